@@ -1,0 +1,83 @@
+"""The guide: for each step, a normal proposal for its scores and a look-ahead at all later data.
+
+The system is linearised about the Kalman smoother's path, and a backward information pass then gives the
+exact answer for that linear model (Whiteley and Lee 2014; Vihola, Helske and Franks 2020).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from popjax.filters.kalman import forward, smoothed_means
+from popjax.filters.linear import Linear, Linearised, product
+from popjax.model.statespace import StateSpace
+
+
+class Steering(NamedTuple):
+    """One step's guide, as a function of d, the previous state minus `reference`.
+
+    The scores are normal with mean `mean + gain d` and covariance `spread spread'`, with `spread` triangular. The log density of this
+    and all later data is near `slope'd - d'curvature d / 2`.
+    """
+
+    reference: Array
+    mean: Array
+    gain: Array
+    spread: Array
+    slope: Array
+    curvature: Array
+
+    def centre(self, state: Array) -> Array:
+        return self.mean[:, None] + product(self.gain, state - self.reference[:, None])
+
+    def look_ahead(self, state: Array) -> Array:
+        deviation = state - self.reference[:, None]
+        return product(jnp.ones(len(state)), deviation * (self.slope[:, None] - product(self.curvature, deviation) / 2))
+
+
+def _steer(step: Linear, reference: Array, scores: Array, after: tuple[Array, Array, Array]) -> Steering:
+    """Take one step back from `after`: the next step's reference, slope and curvature."""
+    known, (target, slope, curvature) = len(reference), after
+    jacobian = jnp.concatenate([step.state_jacobian, step.residual_jacobian])
+    weighted = jnp.concatenate([product(curvature, step.state_jacobian), step.residual_jacobian / step.variance[:, None]])
+    information = product(jacobian.T, weighted)
+    force = jnp.concatenate([slope - (curvature * (step.state - target)).sum(1), -step.residual / step.variance])
+    pull = (jacobian.T * force).sum(1)
+    root = jnp.linalg.cholesky(information[known:, known:] + jnp.eye(len(scores)))
+    inverse = solve_triangular(root, jnp.eye(len(scores)), lower=True)
+    coupling, push = product(inverse, information[known:, :known]), (inverse * (pull[known:] - scores)).sum(1)
+    remaining = information[:known, :known] - product(coupling.T, coupling)
+    return Steering(
+        reference=reference,
+        mean=scores + (inverse.T * push).sum(1),
+        gain=-product(inverse.T, coupling),
+        spread=inverse.T,
+        slope=pull[:known] - (coupling.T * push).sum(1),
+        curvature=(remaining + remaining.T) / 2,
+    )
+
+
+def _or_unguided(steering: Steering) -> Steering:
+    """Where the linearisation broke down, steer nothing, which is the bootstrap filter."""
+    finite = jnp.isfinite(steering.mean.sum() + steering.slope.sum() + steering.curvature.sum())
+    plain = jax.tree.map(jnp.zeros_like, steering)._replace(spread=jnp.eye(len(steering.mean)))
+    return jax.tree.map(lambda guided, unguided: jnp.where(finite, guided, unguided), steering, plain)
+
+
+def build_guide(system: StateSpace, params: Any) -> tuple[Steering, Steering]:
+    """The steering of the first step, and of all later steps."""
+    model = Linearised(system, params)
+    states, first_scores, later_scores = smoothed_means(*forward(model))
+
+    def back(after: tuple[Array, Array, Array], inputs: tuple[Array, Array, Array]) -> tuple[Any, Steering]:
+        t, previous, scores = inputs
+        previous = model.plausible(previous)
+        steering = _or_unguided(_steer(model.later(t, previous, scores), previous, scores, after))
+        return (steering.reference, steering.slope, steering.curvature), steering
+
+    nothing = (jnp.zeros(model.size), jnp.zeros(model.size), jnp.zeros((model.size, model.size)))
+    after, later = lax.scan(back, nothing, (jnp.arange(1, system.steps), states[:-1], later_scores), reverse=True)
+    return _or_unguided(_steer(model.first(first_scores), jnp.zeros(0), first_scores, after)), later

@@ -1,0 +1,128 @@
+"""The one particle loop. Each filter is a `Proposal` that it drives."""
+
+import enum
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from popjax.model.statespace import State
+from popjax.random.numerics import anywhere
+
+
+class Status(enum.IntEnum):
+    """How a filter ended. Pure functions report it; the friendly calls above them explain it."""
+
+    OK = 0
+    IMPOSSIBLE = 1
+    """At some step no particle could explain the data, so the log likelihood is minus infinity."""
+    INVALID = 2
+    """Some particles met an invalid rate or too large a count. They were given zero weight."""
+
+
+class Filtered(NamedTuple):
+    """The result of a particle filter. All but the first two have an entry for each step."""
+
+    log_likelihood: Array
+    status: Array
+    increments: Array
+    """The log density of each step's data given the earlier ones. Side data are not among them."""
+    ess: Array
+    """The effective number of particles after weighting."""
+    ancestors: Array
+    """How many first-step particles still have descendants."""
+    invalid: Array
+    """How many particles had a NaN weight."""
+    kept: Any
+    """What `keep` asked for."""
+
+
+class Generation(NamedTuple):
+    """The particles of one step, as `keep` sees them."""
+
+    state: State
+    log_weights: Array
+    """Normalised; with `state` they are the filtered distribution."""
+    parents: Array
+    log_prior_weights: Array
+    """The weights before this step's proposal and data."""
+
+
+class Proposal(Protocol):
+    particles: int
+
+    def start(self) -> tuple[State, Array]:
+        """The first states and their log weights."""
+
+    def carried(self, state: State) -> State: ...
+
+    def prepare(self, t: Array, state: State, log_weights: Array) -> tuple[State, Array | None]:
+        """The parents of step t, and a finite log look-ahead at its data or later ones, if there is one."""
+
+    def advance(self, t: Array, state: State, parents: Array, inherited: Array) -> tuple[State, Array, Array]:
+        """The states of step t, their log weights and parents. A child of i starts at `inherited[i]`."""
+
+
+def _effective_size(log_weights: Array) -> Array:
+    return 1 / jnp.exp(2 * log_weights).sum()
+
+
+def _normalised(log_weights: Array) -> tuple[Array, Array]:
+    """Weights that sum to 1, and the log of their sum. With no weight left, the particles go on as equals."""
+    total = logsumexp(log_weights)
+    return jnp.where(total > -jnp.inf, log_weights - total, -math.log(len(log_weights))), total
+
+
+def run(
+    proposal: Proposal,
+    steps: int,
+    resample: Callable[[Array, Array, State], Array],
+    threshold: float,
+    keep: Callable[[Array, Generation], Any] | None = None,
+) -> Filtered:
+    """Filter for `steps`, calling `resample(t, weights, state)` when the ESS is below `threshold` of the particles."""
+    size = proposal.particles
+    everyone, equal = jnp.arange(size, dtype=jnp.int32), jnp.full(size, -math.log(size))
+
+    def settle(t: Array, state: State, log_weights: Array, parents: Array, before: Array, founders: Array) -> Any:
+        invalid = ~(log_weights < jnp.inf)
+        log_weights, increment = _normalised(jnp.where(invalid, -jnp.inf, log_weights))
+        alive = jnp.zeros(size, bool).at[founders].set(True, mode="promise_in_bounds").sum()
+        kept = keep(t, Generation(state, log_weights, parents, before)) if keep else None
+        ess = jnp.where(increment > -jnp.inf, _effective_size(log_weights), 0.0)
+        return (proposal.carried(state), log_weights, founders), (increment, ess, alive, invalid.sum(), kept)
+
+    def step(carry: tuple[State, Array, Array], t: Array) -> Any:
+        state, log_weights, founders = carry
+        state, look = proposal.prepare(t, state, log_weights)
+        chances, offset = log_weights, equal
+        if look is not None:
+            chances, total = _normalised(log_weights + look)
+            offset = equal + total - look
+        due = (threshold >= 1) | (_effective_size(chances) < threshold * size)
+
+        def choose() -> Array:
+            weights = jnp.exp(chances)
+            return jnp.where(due, resample(t, weights / weights.sum(), state), everyone).astype(jnp.int32)
+
+        parents = lax.cond(anywhere(due), choose, lambda: everyone)
+        inherited = jnp.where(due, offset, log_weights)
+        state, log_weights, parents = proposal.advance(t, state, parents, inherited)
+        return settle(t, state, log_weights, parents, inherited[parents], founders[parents])
+
+    state, log_weights = proposal.start()
+    carry, first = settle(jnp.zeros((), int), state, log_weights + equal, everyone, equal, everyone)
+    later = lax.scan(step, carry, jnp.arange(1, steps))[1]
+    increments, ess, alive, invalid, kept = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
+    total = increments.sum()
+    status = jnp.where(invalid.any(), Status.INVALID, jnp.where(total > -jnp.inf, Status.OK, Status.IMPOSSIBLE))
+    return Filtered(total, status, increments, ess, alive, invalid, kept)
+
+
+def lineage(parents: Array, last: Array) -> Array:
+    """The position at each step of the ancestors of the final particles `last`."""
+    return lax.scan(lambda index, row: (row[index], index), last.astype(parents.dtype), parents, reverse=True)[1]

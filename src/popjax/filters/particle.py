@@ -1,0 +1,124 @@
+"""`Filter`: a choice of particle filter, which runs as a pure function."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr
+
+from popjax.errors import InputError, one_of
+from popjax.filters import loop
+from popjax.filters.bootstrap import Auxiliary, Bootstrap, Noise
+from popjax.filters.guide import build_guide
+from popjax.filters.guided import Guided
+from popjax.filters.linear import flatten
+from popjax.filters.loop import Filtered, Generation
+from popjax.filters.resampling import RESAMPLERS, Resampler, systematic, systematic_at
+from popjax.filters.tiles import default_tile
+from popjax.model.statespace import State, StateSpace
+from popjax.random.scores import random_bits, seed_from, uniforms
+
+KINDS = ("bootstrap", "auxiliary", "guided")
+# Rows of the random stream that no draw uses.
+_RESAMPLING_ROW, _PATH_ROW = 2**31 - 1, 2**31 - 2
+
+
+@dataclass(frozen=True)
+class Filter:
+    """A particle filter. `Filter("guided", 256)(key, system, params)` gives an unbiased likelihood.
+
+    Attributes:
+        kind: "bootstrap" suits any model; "auxiliary" looks one step ahead; "guided" looks at all later
+            data, and is by far the most precise unless counts are tiny.
+        resampler: a name from `popjax.filters`, or a function `(key, weights) -> ancestors`.
+        threshold: resample when the ESS falls below this share of the particles; 1 is always, 0 never.
+        exact: draw counts from their true distribution functions, slowly, to confirm the fast samplers.
+        tile: how many particles to step at once. It changes speed and memory, and no random number.
+    """
+
+    kind: str = "bootstrap"
+    particles: int = 1024
+    _: KW_ONLY
+    resampler: str | Resampler = "systematic"
+    threshold: float = 0.5
+    exact: bool = False
+    tile: int | None = field(default_factory=default_tile)
+
+    def __post_init__(self) -> None:
+        one_of("filter", self.kind, KINDS)
+        if isinstance(self.resampler, str):
+            one_of("resampler", self.resampler, RESAMPLERS)
+        if not 1 <= self.particles < 2**31 or not 0 <= self.threshold <= 1:
+            raise InputError("a filter needs from 1 to 2^31 particles, and a threshold from 0 to 1.")
+
+    def __call__(self, key: Array, system: StateSpace, params: Any, *, history: bool = False) -> Filtered:
+        """Run the filter. With `history`, `kept` is every step's `Generation`, with its recorded states."""
+
+        def keep(t: Array, generation: Generation) -> Generation:
+            return generation._replace(state=system.recorded(generation.state))
+
+        return self.run(seed_from(key), system, params, keep if history else None)
+
+    def run(
+        self,
+        seed: Array,
+        system: StateSpace,
+        params: Any,
+        keep: Callable[[Array, Generation], Any] | None = None,
+        scores: Array | None = None,
+    ) -> Filtered:
+        """Run from two words of seed, or from given `scores` of shape `score_shape`, keeping what `keep` returns."""
+        parts = (system, params, Noise(seed, self.exact, scores), self.particles, self.tile)
+        if self.kind == "guided":
+            proposal: Bootstrap = Guided(*parts, *build_guide(system, params))
+        else:
+            proposal = (Auxiliary if self.kind == "auxiliary" else Bootstrap)(*parts)
+        resample = self.resampling(seed) if scores is None else _in_order(scores)
+        result = loop.run(proposal, system.steps, resample, self.threshold, keep)
+        side = system.side_log_likelihood(params)
+        return result._replace(
+            log_likelihood=result.log_likelihood + jnp.where(jnp.isnan(side), -jnp.inf, side),
+            status=jnp.where(jnp.isnan(side), loop.Status.INVALID, jnp.maximum(result.status, side == -jnp.inf)),
+        )
+
+    def with_path(self, seed: Array, system: StateSpace, params: Any, scores: Array | None = None) -> Filtered:
+        """Run, and keep one smoothed path: the recorded states of a final particle and its ancestors."""
+        result = self.run(seed, system, params, lambda t, g: (system.recorded(g.state), g.log_weights, g.parents), scores)
+        states, log_weights, parents = result.kept
+        line = loop.lineage(parents, choose_one(seed, log_weights[-1]))
+        return result._replace(kept=jax.tree.map(lambda x: x[jnp.arange(system.steps), ..., line], states))
+
+    def score_shape(self, system: StateSpace, params: Any) -> tuple[int, int, int]:
+        """The shape of the scores that fix a whole run, resampling included."""
+        return system.steps, max(system.score_counts(params)) + 2, self.particles
+
+    def resampling(self, seed: Array) -> Callable[[Array, Array, State], Array]:
+        resampler = RESAMPLERS[self.resampler] if isinstance(self.resampler, str) else self.resampler
+
+        def resample(t: Array, weights: Array, state: State) -> Array:
+            if resampler is systematic:  # it needs only one word, and a JAX key is slow to compile
+                return systematic_at(random_bits(seed, t, _RESAMPLING_ROW, 0), weights)
+            words = random_bits(seed, t, _RESAMPLING_ROW, jnp.arange(2))
+            return resampler(jax.random.wrap_key_data(words, impl="threefry2x32"), weights)
+
+        return resample
+
+
+def choose_one(seed: Array, log_weights: Array) -> Array:
+    """A position drawn by its weight, with the Gumbel trick, which never picks a weight of zero."""
+    return jnp.argmax(log_weights - jnp.log(-jnp.log(uniforms(seed, 0, _PATH_ROW, jnp.arange(len(log_weights))))))
+
+
+def _in_order(scores: Array) -> Callable[[Array, Array, State], Array]:
+    """Systematic resampling of sorted particles, so that close scores give close runs (Deligiannidis et al. 2018)."""
+
+    def resample(t: Array, weights: Array, state: State) -> Array:
+        flat = flatten(state)
+        order = jnp.argsort(jnp.nansum(flat / (jnp.nanstd(flat, axis=1, keepdims=True) + 1e-9), axis=0))
+        offset = (jnp.minimum(ndtr(scores[t, -1, 0]), 1 - 2.0**-24) * 2.0**31).astype(jnp.uint32) << 1
+        return order[systematic_at(offset, weights[order])]
+
+    return resample

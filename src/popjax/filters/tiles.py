@@ -1,0 +1,52 @@
+"""Work on the particles a cache-sized tile at a time. A CPU gains from it; other devices take whole arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from popjax.random.kernels import kernel, tuned_for_cpu
+
+CPU_TILE = 4096
+
+
+def default_tile() -> int | None:
+    return CPU_TILE if tuned_for_cpu() else None
+
+
+@kernel
+def pick(tree: Any, index: Array) -> Any:
+    """The particles at `index`, which must be in range."""
+
+    def take(x: Array) -> Array:
+        if x.size >= 2**31:
+            return x[..., index]
+        # Flat positions give the result in its final layout, where a gather of columns would be transposed.
+        rows = jnp.arange(x.size // x.shape[-1], dtype=jnp.uint32)[:, None] * x.shape[-1]
+        return x.ravel().at[rows + index.astype(jnp.uint32)].get(mode="promise_in_bounds").reshape(*x.shape[:-1], -1)
+
+    return jax.tree.map(take, tree)
+
+
+def in_tiles(function: Callable[..., Any], particles: int, tile: int | None, *per_particle: Any) -> Any:
+    """`function(columns, *per_particle)`, where `columns` are the particles' positions.
+
+    The last tile may overlap the one before, so each particle's result must depend on its column alone.
+    """
+    if tile is None or particles < 2 * tile:
+        return function(jnp.arange(particles, dtype=jnp.int32), *per_particle)
+
+    @kernel
+    def one(first: Array) -> Any:
+        parts = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, tile, axis=-1), per_particle)
+        return function(first + jnp.arange(tile, dtype=jnp.int32), *parts)
+
+    def write(index: Array, results: Any) -> Any:
+        first = jnp.minimum(index * tile, particles - tile).astype(jnp.int32)
+        return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, -1), results, one(first))
+
+    shapes = jax.eval_shape(one, jnp.zeros((), jnp.int32))
+    empty = jax.tree.map(lambda x: jnp.empty((*x.shape[:-1], particles), x.dtype), shapes)
+    return lax.fori_loop(0, -(-particles // tile), write, empty)

@@ -1,0 +1,31 @@
+"""Find where a posterior lies, by the cheapest likelihood that works."""
+
+import contextlib
+
+import numpy as np
+
+from popjax.filters import Filter
+from popjax.inference.problem import Cloud, NothingFits, Problem
+from popjax.inference.tempering import temper
+
+
+def population(problem: Problem) -> int:
+    """Enough points to fit a covariance matrix; twice as many where the Kalman filter is cheap."""
+    cheap = problem.system.steps * problem.state_size**2 < 5000
+    return int(np.clip(64 * problem.space.size, 512, 2048)) * (2 if cheap else 1)
+
+
+def explore_gaussian(problem: Problem) -> Cloud | None:
+    """Points from the Gaussian approximation to the posterior, if there is one."""
+    with contextlib.suppress(NothingFits):
+        if problem.system.has_working_form():
+            return temper(problem, "gaussian", population(problem))
+    return None
+
+
+def explore_by_particles(problem: Problem, how: Filter | None = None) -> Cloud:
+    return temper(problem, how or Filter("bootstrap", 256), min(population(problem), 1024))
+
+
+def explore(problem: Problem) -> Cloud:
+    return explore_gaussian(problem) or explore_by_particles(problem)

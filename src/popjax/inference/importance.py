@@ -1,0 +1,89 @@
+"""Adaptive importance sampling of the parameters, with one unbiased filter for each draw (Tran et al. 2013)."""
+
+import dataclasses
+import math
+
+import numpy as np
+from scipy import special
+
+from popjax.filters import Filter
+from popjax.inference.mixture import Mixture, fit_mixture
+from popjax.inference.posterior import Posterior, describe, from_weighted, shortfall
+from popjax.inference.problem import Cloud, Problem
+from popjax.inference.weights import effective_size, log_mean, normalised, pareto_k, weighted_ess
+
+RELIABLE_K = 0.7
+_LEAST_EFFICIENCY = 0.02
+_GOOD_EFFICIENCY = 0.2
+_ADAPTATIONS = 4
+
+
+def importance_sample(
+    problem: Problem, how: Filter | str, explored: np.ndarray, target_ess: float, method: str
+) -> Posterior | str:
+    """Sample about the `explored` points until every parameter meets the target, or say why that failed.
+
+    Only draws from the final, frozen proposal are kept, so adapting it adds no bias.
+    """
+    proposals, past = [fit_mixture(problem.rng, explored).widened()], list[Cloud]()
+    while True:
+        last_chance = len(proposals) > _ADAPTATIONS
+        least = _LEAST_EFFICIENCY if last_chance else _GOOD_EFFICIENCY / 2 ** max(len(proposals) - 2, 0)
+        cloud, log_weights, failure = _until_enough(problem, how, proposals[-1], target_ess, least)
+        if not failure:
+            break
+        past.append(cloud._replace(extras={}))
+        refitted = None if last_chance else _refitted(problem, proposals, past, explored)
+        if refitted is None:
+            return failure
+        proposals.append(refitted)
+    posterior = from_weighted(problem, method, cloud, log_weights)
+    log_evidence, error = log_mean(log_weights)
+    figures = {"pareto_k": pareto_k(log_weights), "draws": len(log_weights), "adaptations": len(past)}
+    return dataclasses.replace(
+        posterior,
+        log_evidence=log_evidence - problem.log_prior_mass,
+        log_evidence_error=math.sqrt(error**2 + problem.log_prior_mass_variance),
+        problems=posterior.problems + shortfall(posterior, target_ess),
+        diagnostics=describe(how) | figures,
+    )
+
+
+def _until_enough(
+    problem: Problem, how: Filter | str, proposal: Mixture, target_ess: float, least_efficiency: float
+) -> tuple[Cloud, np.ndarray, str]:
+    """Weighted draws from one proposal, and why they will not do, if they will not."""
+    clouds: list[Cloud] = []
+    # The margin covers the noise of resampling, and the luck of stopping on a high estimate.
+    wanted, more, stage = 1.2 * target_ess, max(512, 16 * problem.space.size), "Weighting draws"
+    problem.runner.progress(stage, 0.0)
+    while True:
+        clouds += [problem.evaluate(how, proposal.sample(problem.rng, 256)) for _ in range(math.ceil(more / 256))]
+        cloud = Cloud.joined(clouds)
+        log_weights, count = cloud.log_posterior - proposal.log_density(cloud.points), len(cloud.points)
+        ess = effective_size(log_weights)
+        if ess < least_efficiency * count and ess < wanted:
+            return cloud, log_weights, f"only {ess / count:.1%} of the importance draws were effective"
+        ess = min(float(weighted_ess(value, log_weights).min()) for value in problem.params(cloud.points).values())
+        problem.runner.progress(stage, min(ess / wanted, 1))
+        if ess >= wanted:
+            k = pareto_k(log_weights)
+            return cloud, log_weights, f"the importance weights are heavy-tailed (Pareto k {k:.2f})" * (k > RELIABLE_K)
+        if count > 2 * wanted / least_efficiency:
+            return cloud, log_weights, f"{count:,} importance draws gave an ESS of only {ess:.0f}"
+        more = min(round(count * (wanted / ess - 1)) + 1, count, 4096)
+
+
+def _refitted(problem: Problem, proposals: list[Mixture], past: list[Cloud], explored: np.ndarray) -> Mixture | None:
+    """A proposal from all draws so far, each weighted against all past proposals (Cornuet et al. 2012)."""
+    pooled, sizes = Cloud.joined(past), np.array([len(cloud.points) for cloud in past])
+    densities = np.array([proposal.log_density(pooled.points) for proposal in proposals])
+    log_weights = pooled.log_posterior - special.logsumexp(densities, axis=0, b=sizes[:, None])
+    if effective_size(log_weights) < _LEAST_EFFICIENCY / 4 * sizes.sum():
+        return None
+    # Capping the weights, and keeping some of the explored points, steadies a fit to few effective draws.
+    weights = normalised(np.minimum(log_weights, special.logsumexp(log_weights) - 0.5 * np.log(sizes.sum())))
+    needed = problem.space.size * (problem.space.size + 3) / 2
+    share = needed / (needed + 1 / (weights @ weights))
+    weights = np.concatenate([(1 - share) * weights, np.full(len(explored), share / len(explored))])
+    return fit_mixture(problem.rng, np.concatenate([pooled.points, explored]), weights).widened()

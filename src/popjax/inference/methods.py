@@ -1,0 +1,41 @@
+"""The methods by name."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from popjax.errors import InputError, one_of
+from popjax.inference.auto import auto
+from popjax.inference.gaussian import kalman
+from popjax.inference.pmmh import pmmh
+from popjax.inference.posterior import Posterior
+from popjax.inference.problem import Problem
+from popjax.inference.runner import Runner
+from popjax.inference.sis import sis
+from popjax.model.parameters import ParameterSpace
+from popjax.model.statespace import StateSpace
+
+METHODS: dict[str, Callable[..., Posterior]] = {method.__name__: method for method in (auto, sis, pmmh, kalman)}
+
+
+def check_options(method: str, options: Mapping[str, Any]) -> None:
+    valid = list(inspect.signature(METHODS[one_of("method", method, METHODS)]).parameters)[1:]
+    for name in set(options) - set(valid):
+        raise InputError(f"the method '{method}' has no option '{name}'. It takes: {', '.join(valid)}.")
+    if not options.get("target_ess", 1) >= 1:
+        raise InputError("the target ESS must be at least 1.")
+
+
+def sample(
+    system: StateSpace,
+    priors: ParameterSpace | Mapping[str, Any],
+    method: str = "auto",
+    *,
+    seed: int = 0,
+    runner: Runner | None = None,
+    **options: Any,
+) -> Posterior:
+    """Fit any state-space system. `options` are those of the method."""
+    check_options(method, options)
+    space = priors if isinstance(priors, ParameterSpace) else ParameterSpace(priors)
+    return METHODS[method](Problem(system, space, seed, runner), **options)

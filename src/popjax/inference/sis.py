@@ -1,0 +1,198 @@
+"""Sequential importance sampling with the parameters in the particles (Buckland et al. 2007, section 3.5.1).
+
+Each year the particles are resampled with an auxiliary look-ahead, their parameters are shrunk and jittered
+(Liu and West 2001), and those of low weight get a second try (partial rejection control; Liu 2001).
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from popjax.errors import InputError
+from popjax.filters import Filter, loop
+from popjax.filters.bootstrap import defended
+from popjax.filters.linear import product
+from popjax.filters.resampling import systematic_at
+from popjax.filters.tiles import default_tile, in_tiles, pick
+from popjax.inference.posterior import Posterior
+from popjax.inference.problem import PATH, NothingFits, Problem, paths_of
+from popjax.inference.weights import log_mean
+from popjax.model.draws import Expected, Random
+from popjax.model.parameters import ParameterSpace
+from popjax.model.statespace import State, StateSpace
+from popjax.random.scores import normal_scores, random_bits, uniforms
+
+_JITTER_ROW, _CONTROL_ROW = 2**30 + 2**29, 2**31 - 8
+_DRAWS_PER_RUN = 1000
+_FEWEST_FOUNDERS = 100
+
+Particles = tuple[Array, State]
+"""Unconstrained parameters of shape (size, particles), and the states."""
+
+
+@dataclass
+class _Smoothed:
+    """The proposal whose particles carry parameters."""
+
+    system: StateSpace
+    space: ParameterSpace
+    points: Array
+    seed: Array
+    smoothing: float
+    rejection_control: bool
+
+    def __post_init__(self) -> None:
+        self.particles, self.tile = self.points.shape[1], default_tile()
+        self.constrain = jax.vmap(self.space.constrain, in_axes=-1, out_axes=-1)
+
+    def start(self) -> tuple[Particles, Array]:
+        def tile(columns: Array, points: Array) -> tuple[Particles, Array]:
+            params, log_prior = self.constrain(points)
+            state = self.system.initial(Random(self.seed, 0, columns), params)
+            side = jax.vmap(self.system.side_log_likelihood, in_axes=-1)(params)
+            return (points, state), jnp.where(log_prior > -jnp.inf, self.system.log_weight(params, state, 0) + side, -jnp.inf)
+
+        return in_tiles(tile, self.particles, self.tile, self.points)
+
+    def carried(self, state: Particles) -> Particles:
+        return state[0], self.system.carried(state[1])
+
+    def prepare(self, t: Array, state: Particles, log_weights: Array) -> tuple[Particles, Array]:
+        weights = jnp.exp(log_weights)
+        live = jnp.where(weights > 0, state[0], 0.0)
+        self._mean = product(live, weights)[:, None]
+        covariance = product((live - self._mean) * weights, (live - self._mean).T)
+        self._factor = jnp.linalg.cholesky(covariance + jnp.diag(1e-5 * jnp.diag(covariance) + 1e-12))
+
+        def tile(columns: Array, particles: Particles) -> Array:
+            params = self.constrain(self._shrunk(particles[0]))[0]
+            return self.system.log_weight(params, self.system.step(Expected(len(columns)), params, particles[1], t), t)
+
+        return state, defended(in_tiles(tile, self.particles, self.tile, state), log_weights)
+
+    def _shrunk(self, points: Array) -> Array:
+        return self._mean + math.sqrt(1 - self.smoothing**2) * (points - self._mean)
+
+    def advance(self, t: Array, state: Particles, parents: Array, inherited: Array) -> tuple[Particles, Array, Array]:
+        def attempt(index: Array, parents: Array) -> tuple[Particles, Array]:
+            def tile(columns: Array, parents: Array) -> tuple[Particles, Array]:
+                (old, previous), columns = pick(state, parents), columns + index * self.particles
+                noise = normal_scores(self.seed, t, _JITTER_ROW + jnp.arange(len(old))[:, None], columns)
+                points = self._shrunk(old) + self.smoothing * product(self._factor, noise)
+                if self.space.allowed is not None:  # jitter cannot leave a support, but can break a constraint
+                    points = jnp.where(self.constrain(points)[1] > -jnp.inf, points, old)
+                params = self.constrain(points)[0]
+                new = self.system.step(Random(self.seed, t, columns), params, previous, t)
+                return (points, new), self.system.log_weight(params, new, t)
+
+            particles, log_weights = in_tiles(tile, self.particles, self.tile, parents)
+            return particles, log_weights + inherited[parents]
+
+        first, log_weights = attempt(jnp.int32(0), parents)
+        if not self.rejection_control:
+            return first, log_weights, parents
+        # A particle below the mean weight is kept with probability weight / mean, and raised to the mean.
+        # A rejected one is replaced by a new child of another parent; the weights are averaged over all tries.
+        everyone = jnp.arange(self.particles)
+        log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
+        level = logsumexp(log_weights) - math.log(self.particles)
+        kept = jnp.log(uniforms(self.seed, t, _CONTROL_ROW, everyone)) + level < log_weights
+        others = parents[random_bits(self.seed, t, _CONTROL_ROW + 1, everyone) % self.particles]
+        second, second_weights = attempt(jnp.int32(1), others)
+        log_weights = jnp.where(kept, jnp.maximum(log_weights, level), second_weights) - jnp.log(2 - kept.mean())
+        return jax.tree.map(lambda a, b: jnp.where(kept, a, b), first, second), log_weights, jnp.where(kept, parents, others)
+
+
+@dataclass(frozen=True)
+class _Run:
+    """One run. It returns the lineages of some final particles, and the states at the positions `watched`.
+
+    Running it twice with one seed, watching those lineages, gives smoothed paths with no history in memory.
+    """
+
+    space: ParameterSpace
+    smoothing: float
+    rejection_control: bool
+
+    def __call__(self, system: StateSpace, points: Array, seed: Array, watched: Array) -> dict[str, Array]:
+        def keep(t: Array, generation: loop.Generation) -> Any:
+            points, state = generation.state
+            return generation.parents, generation.log_weights, pick((points, system.recorded(state)), watched[t])
+
+        proposal = _Smoothed(system, self.space, points.T, seed, self.smoothing, self.rejection_control)
+        result = loop.run(proposal, system.steps, Filter(resampler="residual").resampling(seed), 1.0, keep)
+        parents, log_weights, (finals, states) = result.kept
+        weights = jnp.exp(log_weights[-1])
+        equal = systematic_at(random_bits(seed, 0, _CONTROL_ROW + 2, 0), weights / weights.sum())
+        chosen = equal[((jnp.arange(watched.shape[1]) + 0.5) / watched.shape[1] * len(equal)).astype(int)]
+        return {
+            "log_evidence": result.log_likelihood,
+            "ess": result.ess,
+            "founders": result.ancestors[-1],
+            "lineages": loop.lineage(parents, chosen),
+            "points": finals[-1].T,
+            **{PATH + name: jnp.moveaxis(value, -1, 0) for name, value in states.items()},
+        }
+
+
+def sis(
+    problem: Problem, *, particles: int = 100_000, runs: int = 4, smoothing: float = 0.15, rejection_control: bool = True
+) -> Posterior:
+    """`runs` independent runs of `particles` each; their spread gives the Monte Carlo error.
+
+    `smoothing` is the jitter's SD relative to the cloud's. At 0 the method is exact, but depletes fastest.
+    """
+    if runs < 2 or particles < 2 or not 0 <= smoothing < 1:
+        raise InputError("SIS needs at least 2 runs and 2 particles, and a smoothing from 0 up to but not including 1.")
+    together = max(len(problem.runner.devices), 1)
+    problem.check_memory(particles, 8 + math.ceil(8 * problem.space.size / problem.state_size) + 2 * problem.system.steps // problem.state_size)
+    task, parts = _Run(problem.space, smoothing, rejection_control), []
+    for done in range(0, runs, together):
+        problem.runner.progress("Sequential importance sampling", done / runs)
+        count = min(together, runs - done)
+        items = np.stack([problem.space.sample(problem.rng, particles) for _ in range(count)]), problem.seeds(count)
+        watched = np.zeros((count, problem.system.steps, min(_DRAWS_PER_RUN, particles)), np.int32)
+        lineages = problem.runner.map(task, problem.system, (*items, watched), 1)["lineages"]
+        problem.runner.progress("Sequential importance sampling", (done + count / 2) / runs)
+        parts.append(problem.runner.map(task, problem.system, (*items, lineages), 1))
+    results = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    if not np.isfinite(results["log_evidence"]).all():
+        error = NothingFits(f"in a run of {particles:,} particles, all died out")
+        error.point = np.median(items[0][0], axis=0)
+        raise error
+    return _posterior(problem, results, particles, smoothing)
+
+
+def _posterior(problem: Problem, results: dict[str, np.ndarray], particles: int, smoothing: float) -> Posterior:
+    points, paths = results["points"].astype(float), paths_of(results)
+    runs, draws = points.shape[:2]
+    params = {n: v.reshape(runs, draws, *v.shape[1:]) for n, v in problem.params(points.reshape(runs * draws, -1)).items()}
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ess = {
+            name: np.fmin(runs * value.var((0, 1), dtype=float) / value.mean(1, dtype=float).var(0, ddof=1), runs * draws)
+            for name, value in (params | paths).items()
+        }
+    founders, worst = int(results["founders"].min()), min(float(ess[name].min()) for name in params)
+    depletion = (
+        f"Particle depletion: as few as {founders:,} of the {particles:,} starting particles have descendants, and the "
+        f"runs agree only as well as {worst:.0f} independent draws would. Use more particles, or the default method."
+    )
+    log_evidence, error = log_mean(results["log_evidence"].astype(float))
+    return Posterior(
+        "sis",
+        params,
+        paths,
+        ess,
+        log_evidence=log_evidence - problem.log_prior_mass,
+        log_evidence_error=math.sqrt(error**2 + problem.log_prior_mass_variance),
+        approximation="Kernel smoothing lets the parameters drift from year to year, which biases SIS." * (smoothing > 0),
+        problems=(depletion,) * (founders < _FEWEST_FOUNDERS or worst < _FEWEST_FOUNDERS),
+        diagnostics={"particles": particles, "runs": runs, "founders": founders, "least_particle_ess": float(results["ess"].min())},
+        sample_stats={"point": points},
+    )

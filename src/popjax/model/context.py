@@ -1,0 +1,224 @@
+"""What a rate can see: parameters, covariates, counts and the values that earlier processes named."""
+
+import ast
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from popjax.errors import InputError, located, unknown
+from popjax.model.classes import Classes, Selection, Selector
+from popjax.model.draws import Draw
+from popjax.model.expressions import MATHEMATICS, Scope
+from popjax.random.numerics import add_up
+
+Rate = float | str | Callable[["Context"], Any] | Mapping[Any, Any]
+"""A number, an expression, a function of the `Context`, or a mapping from class selectors to rates."""
+
+RESERVED = ("n", "start", "year")
+LONGEST_LAG = 30
+STATE = ("n", 0)
+"""Among the reads of a context: something random was read."""
+
+
+class Unavailable(InputError):
+    """A name that is not known at this point of the year."""
+
+
+class Inputs(Protocol):
+    """The parts of a model that are not random: its parameters, data and definitions."""
+
+    @property
+    def classes(self) -> Classes: ...
+    @property
+    def definitions(self) -> Mapping[str, Rate]: ...
+    @property
+    def names(self) -> Sequence[str]: ...
+    def read(self, name: str, params: Mapping[str, Any], t: Any) -> Array: ...
+
+
+class Context(Scope):
+    """One moment of one year. Any name that an expression could use is also an attribute.
+
+    Values have an axis for each dimension of the classes and a last axis for particles, so that they
+    broadcast against the counts. `context.n` is the counts now and `context.start` those at the start of
+    the year; `context.evaluate("sum(n['adult'])")` reads an expression.
+    """
+
+    def __init__(self, inputs: Inputs, params: Mapping[str, Any], t: Any, draw: Draw | None = None) -> None:
+        self._inputs, self._params, self._t, self._draw = inputs, params, t, draw
+        self.classes = inputs.classes
+        self.values: dict[str, Any] = {}
+        """The counts, and what this year's processes have named so far."""
+        self.memory: dict[str, Array] = {}
+        """Arrays that a process keeps from year to year, with particles on the last axis."""
+        self.reads: set[tuple[str, int]] = set()
+        """Each input read so far, with its lag in years."""
+        self.noted: dict[str, set[tuple[str, int]]] = {}
+        self.unavailable: set[str] = set()
+        """Surveys that could not be made this year."""
+        self._lag, self._defining = 0, tuple[str, ...]()
+        self._cells: tuple[int, ...] = ()
+        self._along: int | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self.lookup(name)
+
+    @contextmanager
+    def noting(self, reader: str) -> Iterator[None]:
+        """Put what is read inside under `noted[reader]`, apart from the other `reads`."""
+        others, self.reads = self.reads, self.noted.setdefault(reader, set())
+        try:
+            yield
+        finally:
+            self.reads = others
+
+    def record(self, name: str | None, value: Any) -> None:
+        """Name a value, for later processes and observations to read, and for the fit to report."""
+        if name in (*RESERVED, *self._inputs.names, *self._inputs.definitions, *self.values):
+            raise InputError(f"the name '{name}' is already in use. Choose another.")
+        if name is not None:
+            self.values[name] = self.classes.lift(value)
+
+    def lookup(self, name: str) -> Any:
+        if name in self.values:
+            if self._lag:
+                raise InputError(f"lag() takes covariates and parameters. To lag '{name}', use a Lag process.")
+            self.reads.add(STATE)
+            return self.values[name]
+        if name in self._inputs.definitions:
+            if name in self._defining or len(self._defining) > 20:
+                raise InputError(f"'{name}' is defined in terms of itself, or over 20 definitions deep.")
+            with located(f"'{name}'"):
+                return self._with(_defining=(*self._defining, name)).rate(self._inputs.definitions[name])
+        if name in self._inputs.names:
+            self.reads.add((name, self._lag))
+            return self._inputs.read(name, self._params, self._t - self._lag)
+        if name in RESERVED:
+            raise Unavailable(f"'{name}' is not known here. Use parameters and covariates only.")
+        raise Unavailable(str(unknown("name", name, [*self.values, *self._inputs.definitions, *self._inputs.names])))
+
+    def rate(self, rate: Rate, default: float = 0.0) -> Any:
+        """The value of a rate. Classes that a mapping leaves out get `default`; later entries win."""
+        if isinstance(rate, str):
+            return self.evaluate(rate)
+        if isinstance(rate, Mapping):
+            value: Any = default
+            for selector, part in rate.items():
+                mask, part = self.classes.select(selector).mask, self.rate(part, default)
+                value = (np if _is_constant(part) and _is_constant(value) else jnp).where(mask, part, value)
+            return value
+        if callable(rate):
+            return rate(self)
+        if np.ndim(rate) or not isinstance(rate, int | float | np.number | Array):
+            raise InputError(f"a rate is a number, an expression or {{label: rate}}, not {rate!r}.")
+        return rate
+
+    def probability(self, rate: Rate, default: float = 0.0) -> Array:
+        """The value of a rate that must lie from 0 to 1."""
+        return self.classes.lift(check_range(self.rate(rate, default), "a probability", 1))
+
+    def amount(self, rate: Rate, default: float = 0.0) -> Array:
+        """The value of a rate that must not be negative."""
+        return self.classes.lift(check_range(self.rate(rate, default), "a rate or number"))
+
+    def animals(self, which: Selector | Rate) -> tuple[Selection, Array]:
+        """Animals given by a selector or by an expression: the block of classes, and its values."""
+        if not callable(which) and not isinstance(which, Mapping | float) and not self._is_expression(which):
+            selection = self.classes.select(which)
+            return selection, selection.take(self.lookup("n"))
+        return self.classes.select(None), self.classes.lift(self.rate(which))  # type: ignore[arg-type]
+
+    def drawing(self, cells: tuple[int, ...], draw: Draw) -> "Context":
+        """This context, with the random functions of an expression drawn afresh for each of `cells`."""
+        return self._with(_cells=cells, _draw=draw)
+
+    def moving(self, axis: int, **values: Any) -> "Context":
+        """This context, with `to(x)` meaning x at the destination along `axis`."""
+        return self._with(_along=axis, values={**self.values, **values})
+
+    def earlier(self, years: int = 1) -> "Context":
+        """The covariates and year-specific parameters of an earlier year."""
+        if not 0 <= self._lag + years <= LONGEST_LAG:
+            raise InputError(f"a lag is a whole number of years from 0 to {LONGEST_LAG}.")
+        return self._with(_lag=self._lag + years)
+
+    def subscript(self, value: Any, labels: list[str]) -> Array:
+        """`x[labels]` adds up the chosen classes of x, and keeps the dimensions that were not named."""
+        selection = self.classes.select(labels)
+        return add_up(selection.take(self.classes.lift(value)), selection.axes)
+
+    def functions(self) -> Mapping[str, Callable[..., Any]]:
+        cells = self._cells
+        return MATHEMATICS | {
+            "sum": self._sum,
+            "to": self._to,
+            "lag": self.earlier,
+            "round": lambda x: self._draw.round(x) if self._draw else jnp.round(x),
+            "normal": lambda mean, sd: self._random().normal(mean, check_range(sd, "an SD"), cells),
+            "uniform": lambda low, high: self._random().uniform(low, high, cells),
+            "poisson": lambda mean: self._random().poisson(check_range(mean, "a mean"), cells),
+            "binomial": lambda n, p: self._random().binomial(n, check_range(p, "a probability", 1), cells),
+            "negative_binomial": lambda mean, size: self._random().negative_binomial(mean, size, cells),
+        }
+
+    def _call(self, name: str, node: ast.Call) -> Any:
+        if name != "lag":
+            return super()._call(name, node)
+        years = self._value(node.args[1]) if len(node.args) == 2 else 1.0
+        if len(node.args) not in (1, 2) or node.keywords or not (isinstance(years, float) and years.is_integer()):
+            raise InputError("call it as lag(x) or lag(x, years), with a whole number of years.")
+        return self.earlier(int(years))._number(node.args[0])
+
+    def _sum(self, x: Any, *dimensions: str) -> Array:
+        axes = tuple(self.classes.axis(name) for name in dimensions or self.classes.names)
+        return add_up(self.classes.lift(x), axes)
+
+    def _to(self, x: Any) -> Array:
+        if self._along is None:
+            raise InputError("to() means 'at the destination', so only a Movement can use it.")
+        return jnp.swapaxes(self.classes.lift(x)[None], 0, self._along)
+
+    def _random(self) -> Draw:
+        if self._draw is None or self._defining or self._lag:
+            raise InputError("a random function cannot be used here. Draw it in a Let or Environment process.")
+        self.reads.add(STATE)
+        return self._draw
+
+    def _is_expression(self, text: object) -> bool:
+        if not isinstance(text, str):
+            return False
+        if text in self.values or text in self._inputs.definitions or text in self._inputs.names:
+            return True
+        labels = (label for labels in self.classes.labels.values() for label in labels)
+        return text not in labels and any(sign in text for sign in "([*/+")
+
+    def _with(self, **changes: Any) -> "Context":
+        context = copy.copy(self)
+        vars(context).update(changes)
+        return context
+
+
+def _is_constant(value: Any) -> bool:
+    return not isinstance(value, Array | jax.core.Tracer)
+
+
+def check_range(value: Any, kind: str, highest: float = np.inf) -> Any:
+    """Refuse a value out of range, if it is known now. A traced one gives NaN when it is drawn from."""
+    if not isinstance(value, jax.core.Tracer):
+        known = np.asarray(value, dtype=float)
+        wrong = ~((known >= 0) & (known <= highest) & np.isfinite(known))
+        if wrong.any():
+            span, link = ("from 0 to 1", "logistic") if highest == 1 else ("finite and not negative", "exp")
+            raise InputError(
+                f"{kind} must be {span}, but this is {known[wrong].flat[0]:g}. "
+                f"Correct it, narrow its prior, or wrap it in {link}(...)."
+            )
+    return value

@@ -1,0 +1,211 @@
+"""The readings of a model. A process asks a `Draw` for its randomness; swapping it changes what is computed.
+
+A draw object lives for one step of one trace, and counts the scores that it has handed out.
+"""
+
+import math
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr
+from jax.typing import ArrayLike
+
+from popjax.errors import InputError
+from popjax.model import laws
+from popjax.model.laws import Law
+from popjax.random.numerics import by_particle, floats
+from popjax.random.scores import normal_scores, random_bits
+
+Shape = tuple[int, ...]
+
+
+class Draw:
+    """A source of randomness for `particles` particles, which lie on the last axis of every result.
+
+    Arguments broadcast against each other and against the particle axis. `shape` asks for independent
+    draws along further leading axes, and leaves the particle axis out.
+    """
+
+    particles: int
+
+    def binomial(self, n: ArrayLike, p: ArrayLike, shape: Shape = ()) -> Array:
+        return self.sample(laws.BINOMIAL, n, p, shape=shape)
+
+    def poisson(self, rate: ArrayLike, shape: Shape = ()) -> Array:
+        return self.sample(laws.POISSON, rate, shape=shape)
+
+    def negative_binomial(self, mean: ArrayLike, size: ArrayLike, shape: Shape = ()) -> Array:
+        """Counts with variance `mean + mean^2 / size`."""
+        return self.sample(laws.NEGATIVE_BINOMIAL, mean, size, shape=shape)
+
+    def normal(self, mean: ArrayLike = 0.0, sd: ArrayLike = 1.0, shape: Shape = ()) -> Array:
+        return self.sample(laws.NORMAL, mean, sd, shape=shape)
+
+    def uniform(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0, shape: Shape = ()) -> Array:
+        return self.sample(laws.UNIFORM, low, high, shape=shape)
+
+    def multinomial(self, n: ArrayLike, probabilities: ArrayLike) -> Array:
+        """`n` shared among the categories on the first axis of `probabilities`, and of the result."""
+        n, shares = floats(n, probabilities)
+        cells = jnp.broadcast_shapes(n.shape, shares.shape[1:], (self.particles,))
+        shares = shares.reshape(len(shares), *[1] * (len(cells) + 1 - shares.ndim), *shares.shape[1:])
+        value = self._read(laws.MULTINOMIAL, (len(shares) - 1, *cells), [n, shares])
+        return jnp.broadcast_to(value, (len(shares), *cells))
+
+    def distribution(self, distribution: Any, shape: Shape = ()) -> Array:
+        """A draw from any scalar NumPyro distribution that has `icdf`, `mean` and `variance`."""
+        law = Law(
+            lambda score: distribution.icdf(jnp.clip(ndtr(score), 1e-30, 1 - jnp.finfo(score.dtype).epsneg)),
+            lambda: distribution.mean,
+            lambda: distribution.variance,
+            distribution.log_prob,
+        )
+        cells = jnp.broadcast_shapes(distribution.batch_shape, (*shape, self.particles))
+        return self.sample(law, shape=cells[:-1])
+
+    def sample(self, law: Law, *arguments: ArrayLike, shape: Shape = ()) -> Array:
+        """A draw from a law of your own."""
+        values = floats(*arguments)
+        cells = jnp.broadcast_shapes((*shape, self.particles), *(value.shape for value in values))
+        return jnp.broadcast_to(self._read(law, cells, values), cells)
+
+    def round(self, value: Array) -> Array:
+        """The nearest whole number, in the readings where counts are whole."""
+        return jnp.round(value)
+
+    def begin(self, section: str) -> None:
+        """Mark the start of a named part of the step."""
+
+    def check(self, counts: Array) -> None:
+        """Look at the counts that a process returned. Only a diagnosis does."""
+
+    def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
+        raise NotImplementedError
+
+
+class Expected(Draw):
+    """Every draw is its mean. `used` counts the scores that the other readings would take."""
+
+    def __init__(self, particles: int = 1) -> None:
+        self.particles, self.used = particles, 0
+
+    def round(self, value: Array) -> Array:
+        return value
+
+    def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
+        self.used += math.prod(scores_shape[:-1])
+        return law.mean(*arguments)
+
+
+class _ByInversion(Draw):
+    used = 0
+    exact = False
+
+    def _rows(self, first: int, count: int) -> Array:
+        raise NotImplementedError
+
+    def _next_scores(self, shape: Shape) -> Array:
+        first, count = self.used, math.prod(shape[:-1])
+        self.used += count
+        return self._rows(first, count).reshape(shape)
+
+    def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
+        return (law.exactly if self.exact else law.quantile)(self._next_scores(scores_shape), *arguments)
+
+
+class Random(_ByInversion):
+    """Every draw is the quantile at a fresh score. `columns` are the particles' places in the whole filter."""
+
+    def __init__(self, seed: Array, step: ArrayLike, columns: Array, exact: bool = False) -> None:
+        self.seed, self.step, self.columns, self.exact = seed, step, columns, exact
+        self.particles = len(columns)
+
+    def begin(self, section: str) -> None:
+        # Each section has its own scores, so scenarios that add a process still share all the others.
+        self.used = zlib.crc32(section.encode()) >> 2
+
+    def key(self) -> Array:
+        """A JAX key, for simulating from a distribution that has no quantile function."""
+        self.used += 2
+        words = random_bits(self.seed, self.step, self.used - 2 + jnp.arange(2), self.columns[0])
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+    def _rows(self, first: int, count: int) -> Array:
+        return normal_scores(self.seed, self.step, first + jnp.arange(count)[:, None], self.columns)
+
+
+class FromScores(_ByInversion):
+    """Every draw is the quantile at the next rows of `scores`, of shape (scores, particles)."""
+
+    def __init__(self, scores: Array, exact: bool = False) -> None:
+        self.scores, self.exact, self.particles = scores, exact, scores.shape[-1]
+
+    def _rows(self, first: int, count: int) -> Array:
+        return self.scores[first : first + count]
+
+
+class Steered(FromScores):
+    """Scores chosen by a guide that was built on the Gaussian reading.
+
+    A uniform draw is linear in its score there, but levels off here, which would give heavy-tailed weights.
+    So on rows that the guide holds `tight` it stays linear, and `log_ratio` makes up the change of law.
+    """
+
+    def __init__(self, scores: Array, tight: Array, exact: bool = False) -> None:
+        super().__init__(scores, exact)
+        self.tight, self.log_ratio = tight, jnp.zeros(self.particles)
+
+    def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
+        if law is not laws.UNIFORM:
+            return super()._read(law, scores_shape, arguments)
+        first, scores = self.used, self._next_scores(scores_shape)
+        tight = self.tight[first : self.used].reshape(*scores_shape[:-1], 1)
+        ratio = jnp.where(scores**2 < 3, (scores**2 + math.log(math.pi / 6)) / 2, -jnp.inf)
+        self.log_ratio += by_particle(jnp.where(tight, ratio, 0.0))
+        linear = law.gaussian(jnp.clip(scores, -(3**0.5), 3**0.5), *arguments)
+        return jnp.where(tight, linear, law.quantile(scores, *arguments))
+
+
+class Gaussian(FromScores):
+    """Every draw is normal with its law's mean and variance, and differentiable in its score."""
+
+    def round(self, value: Array) -> Array:
+        return value
+
+    def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
+        return (law.quantile if law is laws.NORMAL else law.gaussian)(self._next_scores(scores_shape), *arguments)
+
+
+class Recording(Draw):
+    """Draws as `source` does, and keeps the `values`. Where `pinned` is true it repeats `reference`."""
+
+    def __init__(self, source: Draw, reference: Sequence[Array] = (), pinned: ArrayLike = False) -> None:
+        self.source, self.reference, self.pinned = source, reference, pinned
+        self.particles = source.particles
+        self.values: list[Array] = []
+
+    def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
+        value = self.source._read(law, scores_shape, arguments)
+        if self.reference:
+            value = jnp.where(self.pinned, self.reference[len(self.values)], value)
+        self.values.append(value)
+        return value
+
+
+class Replayed(Draw):
+    """Every draw is the next recorded value; `log_density` adds up their log densities by particle."""
+
+    def __init__(self, values: Sequence[Array], particles: int = 1) -> None:
+        self.values, self.particles = iter(values), particles
+        self.log_density = jnp.zeros(particles)
+
+    def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
+        if law.log_density is None:
+            raise InputError("particle Gibbs needs the `log_density` of every Law. Add it, or use PMMH.")
+        value = next(self.values)
+        self.log_density += law.log_density(value, *arguments).reshape(-1, self.particles).sum(0)
+        return value

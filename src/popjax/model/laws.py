@@ -1,0 +1,108 @@
+"""The distributions that a process can draw from, each described once for every reading."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import stats
+from jax.scipy.special import ndtr
+
+from popjax import random
+from popjax.random.quantiles import split_by_binomials
+
+
+def root(variance: Array) -> Array:
+    """A square root whose gradient is finite at zero, and which reads a negative variance as none."""
+    return jnp.sqrt(jnp.maximum(variance, 1e-12))
+
+
+@dataclass(frozen=True)
+class Law:
+    """A distribution for `draw.sample(law, *arguments)`; each function broadcasts over the arguments.
+
+    Attributes:
+        quantile: `(score, *arguments)`, non-decreasing in a standard normal score.
+        mean, variance: `(*arguments)`.
+        log_density: `(value, *arguments)`. Only particle Gibbs needs it.
+    """
+
+    quantile: Callable[..., Array]
+    mean: Callable[..., Array]
+    variance: Callable[..., Array]
+    log_density: Callable[..., Array] | None = None
+
+    def gaussian(self, score: Array, *arguments: Array) -> Array:
+        """The normal variable with this law's mean and variance."""
+        return self.mean(*arguments) + root(self.variance(*arguments)) * score
+
+    def exactly(self, score: Array, *arguments: Array) -> Array:
+        """The quantile with no approximation, where `quantile` makes one."""
+        return self.quantile(score, *arguments)
+
+
+class _CountLaw(Law):
+    def exactly(self, score: Array, *arguments: Array) -> Array:
+        return self.quantile(score, *arguments, exact=True)
+
+
+class _MultinomialLaw(_CountLaw):
+    def gaussian(self, score: Array, *arguments: Array) -> Array:
+        return split_by_binomials(BINOMIAL.gaussian, score, *arguments)
+
+
+def _binomial_quantile(score: Array, n: Array, p: Array, exact: bool = False) -> Array:
+    # A deterministic block can leave a fraction of an animal, which then moves by its expectation.
+    whole = jnp.floor(n)
+    return random.binomial_quantile(score, whole, p, exact=exact) + (n - whole) * p
+
+
+def _binomial_log_density(value: Array, n: Array, p: Array) -> Array:
+    return random.binomial_log_density(jnp.round(value - n % 1 * p), jnp.floor(n), p)
+
+
+def _multinomial_quantile(scores: Array, n: Array, shares: Array, exact: bool = False) -> Array:
+    return split_by_binomials(partial(_binomial_quantile, exact=exact), scores, n, shares)
+
+
+def _multinomial_log_density(value: Array, n: Array, shares: Array) -> Array:
+    return jnp.where(value.sum(0) == n, random.multinomial_log_density(value, shares), -jnp.inf)
+
+
+def _multinomial_mean(n: Array, shares: Array) -> Array:
+    total = shares.sum(0)
+    return n * shares / jnp.where(total > 0, total, 1.0)
+
+
+def _normal_log_density(value: Array, mean: Array, sd: Array) -> Array:
+    certain = jnp.where(value == mean, 0.0, -jnp.inf)
+    return jnp.where(sd == 0, certain, stats.norm.logpdf(value, mean, sd))
+
+
+BINOMIAL = _CountLaw(_binomial_quantile, lambda n, p: n * p, lambda n, p: n * p * (1 - p), _binomial_log_density)
+POISSON = _CountLaw(random.poisson_quantile, lambda rate: rate, lambda rate: rate, random.poisson_log_density)
+NEGATIVE_BINOMIAL = _CountLaw(
+    random.negative_binomial_quantile,
+    lambda mean, size: mean,
+    lambda mean, size: mean + mean * mean / jnp.maximum(size, 1e-6),
+    random.negative_binomial_log_density,
+)
+MULTINOMIAL = _MultinomialLaw(
+    _multinomial_quantile,
+    _multinomial_mean,
+    lambda n, shares: _multinomial_mean(n, shares) * (1 - shares / shares.sum(0)),
+    _multinomial_log_density,
+)
+NORMAL = Law(
+    lambda score, mean, sd: mean + sd * score,
+    lambda mean, sd: mean,
+    lambda mean, sd: sd * sd,
+    _normal_log_density,
+)
+UNIFORM = Law(
+    lambda score, low, high: low + (high - low) * ndtr(score),
+    lambda low, high: (low + high) / 2,
+    lambda low, high: (high - low) ** 2 / 12,
+    lambda value, low, high: stats.uniform.logpdf(value, low, high - low),
+)

@@ -1,0 +1,82 @@
+"""What all yearly observations share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from popjax.errors import InputError
+from popjax.model.classes import Selector
+from popjax.model.context import Context, Rate
+from popjax.model.draws import Random
+from popjax.random.numerics import add_up
+
+
+class Working(NamedTuple):
+    """A working Gaussian form: the log density is near `offset + log Normal(residual; 0, variance)`.
+
+    Only the residual's dependence on the state is linearised. An infinite variance means no observation.
+    """
+
+    residual: Any
+    variance: Any
+    offset: Any = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observation:
+    """A series with a value for each year, and for each label of `by`. Any cell may be missing.
+
+    Attributes:
+        of: what is observed: a selector or an expression, summed over the dimensions that are not in `by`.
+        after: the process just after which the survey is made; by default, the end of the year.
+        table, column: where the values are. The table has the observation's own name by default.
+        skip_first: leave the first year out of the likelihood, as when it sets the initial state.
+    """
+
+    of: Selector | Rate = None
+    by: str | Sequence[str] = ()
+    after: str | None = None
+    table: str | None = None
+    column: str | None = None
+    skip_first: bool = False
+
+    kind: ClassVar[str] = "amount"
+    """Which values are valid; see `Request.kind`."""
+    joint: ClassVar[bool] = False
+    """Whether a year's cells have one density, so that they are present or missing together."""
+
+    def arguments(self, context: Context) -> Any:
+        """The distribution's arguments this year, which the methods below receive."""
+        raise NotImplementedError
+
+    def log_density(self, observed: Array, arguments: Any) -> Array:
+        raise NotImplementedError
+
+    def working(self, observed: Array, arguments: Any) -> Working:
+        raise NotImplementedError
+
+    def mean(self, observed: Array, arguments: Any) -> Array:
+        """The expected observation, which plots show against the data."""
+        return arguments[0]
+
+    def sample(self, draw: Random, observed: Array, arguments: Any) -> Array:
+        raise NotImplementedError
+
+    def _quantity(self, context: Context) -> Array:
+        selection, values = context.animals(self.of)
+        kept = [context.classes.axis(name) for name in context.classes.ordered(self.by)]
+        if set(kept) & set(selection.axes):
+            values = context.n * selection.mask
+        for axis in kept:
+            if values.shape[axis] < context.classes.shape[axis + 1]:
+                raise InputError(f"`of` does not vary by '{context.classes.names[axis + 1]}'. Remove that from `by`.")
+        return add_up(values, [axis for axis in range(-values.ndim, -1) if axis not in kept])
+
+    def _per_cell(self, context: Context, value: Array) -> Array:
+        extra = set(context.classes.varying(value.shape[:-1])) - set(context.classes.ordered(self.by))
+        if extra:
+            raise InputError(f"an argument varies by '{min(extra)}', but the data do not. Add it to `by`, or use `of`.")
+        return jnp.broadcast_to(value, (*context.classes.shape_by(self.by), value.shape[-1]))

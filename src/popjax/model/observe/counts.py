@@ -1,0 +1,170 @@
+"""Observations that are whole numbers.
+
+Their working Gaussian forms use deviance residuals, which keep the shape of the likelihood at small counts.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from popjax import random
+from popjax.errors import InputError
+from popjax.model.context import Context, Rate
+from popjax.model.draws import Random
+from popjax.model.observe.base import Observation, Working
+from popjax.model.processes.base import stacked
+from popjax.random.densities import deviance_ratio, factorial_remainder
+
+_HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+_LEAST_MEAN = 0.01
+"""Added to a working mean, because a deviance residual has infinite slope at zero."""
+
+
+def _poisson_working(observed: Array, mean: Array) -> Working:
+    mean = jnp.maximum(mean, 0) + _LEAST_MEAN
+    residual = (observed - mean) * jnp.sqrt(2 * deviance_ratio(observed, mean))
+    return Working(residual, 1.0, _HALF_LOG_TWO_PI - factorial_remainder(observed))
+
+
+@dataclass(frozen=True)
+class Poisson(Observation):
+    """A Poisson count with mean `rate` times the quantity; the rate carries effort or detectability."""
+
+    rate: Rate = 1.0
+    kind: ClassVar[str] = "count"
+
+    def arguments(self, context: Context) -> tuple[Array]:
+        return (self._per_cell(context, self._quantity(context) * context.amount(self.rate)),)
+
+    def log_density(self, observed: Array, arguments: tuple[Array]) -> Array:
+        return random.poisson_log_density(observed, *arguments)
+
+    def working(self, observed: Array, arguments: tuple[Array]) -> Working:
+        return _poisson_working(observed, *arguments)
+
+    def sample(self, draw: Random, observed: Array, arguments: tuple[Array]) -> Array:
+        return draw.poisson(*arguments)
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Observation):
+    """An overdispersed count with mean `m = rate * quantity` and variance `m + m^2 / size`."""
+
+    size: Rate
+    _: KW_ONLY
+    rate: Rate = 1.0
+    kind: ClassVar[str] = "count"
+
+    def arguments(self, context: Context) -> tuple[Array, Array]:
+        mean = self._quantity(context) * context.amount(self.rate)
+        return self._per_cell(context, mean), self._per_cell(context, context.amount(self.size))
+
+    def log_density(self, observed: Array, arguments: tuple[Array, Array]) -> Array:
+        return random.negative_binomial_log_density(observed, *arguments)
+
+    def working(self, observed: Array, arguments: tuple[Array, Array]) -> Working:
+        mean, size = jnp.maximum(arguments[0], 0) + _LEAST_MEAN, arguments[1]
+        growth = (observed + size) / (mean + size)
+        curvature = deviance_ratio(observed, mean * growth) + deviance_ratio(size, size * growth)
+        residual = size * (observed - mean) / (mean + size) * jnp.sqrt(2 * curvature)
+        return Working(residual, 1.0, _HALF_LOG_TWO_PI + self.log_density(observed, (observed, size)))
+
+    def sample(self, draw: Random, observed: Array, arguments: tuple[Array, Array]) -> Array:
+        return draw.negative_binomial(*arguments)
+
+
+@dataclass(frozen=True)
+class Binomial(Observation):
+    """An incomplete count: each animal is seen with probability `p`."""
+
+    p: Rate
+    kind: ClassVar[str] = "count"
+
+    def arguments(self, context: Context) -> tuple[Array, Array]:
+        return self._quantity(context), self._per_cell(context, context.probability(self.p))
+
+    def log_density(self, observed: Array, arguments: tuple[Array, Array]) -> Array:
+        return random.binomial_log_density(observed, *arguments)
+
+    def working(self, observed: Array, arguments: tuple[Array, Array]) -> Working:
+        n, p = arguments
+        # The Poisson form scaled to the right variance is too skewed, and the plain normal form is not
+        # skewed at all. This blend has the binomial's skew, and allows fewer animals than were seen.
+        missed = jnp.maximum(1 - p, 1e-3 / (1 + observed))
+        share = jnp.maximum(1 - 2 * p, 0) / missed
+        skewed, scale = _poisson_working(observed, n * p), jnp.sqrt(jnp.maximum(n * p, 0) + _LEAST_MEAN)
+        residual = share * skewed.residual + (1 - share) * (observed - n * p) / scale
+        return Working(residual, missed, share * skewed.offset - (1 - share) * jnp.log(scale))
+
+    def mean(self, observed: Array, arguments: tuple[Array, Array]) -> Array:
+        return arguments[0] * arguments[1]
+
+    def sample(self, draw: Random, observed: Array, arguments: tuple[Array, Array]) -> Array:
+        return draw.binomial(*arguments)
+
+
+@dataclass(frozen=True)
+class Exact(Observation):
+    """A count with no error, such as the animals caught in a mark-recapture study."""
+
+    kind: ClassVar[str] = "count"
+
+    def arguments(self, context: Context) -> tuple[Array]:
+        return (self._quantity(context),)
+
+    def log_density(self, observed: Array, arguments: tuple[Array]) -> Array:
+        return jnp.where(observed == jnp.round(arguments[0]), 0.0, -jnp.inf)
+
+    def working(self, observed: Array, arguments: tuple[Array]) -> Working:
+        # Twice the variance of rounding, so that a guide covers the whole of the count's cell.
+        return Working(observed - arguments[0], 1 / 6)
+
+    def sample(self, draw: Random, observed: Array, arguments: tuple[Array]) -> Array:
+        return jnp.round(arguments[0])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Multinomial(Observation):
+    """The composition of a sample, given its total: over the cells of `by`, in proportion to `of`.
+
+    Or, with `shares`, over the table's columns that its keys name, in proportion to its values.
+    """
+
+    shares: Mapping[str, Rate] | None = None
+    kind: ClassVar[str] = "count"
+    joint: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if bool(self.shares) == bool(self.by):
+            raise InputError("a Multinomial observation needs either `by` or `shares`, and not both.")
+
+    def arguments(self, context: Context) -> tuple[Array]:
+        if self.shares:
+            return (stacked([self._per_cell(context, context.amount(share)) for share in self.shares.values()]),)
+        return (self._quantity(context),)
+
+    def log_density(self, observed: Array, arguments: tuple[Array]) -> Array:
+        weights = _categories(arguments[0])
+        nobody = jnp.where(observed.sum() > 0, -jnp.inf, 0.0)
+        empty = weights.sum(0) == 0
+        return jnp.where(empty, nobody, random.multinomial_log_density(_categories(observed), weights + empty))
+
+    def working(self, observed: Array, arguments: tuple[Array]) -> Working:
+        # Independent Poisson counts, given their total, are multinomial.
+        form = _poisson_working(observed, self.mean(observed, (jnp.maximum(arguments[0], 1e-9),)))
+        return form._replace(offset=form.offset + factorial_remainder(observed.sum()) / observed.size)
+
+    def mean(self, observed: Array, arguments: tuple[Array]) -> Array:
+        return observed.sum() * arguments[0] / jnp.maximum(_categories(arguments[0]).sum(0), 1e-30)
+
+    def sample(self, draw: Random, observed: Array, arguments: tuple[Array]) -> Array:
+        weights = _categories(arguments[0])
+        return draw.multinomial(observed.sum() * (weights.sum(0) > 0), weights).reshape(*observed.shape[:-1], -1)
+
+
+def _categories(values: Array) -> Array:
+    return values.reshape(-1, values.shape[-1])

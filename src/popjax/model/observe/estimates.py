@@ -1,0 +1,124 @@
+"""Observations on a continuous scale, and any NumPyro distribution."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy import stats
+
+from popjax.errors import InputError
+from popjax.model.context import Context, Rate
+from popjax.model.draws import Random
+from popjax.model.observe.base import Observation, Working
+from popjax.model.priors import DISTRIBUTIONS, Prior
+
+
+@dataclass(frozen=True)
+class Normal(Observation):
+    """An unbiased estimate, with an `sd` (known from a covariate, or a parameter) or a constant `cv`.
+
+    Where the SD is zero, as with a CV and no animals, only the true value can be observed.
+    """
+
+    sd: Rate | None = None
+    _: KW_ONLY
+    cv: Rate | None = None
+
+    def __post_init__(self) -> None:
+        if (self.sd is None) == (self.cv is None):
+            raise InputError("a Normal observation needs either `sd` or `cv`, and not both.")
+
+    def arguments(self, context: Context) -> tuple[Array, Array]:
+        mean = self._quantity(context)
+        sd = context.amount(self.sd) if self.sd is not None else context.amount(self.cv or 0) * jnp.abs(mean)
+        return mean, self._per_cell(context, sd)
+
+    def log_density(self, observed: Array, arguments: tuple[Array, Array]) -> Array:
+        mean, sd = arguments
+        certain = jnp.where(observed == mean, 0.0, -jnp.inf)
+        return jnp.where(sd == 0, certain, stats.norm.logpdf(observed, mean, jnp.where(sd == 0, 1.0, sd)))
+
+    def working(self, observed: Array, arguments: tuple[Array, Array]) -> Working:
+        mean, sd = arguments
+        return Working(observed - mean, sd * sd)
+
+    def sample(self, draw: Random, observed: Array, arguments: tuple[Array, Array]) -> Array:
+        return draw.normal(*arguments)
+
+
+@dataclass(frozen=True)
+class LogNormal(Observation):
+    """An estimate whose log is normal about the log of the truth, with SD `sd`."""
+
+    sd: Rate
+    kind: ClassVar[str] = "positive"
+
+    def arguments(self, context: Context) -> tuple[Array, Array]:
+        return self._quantity(context), self._per_cell(context, context.amount(self.sd))
+
+    def log_density(self, observed: Array, arguments: tuple[Array, Array]) -> Array:
+        return stats.norm.logpdf(jnp.log(observed), jnp.log(arguments[0]), arguments[1]) - jnp.log(observed)
+
+    def working(self, observed: Array, arguments: tuple[Array, Array]) -> Working:
+        median, sd = arguments
+        return Working(jnp.log(observed / jnp.maximum(median, 1e-6 * observed)), sd * sd, -jnp.log(observed))
+
+    def mean(self, observed: Array, arguments: tuple[Array, Array]) -> Array:
+        return arguments[0] * jnp.exp(arguments[1] ** 2 / 2)
+
+    def sample(self, draw: Random, observed: Array, arguments: tuple[Array, Array]) -> Array:
+        return arguments[0] * jnp.exp(draw.normal(0.0, arguments[1]))
+
+
+class _WithDistributions(Context):
+    def functions(self) -> Mapping[str, Callable[..., Any]]:
+        return {**super().functions(), **DISTRIBUTIONS}
+
+
+@dataclass(frozen=True)
+class Distribution(Observation):
+    """Any scalar NumPyro distribution: an expression such as `StudentT(4, sum(n), s)`, or a function of the context.
+
+    If `of` is given, the distribution is that of the shortfall: `of` minus the observed value.
+    """
+
+    distribution: str | Callable[[Context], Any]
+    kind: ClassVar[str] = "real"
+
+    def arguments(self, context: Context) -> tuple[Any, Array, Array]:
+        """The law of x, and the shift and scale that make it the observed value."""
+        scope = object.__new__(_WithDistributions)
+        vars(scope).update(vars(context))
+        law = scope.rate(self.distribution)
+        law = Prior(law) if isinstance(law, dist.Distribution) else law
+        if not isinstance(law, Prior) or law.distribution.event_dim:
+            raise InputError("`distribution` must give a scalar distribution, such as 'StudentT(4, sum(n), 10)'.")
+        self._per_cell(context, context.classes.lift(jnp.zeros(law.distribution.batch_shape)))
+        law = law if self.of is None else self._quantity(context) - law
+        shift, scale = (self._per_cell(context, context.classes.lift(value)) for value in (law.shift, law.scale))
+        return law.distribution, shift, scale
+
+    def log_density(self, observed: Array, arguments: tuple[Any, Array, Array]) -> Array:
+        law, shift, scale = arguments
+        value = (observed - shift) / scale
+        inside = law.support(value)
+        density = law.log_prob(jnp.where(inside, value, law.support.feasible_like(value)))
+        return jnp.where(inside, density - jnp.log(jnp.abs(scale)), -jnp.inf)
+
+    def working(self, observed: Array, arguments: tuple[Any, Array, Array]) -> Working:
+        law, _, scale = arguments
+        # A law with no variance, such as the Cauchy, is given the spread of a normal with its scale.
+        spread = getattr(law, "scale", jnp.nan) ** 2
+        variance = jnp.where(jnp.isfinite(law.variance), law.variance, 2 * spread)
+        return Working(observed - self.mean(observed, arguments), variance * scale * scale)
+
+    def mean(self, observed: Array, arguments: tuple[Any, Array, Array]) -> Array:
+        law, shift, scale = arguments
+        return shift + scale * jnp.where(jnp.isfinite(law.mean), law.mean, getattr(law, "loc", jnp.nan))
+
+    def sample(self, draw: Random, observed: Array, arguments: tuple[Any, Array, Array]) -> Array:
+        law, shift, scale = arguments
+        return shift + scale * law.expand((*shift.shape[:-1], draw.particles)).sample(draw.key())

@@ -1,0 +1,184 @@
+"""The parameters of a model as one unconstrained vector, with their names, shapes and joint prior."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions.transforms import biject_to
+
+from popjax.errors import InputError, located, unknown
+from popjax.model.priors import Prior, gamma_based_draws
+
+Params = dict[str, Array]
+Coordinates = Mapping[str, Sequence[Any]]
+
+
+class Parameter(NamedTuple):
+    prior: Prior
+    coordinates: dict[str, tuple[Any, ...]]
+    """The labels along each axis."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.coordinates.values()))
+
+
+def cell_names(name: str, coordinates: Coordinates) -> list[str]:
+    """`phi`, or `chi[orkney]` and its fellows, in storage order."""
+    axes = list(coordinates.values())
+    cells = (",".join(str(labels[i]) for labels, i in zip(axes, cell, strict=True)) for cell in np.ndindex(*map(len, axes)))
+    return [f"{name}[{cell}]" if axes else name for cell in cells]
+
+
+class ParameterSpace:
+    """Maps points of R^size to parameters, so that no move can leave a prior's support.
+
+    Args:
+        priors: by name; each a NumPyro distribution, an expression or a `Prior`.
+        coordinates: the labels of the dimensions that priors may vary `by`, in axis order.
+        allowed: a joint constraint; the prior is restricted to where it holds.
+    """
+
+    def __init__(
+        self,
+        priors: Mapping[str, Any],
+        coordinates: Coordinates | None = None,
+        allowed: Callable[[Params], Any] | None = None,
+    ) -> None:
+        self.allowed = allowed
+        self.parameters: dict[str, Parameter] = {}
+        self._free_shapes: dict[str, tuple[int, ...]] = {}
+        self._fixed_laws: dict[str, Any] = {}
+        self._complete = jax.jit(jax.vmap(self._sample_rest))
+        jax.eval_shape(lambda: self._declare(priors, coordinates or {}))
+        self.size = sum(map(math.prod, self._free_shapes.values()))
+
+    def _declare(self, priors: Mapping[str, Any], coordinates: Coordinates) -> None:
+        params: Params = {}
+        for name, given in priors.items():
+            with located(f"the prior of '{name}'"):
+                prior = given if isinstance(given, Prior) else Prior(given)
+                by = [prior.by] if isinstance(prior.by, str) else list(prior.by)
+                for dimension in set(by) - set(coordinates):
+                    raise unknown("dimension", dimension, coordinates)
+                self.parameters[name] = Parameter(prior, {d: tuple(v) for d, v in coordinates.items() if d in by})
+                with jax.ensure_compile_time_eval():  # so that NumPyro can check constant arguments
+                    resolved = prior.resolved(self._aligned(name, params))
+                law = resolved.distribution
+                if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(law)):
+                    self._fixed_laws[name] = law
+                if law.support.is_discrete:
+                    raise InputError("parameters must be continuous. Put a discrete unknown in the state.")
+                shape = jnp.broadcast_shapes(law.shape(), jnp.shape(resolved.shift), jnp.shape(resolved.scale))
+                if not by:
+                    axes = {f"{name}_dim_{axis}": tuple(range(size)) for axis, size in enumerate(shape)}
+                    self.parameters[name] = Parameter(prior, axes)
+                wanted = self.parameters[name].shape
+                if len(shape) > len(wanted) or any(a not in (1, b) for a, b in zip(shape[::-1], wanted[::-1], strict=False)):
+                    raise InputError(f"it has shape {shape}, but by={by} needs {wanted}. Give one value for each label.")
+                self._free_shapes[name] = biject_to(law.support).inverse_shape(wanted)
+                params[name] = jax.lax.optimization_barrier(jnp.ones(wanted))
+
+    def _aligned(self, name: str, params: Params) -> Params:
+        """The earlier parameters, shaped to broadcast against this one by their dimensions."""
+        mine, aligned = self.parameters[name].coordinates, dict(params)
+        for other, value in params.items():
+            theirs = self.parameters[other].coordinates
+            if theirs and set(theirs) <= set(mine):
+                aligned[other] = value.reshape([len(theirs.get(dimension, [0])) for dimension in mine])
+        return aligned
+
+    def _walk(self, choose: Callable[[str, Prior, Any], Array]) -> tuple[Params, Array, Array]:
+        """Visit the priors in order, with `choose` giving each one's unconstrained value."""
+        params: Params = {}
+        parts, log_prior = [jnp.zeros(0)], jnp.zeros(())
+        for name, parameter in self.parameters.items():
+            prior = parameter.prior.resolved(self._aligned(name, params))
+            law, bijection = prior.distribution, biject_to(prior.distribution.support)
+            free = choose(name, prior, bijection)
+            value = bijection(free)
+            log_prior += law.log_prob(value).sum() + bijection.log_abs_det_jacobian(free, value).sum()
+            params[name] = prior.shift + prior.scale * value
+            parts.append(free.ravel())
+        possible = jnp.isfinite(log_prior) & (True if self.allowed is None else jnp.all(self.allowed(params)))
+        return params, jnp.concatenate(parts), jnp.where(possible, log_prior, -jnp.inf)
+
+    def constrain(self, point: Array) -> tuple[Params, Array]:
+        """The parameters at a point, and the point's log prior density, not rescaled for the constraint."""
+        ends = np.cumsum([math.prod(shape) for shape in self._free_shapes.values()])
+        parts = dict(zip(self.parameters, jnp.split(point, ends[:-1]), strict=False))
+        params, _, log_prior = self._walk(lambda name, *_: parts[name].reshape(self._free_shapes[name]))
+        return params, log_prior
+
+    def unconstrain(self, params: Params) -> Array:
+        """The point at which `constrain` gives these parameters."""
+        return self._walk(lambda name, prior, to: to.inv((params[name] - prior.shift) / prior.scale))[1]
+
+    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """`size` points from the priors, ignoring the joint constraint."""
+        quick = {
+            name: draws
+            for name, law in self._fixed_laws.items()
+            if (draws := gamma_based_draws(rng, law, (size, *self.parameters[name].shape))) is not None
+        }
+        return np.asarray(self._complete(rng.integers(2**32, size=(size, 2), dtype=np.uint32), quick), dtype=float)
+
+    def _sample_rest(self, seed: Array, given: Params) -> Array:
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+        def choose(name: str, prior: Prior, bijection: Any) -> Array:
+            if name in given:
+                return given[name]
+            shape, law = self.parameters[name].shape, prior.distribution
+            law = law.expand(shape[: len(shape) - law.event_dim])
+            return bijection.inv(law.sample(jax.random.fold_in(key, list(self.parameters).index(name))))
+
+        return self._walk(choose)[1]
+
+    @property
+    def names(self) -> list[str]:
+        """The name of every scalar parameter."""
+        return [cell for name, p in self.parameters.items() for cell in cell_names(name, p.coordinates)]
+
+    def read(self, values: Mapping[str, Any]) -> Params:
+        """Parameters from numbers, lists or nested `{label: value}` mappings, checked against their shapes."""
+        for name in set(values) - set(self.parameters):
+            raise unknown("parameter", name, self.parameters)
+        params = {}
+        for name, parameter in self.parameters.items():
+            with located(f"parameter '{name}'"):
+                if name not in values:
+                    raise InputError("it has no value. Give one.")
+                try:
+                    value = np.asarray(_nested(values[name], list(parameter.coordinates.values())), dtype=float)
+                    params[name] = jnp.asarray(np.broadcast_to(value, parameter.shape), dtype=float)
+                except InputError:
+                    raise
+                except (TypeError, ValueError):
+                    raise InputError(f"give numbers of shape {parameter.shape}, or {{label: number}}.") from None
+                if not np.isfinite(value).all():
+                    raise InputError("give a finite number.")
+        return params
+
+    def write(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """The parameters as nested `{label: number}` mappings; the inverse of `read`."""
+
+        def nest(value: np.ndarray, axes: list[tuple[Any, ...]]) -> Any:
+            return {str(k): nest(v, axes[1:]) for k, v in zip(axes[0], value, strict=True)} if axes else float(str(value))
+
+        return {n: nest(np.asarray(params[n]), list(p.coordinates.values())) for n, p in self.parameters.items()}
+
+
+def _nested(value: Any, axes: list[tuple[Any, ...]]) -> Any:
+    if not isinstance(value, Mapping) or not axes:
+        return value
+    given, labels = {str(key): part for key, part in value.items()}, list(map(str, axes[0]))
+    for label in set(given) - set(labels):
+        raise unknown("label", label, labels)
+    for label in set(labels) - set(given):
+        raise InputError(f"'{label}' has no value. Give one.")
+    return [_nested(given[label], axes[1:]) for label in labels]

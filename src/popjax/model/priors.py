@@ -1,0 +1,130 @@
+"""Priors, written as NumPyro distributions or as expressions such as `0.8 + 0.17 * Beta(1.6, 1.2)`."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions.transforms import AffineTransform
+
+from popjax.errors import InputError, unknown
+from popjax.model.expressions import MATHEMATICS, Scope
+
+_FAMILIES = (
+    "Beta BetaBinomial Cauchy Chi2 Dirichlet Exponential Gamma Gumbel HalfCauchy HalfNormal InverseGamma "
+    "Kumaraswamy Laplace LogNormal LogUniform Logistic Normal Pareto StudentT Uniform Weibull"
+)
+
+
+def _constructor(name: str) -> Callable[..., Any]:
+    family = getattr(dist, name)
+
+    def build(*args: Any, **keywords: Any) -> "Prior":
+        return Prior(family(*args, **keywords, validate_args=True))
+
+    parameters = list(inspect.signature(family.__init__).parameters.values())[1:]
+    build.__signature__ = inspect.Signature([p for p in parameters if p.name != "validate_args"])  # type: ignore[attr-defined]
+    return build
+
+
+DISTRIBUTIONS: dict[str, Callable[..., Any]] = {name: _constructor(name) for name in _FAMILIES.split()}
+DISTRIBUTIONS["TruncatedNormal"] = lambda loc, scale, low=None, high=None: Prior(
+    dist.TruncatedNormal(loc, scale, low=low, high=high, validate_args=True)
+)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The parameter is `shift + scale * x`, with x from `distribution`.
+
+    Attributes:
+        distribution: a NumPyro distribution; an expression, which may use the parameters before this one;
+            or a function from a dictionary of those to a distribution or `Prior`.
+        by: gives a value for each label of these dimensions: those of the classes, `"year"`, or
+            `"interval"` (the steps between years, each labelled by the year that it starts in).
+    """
+
+    distribution: Any
+    _: KW_ONLY
+    by: str | Sequence[str] = ()
+    shift: Any = 0.0
+    scale: Any = 1.0
+
+    __array_ufunc__ = None
+
+    def __add__(self, other: Any) -> "Prior":
+        return replace(self, shift=self.shift + _constant(other))
+
+    def __mul__(self, other: Any) -> "Prior":
+        return replace(self, shift=self.shift * _constant(other), scale=self.scale * other)
+
+    def __sub__(self, other: Any) -> "Prior":
+        return self + -1.0 * other
+
+    def __rsub__(self, other: Any) -> "Prior":
+        return self * -1.0 + other
+
+    def __truediv__(self, other: Any) -> "Prior":
+        return self * (1 / other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def resolved(self, earlier: Mapping[str, Any]) -> "Prior":
+        """This prior with a plain distribution, given the earlier parameters."""
+        inner = self.distribution
+        if isinstance(inner, str):
+            inner = _PriorScope(earlier).evaluate(inner)
+        elif callable(inner) and not isinstance(inner, dist.Distribution):
+            inner = inner(earlier)
+        # NumPyro gives an affine transform the whole real line as its support, so it is undone here.
+        if type(inner) is dist.TransformedDistribution and all(type(t) is AffineTransform for t in inner.transforms):
+            transforms, inner = inner.transforms, Prior(inner.base_dist)
+            for transform in transforms:
+                inner = inner * transform.scale + transform.loc
+        if isinstance(inner, dist.Distribution):
+            inner = Prior(inner)
+        if not isinstance(inner, Prior):
+            raise InputError("a prior is a distribution, such as 'Beta(2, 2)'. Put fixed values under `define`.")
+        return inner * jnp.asarray(self.scale, dtype=float) + jnp.asarray(self.shift, dtype=float)
+
+
+def gamma_based_draws(rng: np.random.Generator, law: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    """Draws on the unconstrained scale, for the laws that JAX samples slowly; None for any other.
+
+    They are made as logs, which also keeps them finite for a vague prior such as Gamma(0.001, 0.001).
+    """
+
+    def log_gamma(concentration: Any) -> np.ndarray:
+        concentration = np.asarray(concentration, dtype=float)
+        return np.log(rng.gamma(concentration + 1, size=shape)) - rng.exponential(size=shape) / concentration
+
+    if type(law) is dist.Beta:
+        return log_gamma(law.concentration1) - log_gamma(law.concentration0)
+    if type(law) in (dist.Gamma, dist.InverseGamma):
+        return (log_gamma(law.concentration) - np.log(law.rate)) * (1 if type(law) is dist.Gamma else -1)
+    return None
+
+
+def _constant(value: Any) -> Any:
+    if isinstance(value, Prior):
+        raise InputError("a prior holds one distribution. Make the other a parameter of its own.")
+    return value
+
+
+class _PriorScope(Scope):
+    def __init__(self, earlier: Mapping[str, Any]) -> None:
+        self.earlier = earlier
+
+    def lookup(self, name: str) -> Any:
+        if name not in self.earlier:
+            raise unknown("earlier parameter", name, self.earlier)
+        return self.earlier[name]
+
+    def functions(self) -> Mapping[str, Callable[..., Any]]:
+        return MATHEMATICS | DISTRIBUTIONS
+
+    def _vector(self, items: list[Any]) -> Any:
+        return jnp.asarray(items, dtype=float)

@@ -1,0 +1,38 @@
+"""The building blocks of a year. Each is called as `process(draw, counts, context)` and returns new counts."""
+
+from popjax.model.processes.base import Block, Process
+from popjax.model.processes.environment import Environment, MarkovChain
+from popjax.model.processes.gains import Birth, Release
+from popjax.model.processes.hazards import Hazards
+from popjax.model.processes.losses import Harvest, Survival
+from popjax.model.processes.movement import Movement
+from popjax.model.processes.stages import Aging, Growth, Transition
+from popjax.model.processes.values import Lag, Let, Set
+
+BLOCKS: dict[str, type[Block]] = {
+    block.__name__: block
+    for block in (
+        *(Survival, Harvest, Hazards, Aging, Growth, Transition, Movement, Birth, Release),
+        *(Environment, MarkovChain, Lag, Let, Set),
+    )
+}
+
+__all__ = [
+    "BLOCKS",
+    "Aging",
+    "Birth",
+    "Block",
+    "Environment",
+    "Growth",
+    "Harvest",
+    "Hazards",
+    "Lag",
+    "Let",
+    "MarkovChain",
+    "Movement",
+    "Process",
+    "Release",
+    "Set",
+    "Survival",
+    "Transition",
+]

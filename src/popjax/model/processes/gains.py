@@ -1,0 +1,92 @@
+"""Blocks that add animals to the population."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from popjax.errors import InputError, one_of
+from popjax.model.classes import Selector
+from popjax.model.context import Context, Rate
+from popjax.model.draws import Draw
+from popjax.model.processes.base import Block, destination, stacked
+from popjax.random.numerics import add_up
+
+
+@dataclass(frozen=True)
+class Birth(Block):
+    """Each of `parents` has `rate` offspring on average.
+
+    Attributes:
+        parents: a selector, or an expression such as `start['adult']`.
+        into: the offspring's labels; they keep their parent's in the other dimensions. A mapping from
+            labels to shares assigns sex or genotype at random.
+        law: "poisson", "binomial" (at most one each) or "negative_binomial", with `size` for each parent.
+        record: a name for the numbers born, by class.
+    """
+
+    rate: Rate
+    _: KW_ONLY
+    parents: Selector | Rate = None
+    into: Selector | Mapping[str, Rate] = None
+    law: str = "poisson"
+    size: Rate | None = None
+    record: str | None = None
+
+    def __post_init__(self) -> None:
+        one_of("law", self.law, ["poisson", "binomial", "negative_binomial"])
+        if (self.law == "negative_binomial") != (self.size is not None):
+            raise InputError("give `size` with law='negative_binomial', and only then.")
+
+    def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
+        breeding, parents = context.animals(self.parents)
+        selectors = list(self.into) if isinstance(self.into, Mapping) else [self.into]
+        targets = [destination(context.classes, selector) for selector in selectors]
+        if len({target.axes for target in targets}) != 1:
+            raise InputError("every entry of `into` must name the same dimensions.")
+        pooled = targets[0].axes
+        rate = breeding.take((context.probability if self.law == "binomial" else context.amount)(self.rate))
+        if self.law == "poisson":
+            born = draw.poisson(add_up(parents * rate, pooled))
+        else:
+            size = breeding.take(context.amount(self.size or 0))
+            alike = tuple(axis for axis in pooled if rate.shape[axis] == size.shape[axis] == 1)
+            parents = add_up(parents, alike)
+            binomial = self.law == "binomial"
+            born = draw.binomial(parents, rate) if binomial else draw.negative_binomial(parents * rate, parents * size)
+            born = add_up(born, pooled)
+        if born.shape != breeding.moved_to(targets[0]).take(counts).shape:
+            raise InputError("`parents` adds up a dimension, so `into` must say where in it the offspring go.")
+        broods = born[None]
+        if isinstance(self.into, Mapping):
+            broods = draw.multinomial(born, breeding.take(stacked([context.amount(s) for s in self.into.values()])))
+        after = counts
+        for target, brood in zip(targets, broods, strict=True):
+            after = breeding.moved_to(target).add(after, brood)
+        context.record(self.record, after - counts)
+        return after
+
+
+@dataclass(frozen=True)
+class Release(Block):
+    """`number` animals join each class of `into`: exactly, or with law="poisson" on average (immigration).
+
+    `record` names the numbers added, by class.
+    """
+
+    number: Rate
+    _: KW_ONLY
+    into: Selector = None
+    law: str = "fixed"
+    record: str | None = None
+
+    def __post_init__(self) -> None:
+        one_of("law", self.law, ["fixed", "poisson"])
+
+    def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
+        target = context.classes.select(self.into)
+        number = jnp.broadcast_to(target.take(context.amount(self.number)), target.take(counts).shape)
+        after = target.add(counts, draw.poisson(number) if self.law == "poisson" else draw.round(number))
+        context.record(self.record, after - counts)
+        return after

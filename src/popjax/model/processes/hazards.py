@@ -1,0 +1,62 @@
+"""Deaths and moves that compete in continuous time within one step."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import expm
+
+from popjax.errors import InputError
+from popjax.model.context import Context, Rate
+from popjax.model.draws import Draw
+from popjax.model.processes.base import Block, arrow, stacked
+from popjax.model.processes.movement import arrivals, at_home
+
+
+@dataclass(frozen=True)
+class Hazards(Block):
+    """Instantaneous `rates` act together for `duration`, with no discretisation error.
+
+    A key such as `"north -> south"` is a move (all along one dimension), and an animal may move many times.
+    Any other key is a cause of death, and names the numbers that died of it, by the class they started in.
+    """
+
+    rates: Mapping[str, Rate]
+    _: KW_ONLY
+    duration: Rate = 1.0
+
+    def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
+        duration = context.amount(self.duration)
+        exposure = {key: context.amount(rate) * duration for key, rate in self.rates.items()}
+        deaths = {key: value for key, value in exposure.items() if "->" not in key}
+        if len(deaths) == len(exposure):
+            total = sum(deaths.values(), 0 * duration)
+            per_unit = jnp.where(total > 1e-6, -jnp.expm1(-total) / jnp.maximum(total, 1e-6), 1.0)
+            outcomes = draw.multinomial(counts, stacked([*(v * per_unit for v in deaths.values()), jnp.exp(-total)]))
+            after = outcomes[-1]
+        else:
+            axis, chances = _chances_with_moves(context, exposure, list(deaths.values()))
+            outcomes = draw.multinomial(counts, chances)
+            after = arrivals(outcomes[len(deaths) :], axis)
+        for cause, died in zip(deaths, outcomes, strict=False):
+            context.record(cause, died)
+        return after
+
+
+def _chances_with_moves(context: Context, exposure: Mapping[str, Array], deaths: list[Array]) -> tuple[int, Array]:
+    """The axis of movement, and the chance of each cause of death and then each final site."""
+    moves = [(*arrow(context.classes, key), value) for key, value in exposure.items() if "->" in key]
+    axes = {target.axes for _, target, _ in moves}
+    if len(axes) > 1 or len(min(axes)) != 1:
+        raise InputError("the moves of one Hazards block must all change the same single dimension.")
+    axis = min(axes)[0]
+    sites, causes = context.classes.shape[axis + 1], len(deaths)
+    home = at_home(sites, axis, len(context.classes.shape) + 1)
+    flows = sum(jnp.swapaxes(target.mask[None], 0, axis) * (source.mask * value) for source, target, value in moves)
+    flows = flows - home * (jnp.sum(flows, axis=0) + sum(deaths))
+    # One generator for each other class and particle: rows are origins, and the dead stay dead.
+    generator = jnp.moveaxis(stacked([*deaths, *flows]), (axis, 0), (-2, -1))
+    generator = jnp.pad(generator, [(0, 0)] * (generator.ndim - 2) + [(causes, 0), (0, 0)])
+    chances = jnp.maximum(expm(generator)[..., causes:, :], 0)
+    return axis, jnp.moveaxis(chances, (-2, -1), (axis, 0))

@@ -1,0 +1,82 @@
+"""Blocks that take animals out of the population."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from popjax.errors import InputError
+from popjax.model.classes import Selection, Selector
+from popjax.model.context import Context, Rate
+from popjax.model.draws import Draw
+from popjax.model.processes.base import Block, affected
+
+
+@dataclass(frozen=True)
+class Survival(Block):
+    """Each animal survives with probability `rate`. Classes that the rate or `among` leave out all survive.
+
+    `record` names the numbers that died, by class.
+    """
+
+    rate: Rate
+    _: KW_ONLY
+    among: Selector = None
+    record: str | None = None
+
+    def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
+        alive = counts
+        for at_risk, rate in affected(context.classes, self.rate, self.among):
+            chance = at_risk.take(context.probability(rate, default=1))
+            alive = at_risk.put(alive, draw.binomial(at_risk.take(counts), chance))
+        context.record(self.record, counts - alive)
+        return alive
+
+
+@dataclass(frozen=True)
+class Harvest(Block):
+    """Each animal is taken with probability `rate`, or a known `number` is taken.
+
+    A number that covers several classes is shared among them in proportion to their size; as a mapping,
+    it gives a total for each selector. No more are taken than there are. `record` names the numbers taken,
+    by class.
+    """
+
+    rate: Rate | None = None
+    _: KW_ONLY
+    number: Rate | None = None
+    among: Selector = None
+    record: str | None = None
+
+    def __post_init__(self) -> None:
+        if (self.rate is None) == (self.number is None):
+            raise InputError("a Harvest needs either `rate` or `number`, and not both.")
+        if isinstance(self.number, Mapping) and self.among is not None:
+            raise InputError("a `number` by class already says who is taken. Remove `among`.")
+
+    def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
+        left = counts
+        if self.rate is not None:
+            for hunted, rate in affected(context.classes, self.rate, self.among):
+                left = hunted.add(left, -draw.binomial(hunted.take(counts), hunted.take(context.probability(rate))))
+        elif self.number is not None:
+            quotas = self.number.items() if isinstance(self.number, Mapping) else [(self.among, self.number)]
+            for selector, number in quotas:
+                left = _remove(draw, left, context.classes.select(selector), context.amount(number))
+        context.record(self.record, counts - left)
+        return left
+
+
+def _remove(draw: Draw, counts: Array, hunted: Selection, number: Array) -> Array:
+    present, number = hunted.take(counts), hunted.take(number)
+    pooled = [axis for axis in range(present.ndim - 1) if number.shape[axis] < present.shape[axis]]
+    if not pooled:
+        return hunted.add(counts, -jnp.minimum(draw.round(number), present))
+    front = tuple(range(len(pooled)))
+    pools = jnp.moveaxis(present, pooled, front)
+    running = jnp.cumsum(pools.reshape(-1, *pools.shape[len(pooled) :]), axis=0)
+    share = jnp.minimum(jnp.squeeze(number, pooled) / jnp.maximum(running[-1], 1e-9), 1)
+    # Rounding the running total keeps the classes whole and their sum exact.
+    taken = jnp.diff(draw.round(running * share), axis=0, prepend=0).reshape(pools.shape)
+    return hunted.add(counts, -jnp.minimum(jnp.moveaxis(taken, front, pooled), present))

@@ -1,0 +1,81 @@
+"""Movement between sites."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from popjax.errors import InputError
+from popjax.model.classes import Selector
+from popjax.model.context import Context, Rate
+from popjax.model.draws import Draw
+from popjax.model.processes.base import Block, Matrix, square
+from popjax.random.numerics import add_up
+
+
+def at_home(sites: int, axis: int, rank: int) -> np.ndarray:
+    """True where the destination, on a new first axis, is the origin on `axis` of a model array."""
+    return np.eye(sites, dtype=bool).reshape(sites, *[1] * (rank + axis), sites, *[1] * (-axis - 1))
+
+
+def arrivals(outcomes: Array, axis: int) -> Array:
+    """Add up the animals that reach each destination (first axis) from all origins (`axis`)."""
+    return jnp.swapaxes(add_up(outcomes, [axis]), 0, axis)[0]
+
+
+def _by_pair(context: Context, rows: Matrix, home: np.ndarray) -> Array:
+    """A table from rows to columns, with its columns on the first axis and its rows where `home` has origins."""
+    return (square(context, rows, len(home)) * home[:, None]).sum(0)
+
+
+@dataclass(frozen=True)
+class Movement(Block):
+    """Animals move between the sites `along` a dimension.
+
+    Attributes:
+        rate: the probability of leaving. Leavers pick another site by `weights`, or else evenly.
+        weights: the relative pull of each destination. In it `x` is at the origin and `to(x)` at the
+            destination. Without `rate`, staying put competes too, with the weight `stay` if that is given.
+        matrix: the weights as a table, from row to column, in place of an expression.
+        distance: a table, from row to column, that `weights` can read as `distance`.
+        among: the classes that move.
+    """
+
+    rate: Rate | None = None
+    _: KW_ONLY
+    along: str | None = None
+    among: Selector = None
+    weights: Rate | None = None
+    stay: Rate | None = None
+    matrix: Matrix | None = None
+    distance: Matrix | None = None
+
+    def __post_init__(self) -> None:
+        if self.rate is None and self.weights is None and self.matrix is None:
+            raise InputError("a Movement needs a `rate`, `weights` or a `matrix`.")
+        if (self.weights is not None and self.matrix is not None) or None not in (self.rate, self.stay):
+            raise InputError("give `weights` or `matrix`, and `rate` or `stay`, but not both of a pair.")
+
+    def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
+        if self.along is None and len(context.classes.names) > 1:
+            raise InputError(f"say which dimension animals move along, as in along='{context.classes.names[-1]}'.")
+        movers, axis = context.classes.select(self.among), context.classes.axis(self.along)
+        if axis in movers.axes:
+            raise InputError("`among` cannot pick sites. Give those sites a `rate` of zero.")
+        outcomes = draw.multinomial(movers.take(counts), movers.take(self._shares(context, axis, counts)))
+        return movers.put(counts, arrivals(outcomes, axis))
+
+    def _shares(self, context: Context, axis: int, counts: Array) -> Array:
+        sites = counts.shape[axis]
+        home = at_home(sites, axis, counts.ndim)
+        if self.matrix is not None:
+            weights = _by_pair(context, self.matrix, home)
+        else:
+            known = {} if self.distance is None else {"distance": _by_pair(context, self.distance, home)}
+            weights = context.moving(axis, **known).amount(1.0 if self.weights is None else self.weights)
+        if self.rate is None:
+            return jnp.where(home, weights if self.stay is None else context.amount(self.stay), weights)
+        rate, weights = context.probability(self.rate), jnp.where(home, 0.0, weights)
+        total = weights.sum(0)
+        return jnp.where(home, jnp.where(total > 0, 1 - rate, 1.0), rate * weights / jnp.where(total > 0, total, 1.0))

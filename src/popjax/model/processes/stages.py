@@ -1,0 +1,99 @@
+"""Blocks that move animals between ages or stages."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from popjax.model.classes import Selector
+from popjax.model.context import Context, Rate, check_range
+from popjax.model.draws import Draw
+from popjax.model.processes.base import Block, arrow, stacked
+from popjax.random.kernels import kernel
+
+
+def _split_last(values: Array, axis: int) -> tuple[Array, Array]:
+    return lax.slice_in_dim(values, 0, -1, axis=axis), lax.slice_in_dim(values, -1, None, axis=axis)
+
+
+def _padded(values: Array, axis: int, before: int, after: int) -> Array:
+    return jnp.pad(values, [(before, after) if i == axis % values.ndim else (0, 0) for i in range(values.ndim)])
+
+
+@partial(kernel, static_argnums=(1, 2))
+def _aged(counts: Array, axis: int, plus_group: bool) -> Array:
+    younger, oldest = _split_last(counts, axis)
+    aged = _padded(younger, axis, 1, 0)
+    return aged + _padded(oldest, axis, younger.shape[axis], 0) if plus_group else aged
+
+
+@dataclass(frozen=True, kw_only=True)
+class Aging(Block):
+    """Every animal moves to the next class `along` a dimension (the first by default).
+
+    The oldest class keeps its animals, or loses them if `plus_group` is false.
+    """
+
+    along: str | None = None
+    among: Selector = None
+    plus_group: bool = True
+
+    def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
+        group = context.classes.select(self.among)
+        return group.put(counts, _aged(group.take(counts), context.classes.axis(self.along), self.plus_group))
+
+
+@dataclass(frozen=True)
+class Growth(Block):
+    """Each animal moves to the next stage `along` a dimension with probability `rate`. The last stage stays."""
+
+    rate: Rate
+    _: KW_ONLY
+    along: str | None = None
+    among: Selector = None
+
+    def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
+        group, axis = context.classes.select(self.among), context.classes.axis(self.along)
+        rate = group.take(context.probability(self.rate))
+        rate = _split_last(rate, axis)[0] if rate.shape[axis] > 1 else rate
+        grown = draw.binomial(_split_last(group.take(counts), axis)[0], rate)
+        return group.add(counts, _padded(grown, axis, 1, 0) - _padded(grown, axis, 0, 1))
+
+
+@dataclass(frozen=True)
+class Transition(Block):
+    """Animals change class at once by `moves`, such as `{"juvenile -> adult": "p"}`; the rest stay.
+
+    The moves out of one class compete, so their probabilities sum to at most 1. `record` names the numbers
+    that moved, by the class that they left.
+    """
+
+    moves: Mapping[str, Rate]
+    _: KW_ONLY
+    record: str | None = None
+
+    def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
+        # Moves from different classes share an outcome, so the draws grow with the exits of one class only.
+        used: list[np.ndarray] = []
+        chances: list[Array] = []
+        plan = []
+        for text, rate in self.moves.items():
+            source, target = arrow(context.classes, text)
+            slot = next((i for i, mask in enumerate(used) if not (mask & source.mask).any()), len(used))
+            if slot == len(used):
+                used.append(np.array(False))
+                chances.append(jnp.zeros(()))
+            used[slot] = used[slot] | source.mask
+            chances[slot] = jnp.where(source.mask, context.probability(rate), chances[slot])
+            plan.append((source, target, slot))
+        leaving = sum(chances, jnp.zeros(()))
+        leaving = check_range(jnp.where(abs(leaving - 1) < 1e-6, 1.0, leaving), "the sum of a class's moves", 1)
+        outcomes = draw.multinomial(counts, stacked([*chances, 1 - leaving]))
+        after = outcomes[-1]
+        context.record(self.record, counts - after)
+        for source, target, slot in plan:
+            after = source.moved_to(target).add(after, source.take(outcomes[slot]).sum(target.axes, keepdims=True))
+        return after

@@ -1,0 +1,133 @@
+"""The small protocol that filters and samplers depend on, and a way to meet it with three functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from popjax.errors import InputError
+from popjax.model.draws import Draw, Expected
+from popjax.model.observe.base import Working
+
+State = Any
+"""A pytree of float arrays, each with particles on its last axis."""
+
+
+class StateSpace(eqx.Module):
+    """A hidden Markov process observed at steps 0 to `steps - 1`. Its array fields are its data.
+
+    Parameters may have a last axis for particles, when each particle carries its own.
+    """
+
+    steps: eqx.AbstractVar[int]
+
+    def initial(self, draw: Draw, params: Any) -> State:
+        raise NotImplementedError
+
+    def step(self, draw: Draw, params: Any, state: State, t: Array) -> State:
+        """The state at step t, from the carried part of that at t - 1."""
+        raise NotImplementedError
+
+    def log_weight(self, params: Any, state: State, t: Array) -> Array:
+        """The log density of step t's observations, for each particle."""
+        raise NotImplementedError
+
+    def working(self, params: Any, state: State, t: Array) -> Working:
+        """The Gaussian form of step t's observations: (observations, particles) twice, then (particles,)."""
+        raise InputError("the Kalman and guided filters need a `working` form. Add one, or use the bootstrap filter.")
+
+    def has_working_form(self) -> bool:
+        return type(self).working is not StateSpace.working
+
+    def gaussian(self) -> "StateSpace":
+        """This system, set up so that its states serve `working`."""
+        return self
+
+    def side_log_likelihood(self, params: Any) -> Array:
+        """The log likelihood of data that depend on no state, for one set of parameters."""
+        return jnp.zeros(())
+
+    def carried(self, state: State) -> State:
+        """The part of a state that the next step reads."""
+        return state
+
+    def plausible(self, state: State) -> State:
+        """The nearest carried state at which it is safe to linearise."""
+        return state
+
+    def recorded(self, state: State) -> dict[str, Array]:
+        """The parts of a state that results show, by name."""
+        return dict(state) if isinstance(state, dict) else {"state": state}
+
+    def score_counts(self, params: Any) -> tuple[int, int]:
+        """How many scores one particle takes at the start, and at each later step."""
+        first, later = Expected(), Expected()
+        jax.eval_shape(lambda p: self.step(later, p, self.carried(self.initial(first, p)), jnp.ones((), int)), params)
+        return first.used, later.used
+
+
+class FromFunctions(StateSpace):
+    """A state-space model from three functions, for models that need no blocks.
+
+    Args:
+        initial: `(draw, params) -> state`.
+        step: `(draw, params, state) -> state`.
+        log_density: `(params, state, observation) -> (particles,)`.
+        data: an array, or a pytree of them, with steps on the first axis. A step that is all NaN is skipped.
+        working: optionally `(params, state, observation) -> (residual, variance[, offset])`, a Gaussian form
+            of the observation, which opens the Kalman and guided filters.
+    """
+
+    functions: tuple[Callable[..., Any], ...] = eqx.field(static=True)
+    data: Any
+    steps: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        initial: Callable[[Draw, Any], State],
+        step: Callable[[Draw, Any, State], State],
+        log_density: Callable[[Any, State, Any], Array],
+        data: Any,
+        working: Callable[[Any, State, Any], tuple[Any, ...]] | None = None,
+    ) -> None:
+        self.functions = (initial, step, log_density, *([working] if working else []))
+        self.data = jax.tree.map(lambda x: jnp.asarray(x, dtype=float), data, is_leaf=lambda x: isinstance(x, list))
+        self.steps = len(jax.tree.leaves(self.data)[0])
+
+    def initial(self, draw: Draw, params: Any) -> State:
+        return _for_each(draw, self.functions[0](draw, params))
+
+    def step(self, draw: Draw, params: Any, state: State, t: Array) -> State:
+        return _for_each(draw, self.functions[1](draw, params, state))
+
+    def log_weight(self, params: Any, state: State, t: Array) -> Array:
+        observation, missing = self._observation(t)
+        return jnp.where(missing, 0.0, self.functions[2](params, state, observation))
+
+    def working(self, params: Any, state: State, t: Array) -> Working:
+        if not self.has_working_form():
+            return super().working(params, state, t)
+        observation, missing = self._observation(t)
+        residual, variance, offset = jnp.broadcast_arrays(*Working(*self.functions[3](params, state, observation)))
+        residual, variance, offset = (x.reshape(-1, x.shape[-1]) for x in (residual, variance, offset))
+        return Working(residual, jnp.where(missing, jnp.inf, variance), jnp.where(missing, 0.0, offset.sum(0)))
+
+    def has_working_form(self) -> bool:
+        return len(self.functions) > 3
+
+    def _observation(self, t: Array) -> tuple[Any, Array]:
+        observation = jax.tree.map(lambda x: x[t], self.data)
+        missing = jnp.stack([jnp.isnan(x).all() for x in jax.tree.leaves(observation)]).all()
+        return jax.tree.map(lambda x: jnp.where(missing, 1.0, x), observation), missing
+
+
+def _for_each(draw: Draw, state: State) -> State:
+    return jax.tree.map(lambda x: for_each_particle(x, draw.particles), state)
+
+
+def for_each_particle(value: Any, particles: int) -> Array:
+    """`value` as floats, with its last axis broadcast to all particles."""
+    return jnp.broadcast_to(jnp.asarray(value, dtype=float), (*jnp.shape(value)[:-1], particles))

@@ -1,0 +1,247 @@
+"""A `Model` joined to its data: the state-space system that filters run."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from popjax.errors import InputError, located
+from popjax.model.classes import Classes
+from popjax.model.context import LONGEST_LAG, Context, Rate, Unavailable
+from popjax.model.draws import Draw, Random
+from popjax.model.model import Model
+from popjax.model.observe.base import Observation, Working
+from popjax.model.observe.side import Cohorts, Likelihood
+from popjax.model.parameters import Params, ParameterSpace
+from popjax.model.processes import Block, Set
+from popjax.model.statespace import StateSpace, for_each_particle
+from popjax.random.kernels import kernel
+from popjax.random.numerics import by_particle
+
+_by_particle = kernel(by_particle)
+
+
+class Year(NamedTuple):
+    """The state of a population. Only `counts` and `memory` pass to the next year."""
+
+    counts: Array
+    memory: dict[str, Array]
+    outputs: dict[str, Array]
+    """Named and derived values."""
+    measures: dict[str, Any]
+    """For each survey, what the system's `measure` asks for."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """What is fixed when a system is compiled. Equal layouts share compiled code, whatever their data."""
+
+    first_year: int
+    steps: int
+    calendar_start: int
+    """The first year of year-specific parameters; marked animals may predate the population."""
+    cohorts: tuple[tuple[str, int], ...] = ()
+    """The first release year of each table of marked animals."""
+    outputs: tuple[tuple[str, tuple[int, ...]], ...] = ()
+    stateless: frozenset[str] = frozenset()
+    """Surveys that read nothing random, and so need no Gaussian approximation."""
+    timeless: frozenset[str] = frozenset()
+    """Derived quantities that depend on the parameters alone."""
+
+
+class System(StateSpace):
+    """A model and its data, as a pytree. `bind` makes one.
+
+    `measure` is what a step works out for each survey: its "density", "working" form, "mean", or a "sample".
+    """
+
+    model: Model = eqx.field(static=True)
+    space: ParameterSpace = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+    values: dict[str, Array]
+    """Each variable from `LONGEST_LAG` years before the calendar starts, with ones in its gaps."""
+    present: dict[str, Array]
+    """For each survey, the cells that enter the likelihood, by step; for cohorts, the years with a column."""
+    measure: str = eqx.field(static=True, default="density")
+
+    @property
+    def steps(self) -> int:  # type: ignore[override]
+        return self.layout.steps
+
+    @property
+    def years(self) -> np.ndarray:
+        return self.layout.first_year + np.arange(self.steps)
+
+    @property
+    def classes(self) -> Classes:
+        return self.model.structure
+
+    @property
+    def definitions(self) -> Mapping[str, Rate]:
+        return {**self.model.define, **self.model.derived}
+
+    @property
+    def names(self) -> Sequence[str]:
+        return ["year", *self.model.priors, *(name for name in self.values if name not in dict(self.layout.cohorts))]
+
+    def measuring(self, measure: str) -> "System":
+        return dataclasses.replace(self, measure=measure)
+
+    def read(self, name: str, params: Mapping[str, Any], t: Any) -> Array:
+        """An input at step `t`, or with the steps `t` on its last axis."""
+        elapsed = t + self.layout.first_year - self.layout.calendar_start
+        if name == "year":
+            return self.classes.lift(t + self.layout.first_year)
+        if name in self.values:
+            return _at(self.values[name][..., None], elapsed + LONGEST_LAG)
+        parameter = self.space.parameters[name]
+        by = [dimension for dimension in parameter.coordinates if dimension in self.classes.names]
+        timed = {"year", "interval"} & set(parameter.coordinates)
+        value = jnp.asarray(params[name], dtype=float)
+        if len(by) + len(timed) < len(parameter.shape):
+            raise InputError(f"'{name}' is a vector. Say what it varies `by` in its prior.")
+        particles = value.shape[-1] if value.ndim > len(parameter.shape) else 1
+        value = value.reshape(-1, *self.classes.shape_by(by), particles)
+        return _at(value, elapsed - ("interval" in timed)) if timed else value[0]
+
+    def context(self, params: Params, t: Any, draw: Draw | None = None) -> Context:
+        return Context(self, params, t, draw)
+
+    def initial(self, draw: Draw, params: Params) -> Year:
+        return self.first_year(self.context(params, 0, draw), draw)
+
+    def step(self, draw: Draw, params: Params, state: Year, t: Array) -> Year:
+        return self.next_year(self.context(params, t, draw), draw, state, t)
+
+    def first_year(self, context: Context, draw: Draw) -> Year:
+        context.values["n"] = jnp.zeros((*self.classes.shape, draw.particles))
+        with located("initial"):
+            context.values["n"] = Set(self.model.initial)(draw, context.n, context)
+        for name, process in self.model.year.items():
+            if isinstance(process, Block):
+                with located(f"process '{name}'"):
+                    process.begin(draw, context)
+        measures = {name: self._survey(name, context, draw, 0, first=True) for name in self.model.surveys}
+        outputs = {}
+        for name, shape in self.layout.outputs:
+            try:
+                with context.noting(name):
+                    value = context.lookup(name)
+            except Unavailable:
+                value = jnp.nan
+            outputs[name] = jnp.broadcast_to(value, (*shape, draw.particles))
+        return Year(context.n, context.memory, outputs, measures)
+
+    def next_year(self, context: Context, draw: Draw, state: Year, t: Any) -> Year:
+        context.values.update(n=state.counts, start=state.counts)
+        context.memory.update(state.memory)
+        measures = {}
+        for name, process in [*self.model.year.items(), (None, None)]:
+            if name is not None and process is not None:
+                context.values["n"] = self._run(name, process, context, draw)
+            for survey, observation in self.model.surveys.items():
+                if observation.after == name:
+                    measures[survey] = self._survey(survey, context, draw, t)
+        named = [name for name in [*context.values, *self.model.derived] if name not in ("n", "start")]
+        outputs = {name: for_each_particle(self.classes.lift(context.lookup(name)), draw.particles) for name in named}
+        return Year(context.n, context.memory, outputs, measures)
+
+    def _run(self, name: str, process: Any, context: Context, draw: Draw) -> Array:
+        draw.begin(name)
+        with located(f"process '{name}'"):
+            counts = process(draw, context.n, context)
+            if jnp.shape(counts) != context.n.shape:
+                raise InputError(f"it must return counts of shape {context.n.shape}, not {jnp.shape(counts)}.")
+            draw.check(counts)
+        return counts
+
+    def _survey(self, name: str, context: Context, draw: Draw, t: Any, first: bool = False) -> Any:
+        observation, present = self.model.surveys[name], self.present[name][t][..., None]
+        observed = self.values[name][t + self.layout.first_year - self.layout.calendar_start + LONGEST_LAG][..., None]
+        arguments = None
+        with located(f"observation '{name}'"), context.noting(name):
+            try:
+                arguments = None if first and observation.after else observation.arguments(context)
+            except Unavailable:
+                if not first:
+                    raise
+        if arguments is None:
+            context.unavailable.add(name)
+        draw.begin(f"survey {name}")
+        measure = "exact" if self.measure == "working" and name in self.layout.stateless else self.measure
+        return _measure(measure, observation, arguments, observed, present, draw)
+
+    def log_weight(self, params: Params, state: Year, t: Array) -> Array:
+        # An invalid rate, or a count too large to be whole, must not pass for extinction or go unseen.
+        animals = _by_particle(state.counts)
+        total = sum((_by_particle(density) for density in state.measures.values()), jnp.zeros_like(animals))
+        return jnp.where(jnp.isfinite(animals), total, jnp.nan)
+
+    def working(self, params: Params, state: Year, t: Array) -> Working:
+        nothing = jnp.zeros((0, state.counts.shape[-1]))
+        forms = [Working(nothing, nothing, nothing), *state.measures.values()]
+        residual, variance, offset = (jnp.concatenate(parts) for parts in zip(*forms, strict=True))
+        return Working(residual, variance, offset.sum(0))
+
+    def gaussian(self) -> "System":
+        return self.measuring("working")
+
+    def cohort_context(self, name: str, params: Params) -> Context:
+        """The context for a table of marked animals, with its years on the last axis."""
+        first = dict(self.layout.cohorts)[name] + 1 - self.layout.first_year
+        return self.context(params, first + np.arange(len(self.present[name])))
+
+    def side_log_likelihood(self, params: Params) -> Array:
+        total = jnp.zeros(())
+        for name, part in self.model.observations.items():
+            with located(f"observation '{name}'"):
+                if isinstance(part, Cohorts):
+                    total += part.log_likelihood(self.cohort_context(name, params), self.values[name], self.present[name])
+                elif isinstance(part, Likelihood):
+                    total += jnp.sum(self.context(params, 0).rate(part.log_likelihood))
+        return total
+
+    def carried(self, state: Year) -> Year:
+        return Year(state.counts, state.memory, {}, {})
+
+    def plausible(self, state: Year) -> Year:
+        return state._replace(counts=jnp.maximum(state.counts, 1e-6))
+
+    def recorded(self, state: Year) -> dict[str, Array]:
+        return {"n": state.counts, **state.outputs, **{f"memory.{name}": x for name, x in state.memory.items()}}
+
+
+def _at(values: Array, index: Any) -> Array:
+    """Row `index` of (years, ..., particles); several rows go on the last axis."""
+    picked = values[jnp.clip(index, 0, len(values) - 1)]
+    return jnp.moveaxis(picked[..., 0], 0, -1) if np.ndim(index) else picked
+
+
+def _cells(values: Array) -> Array:
+    return values.reshape(-1, values.shape[-1])
+
+
+def _measure(measure: str, observation: Observation, arguments: Any, observed: Array, present: Array, draw: Draw) -> Any:
+    """One survey's `measure`. `arguments` is None where the survey cannot be made."""
+    shape = (*observed.shape[:-1], draw.particles)
+    if measure in ("mean", "sample"):
+        if arguments is None:
+            return jnp.full(shape, jnp.nan)
+        if measure == "mean":
+            return jnp.broadcast_to(observation.mean(observed, arguments), shape)
+        assert isinstance(draw, Random)
+        return jnp.broadcast_to(observation.sample(draw, observed, arguments), shape)
+    if measure == "working":
+        form = Working(0.0, 0.0) if arguments is None else observation.working(observed, arguments)
+        fills = zip(form, Working(0.0, jnp.inf), strict=True)
+        return Working(*(_cells(jnp.broadcast_to(jnp.where(present, part, fill), shape)) for part, fill in fills))
+    if observation.joint:
+        present, shape = present.all(), (1, draw.particles)
+    density = 0.0 if arguments is None else observation.log_density(observed, arguments)
+    density = jnp.broadcast_to(jnp.where(present, density, 0.0), shape)
+    nothing = jnp.zeros((0, draw.particles))
+    return density if measure == "density" else Working(nothing, nothing, _cells(density))

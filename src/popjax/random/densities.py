@@ -1,0 +1,97 @@
+"""Log mass functions that stay accurate in float32.
+
+A difference of log-gamma terms near 1e8 is wrong by whole units in float32. The saddle-point form
+(Loader 2000) subtracts the large terms on paper, and leaves only a deviance and Stirling's remainder.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+from popjax.random.numerics import floats
+
+_LOG_TWO_PI = math.log(2 * math.pi)
+
+
+def deviance_ratio(count: Array, mean: Array) -> Array:
+    """`half_deviance / (count - mean)^2` for a positive mean: smooth where the two meet."""
+    total = count + mean
+    v = (count - mean) / total
+    near = jnp.abs(v) < 0.2
+    square = v * v
+    terms = 5 if total.dtype == jnp.float32 else 12
+    series = sum(square**j / (2 * j + 3) for j in range(terms))
+    gap = jnp.where(near, 1.0, count - mean)
+    direct = count * jnp.log(jnp.where(count > 0, count, mean) / mean) - gap
+    return jnp.where(near, (1 + 2 * v * series * count / total) / total, direct / gap / gap)
+
+
+def half_deviance(count: Array, mean: Array, gap: Array | None = None) -> Array:
+    """`count log(count / mean) + mean - count`. Pass `gap = count - mean` if it is known more precisely."""
+    gap = count - mean if gap is None else gap
+    positive = mean > 0
+    value = gap * deviance_ratio(count, jnp.where(positive, mean, 1.0)) * gap
+    return jnp.where(positive, value, jnp.where(count > 0, jnp.inf, 0.0))
+
+
+def factorial_remainder(count: Array) -> Array:
+    """`log(count!) - count log(count) + count`, which is minus the Poisson log mass at its own mean."""
+    large = jnp.maximum(count, 8.0)
+    r = 1 / (large * large)
+    series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / large
+    small = jnp.where((count > 0) & (count < 8), count, 1.0)
+    direct = gammaln(small + 1) - small * jnp.log(small) + small
+    stirling = 0.5 * (_LOG_TWO_PI + jnp.log(large)) + series
+    return jnp.where(count >= 8, stirling, jnp.where(count > 0, direct, 0.0))
+
+
+def _guarded(value: Array, count: Array, valid: Array, possible: ArrayLike = True) -> Array:
+    value = jnp.where((count >= 0) & (count == jnp.floor(count)) & possible, value, -jnp.inf)
+    return jnp.where(valid & ~jnp.isnan(count), value, jnp.nan)
+
+
+def _two_outcomes(first: Array, second: Array, p: Array, q: Array) -> Array:
+    n = first + second
+    gap = jnp.where(p < q, first - n * p, n * q - second)
+    remainder = factorial_remainder(n) - factorial_remainder(first) - factorial_remainder(second)
+    return remainder - half_deviance(first, n * p, gap) - half_deviance(second, n * q, -gap)
+
+
+@jax.jit
+def poisson_log_density(count: ArrayLike, rate: ArrayLike) -> Array:
+    """Log probability of `count`: minus infinity if it is impossible, NaN if the rate is invalid."""
+    count, rate = floats(count, rate)
+    value = -factorial_remainder(count) - half_deviance(count, rate)
+    return _guarded(value, count, (rate >= 0) & jnp.isfinite(rate))
+
+
+@jax.jit
+def binomial_log_density(count: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
+    """Log probability of `count` successes in `n` trials; NaN if `n` or `p` is invalid."""
+    count, n, p = floats(count, n, p)
+    value = _two_outcomes(count, jnp.maximum(n - count, 0), p, 1 - p)
+    return _guarded(value, count, (n >= 0) & (p >= 0) & (p <= 1), count <= n)
+
+
+@jax.jit
+def negative_binomial_log_density(count: ArrayLike, mean: ArrayLike, size: ArrayLike) -> Array:
+    """Log probability of `count` under the law with variance `mean + mean^2 / size`."""
+    count, mean, size = floats(count, mean, size)
+    valid = (mean == 0) | ((mean > 0) & jnp.isfinite(mean) & (size > 0))
+    size = jnp.where(mean == 0, 1.0, size)
+    value = _two_outcomes(count, size, mean / (mean + size), size / (mean + size)) - jnp.log1p(count / size)
+    return _guarded(value, count, valid)
+
+
+@jax.jit
+def multinomial_log_density(counts: ArrayLike, probabilities: ArrayLike) -> Array:
+    """Log probability of `counts` given their total. Categories lie on the first axis of both."""
+    counts, probabilities = jnp.broadcast_arrays(*floats(counts, probabilities))
+    n = counts.sum(0)
+    cells = -factorial_remainder(counts) - half_deviance(counts, n * probabilities / probabilities.sum(0))
+    valid = (probabilities >= 0) & jnp.isfinite(probabilities)
+    return factorial_remainder(n) + _guarded(cells, counts, valid).sum(0)

@@ -1,0 +1,89 @@
+"""Three ways to invert a count distribution, shared by the binomial, Poisson and negative binomial.
+
+The three laws are one family with mean `mean` and variance `mean (1 - p)`: binomial for p > 0, Poisson
+for p = 0, negative binomial for p = -mean / size. Successive masses have the ratio
+`(mean - p k) / ((1 - p) (k + 1))`.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import erfc
+
+from popjax.random.numerics import anywhere, count_limit
+
+SMALL_MEAN = 16
+"""From this mean up, the expansion is within 1e-4 of the binomial and Poisson in total variation."""
+
+_TERMS_PER_PASS = 32
+
+
+def expansion(score: Array, mean: Array, p: Array | float) -> Array:
+    """The normal asymptotic expansion of the quantile (Giles 2016; Giles and Beentjes 2024)."""
+    pq, skew, square = p * (1 - p), 1 - 2 * p, score * score
+    variance = mean * (1 - p)
+    inverse_sd = lax.rsqrt(variance)
+    first = (1 + p) / 3 + skew / 6 * square
+    second = score * ((14 * pq - 2) / 72 - (1 + 2 * pq) / 72 * square)
+    third = skew * (2 + pq) / 1620 * (square * (7 + 3 * square) - 16)
+    deviation = inverse_sd * (variance * score + second + third * inverse_sd) + first
+    # The whole part stays out of the sum, where it would round the fraction away.
+    whole = jnp.floor(mean)
+    return jnp.maximum(whole + jnp.floor(mean - whole + deviation), 0)
+
+
+def any_mean(score: Array, mean: Array, p: Array | float) -> Array:
+    """The quantile for p from 0 to 1/2: the mass function summed over the lowest counts, the expansion above.
+
+    The sum is unrolled and branch-free, so that it compiles to one vector kernel.
+    """
+    odds, tiny = p / (1 - p), p < 1e-12
+    mass = jnp.exp(mean * jnp.where(tiny, -1.0, jnp.log1p(-p) / jnp.where(tiny, 1.0, p)))
+    # The summed masses reach 1 only to within rounding, so the target stops just short of it.
+    left = jnp.minimum(0.5 + 0.5 * lax.erf(score * 0.5**0.5), 1 - 16 * jnp.finfo(score.dtype).eps)
+    left, mass, lead, odds = jnp.broadcast_arrays(left, mass, (mean + p) * (1 + odds), odds)
+    count, scalar = jnp.zeros_like(left), left.dtype.type
+    for k in range(1, SMALL_MEAN + 1):  # `lax` traces several times faster than operators do
+        left = lax.sub(left, mass)
+        count = lax.select(lax.gt(left, scalar(0)), lax.add(count, scalar(1)), count)
+        mass = lax.mul(mass, lax.sub(lax.mul(lead, scalar(1 / k)), odds))
+    small, far = mean < SMALL_MEAN, expansion(score, mean, p)
+    return jnp.where(small & (count < SMALL_MEAN), count, jnp.maximum(far, jnp.where(small, count, 0)))
+
+
+def full_sum(
+    score: Array, mean: Array, p: Array | float, wanted: Array, log_mass: Callable[[Array], Array]
+) -> Array:
+    """Invert the true distribution function by summing it from far down the lower tail.
+
+    The cost grows with the standard deviation. Each pass restarts from `log_mass` and the running sum is
+    compensated (Kahan), so rounding does not build up.
+    """
+    odds, lead = p / (1 - p), (mean + p) / (1 - p)
+    negligible = jnp.finfo(score.dtype).eps / 64
+    tail = 0.5 * erfc(jnp.abs(score) * 0.5**0.5)
+    target = jnp.where(score > 0, 1 - tail, tail)
+    # What `1 - tail` lost to rounding. The barrier keeps the compiler from cancelling it to zero.
+    rounding = jnp.where(score > 0, tail - (1 - lax.optimization_barrier(target)), 0.0)
+
+    def add_terms(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, high, low, active = carry
+        # What is left of the target is `high - low`. Once it is small, one float holds it precisely.
+        left = high - low
+        lost = low - (high - left)
+
+        def add_term(offset: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            mass, added, count = sums
+            return mass * jnp.maximum(lead / (k + offset) - odds, 0), added + mass, count + (left > added + mass)
+
+        mass, added, count = lax.fori_loop(1, _TERMS_PER_PASS + 1, add_term, (jnp.exp(log_mass(k)), lost, k))
+        rest = left - added
+        exhausted = ((k > mean) & (mass * (1 - p) < negligible)) | (count >= count_limit())
+        going = active & ~exhausted & (count == k + _TERMS_PER_PASS)
+        return jnp.where(active, count, k), rest, added - (left - rest), going
+
+    # The lower tail of every member of the family is thinner than that of a normal with this variance.
+    first = jnp.maximum(jnp.floor(mean - 8 * jnp.sqrt(mean * jnp.maximum(1 - p, 1))), 0)
+    start = tuple(jnp.broadcast_arrays(first, target, rounding, wanted))
+    return lax.while_loop(lambda carry: anywhere(carry[3]), add_terms, start)[0]

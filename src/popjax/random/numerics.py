@@ -1,0 +1,49 @@
+"""Float types, their limit on counts, and reductions that compile well."""
+
+import functools
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+
+def floats(*values: ArrayLike) -> list[Array]:
+    """The values as arrays of JAX's default float type."""
+    return [jnp.asarray(value, dtype=float) for value in values]
+
+
+def count_limit(dtype: DTypeLike = float) -> float:
+    """Every whole number below this limit is held exactly by the float type."""
+    return 2.0 ** (jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).nmant + 1)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flags: Array) -> Array:
+    """`flags.any()`, taken over `vmap` axes as well.
+
+    `vmap` turns a `lax.cond` with a batched predicate into a select that runs both branches. With this
+    predicate it stays a branch. The costly branch must be right for every member of the batch.
+    """
+    return jnp.any(flags)
+
+
+@anywhere.def_vmap
+def _anywhere_batched(axis_size: int, in_batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False
+
+
+def add_up(values: Array, axes: Iterable[int]) -> Array:
+    """`values.sum(axes, keepdims=True)`. Short axes are unrolled, which fuses where a CPU reduction does not."""
+    for axis in axes:
+        if values.shape[axis] > 16:
+            values = values.sum(axis, keepdims=True)
+        elif values.shape[axis] > 1:
+            values = functools.reduce(lax.add, (lax.index_in_dim(values, i, axis) for i in range(values.shape[axis])))
+    return values
+
+
+def by_particle(values: Array) -> Array:
+    """The sum over every axis but the last."""
+    return add_up(values, range(values.ndim - 1)).reshape(-1)

@@ -1,0 +1,121 @@
+"""Quantile functions of a standard normal score; for a probability `u`, pass `ndtri(u)`.
+
+All broadcast their arguments. They give NaN where an argument is invalid, and where a count is too large
+for the float type to hold exactly. `exact=True` inverts the true distribution function in place of the
+fast expansion, at a cost that grows with the standard deviation.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from popjax.random import densities
+from popjax.random.inversion import SMALL_MEAN, any_mean, expansion, full_sum
+from popjax.random.kernels import kernel
+from popjax.random.numerics import anywhere, count_limit, floats
+
+Inverter = Callable[[Array, Array, Array | float], Array]
+_WORTH_A_BRANCH = 2**13
+
+
+def _constants(*values: ArrayLike) -> list[Array]:
+    return lax.stop_gradient(floats(*values))
+
+
+def _held_exactly(count: Array, valid: Array) -> Array:
+    return jnp.where(valid & (count < count_limit()), count, jnp.nan)
+
+
+def _fast(quantile: Callable[[Inverter], Array], score: Array, mean: Array) -> Array:
+    """Skip the sum where no mean is small, if there are enough draws to repay compiling both forms."""
+    if math.prod(jnp.broadcast_shapes(score.shape, mean.shape)) < _WORTH_A_BRANCH:
+        return quantile(any_mean)
+    return lax.cond(anywhere((mean < SMALL_MEAN) & (mean > 0)), lambda: quantile(any_mean), lambda: quantile(_large_mean))
+
+
+def _large_mean(score: Array, mean: Array, p: Array | float) -> Array:
+    return jnp.where(mean > 0, expansion(score, mean, p), 0.0)
+
+
+@partial(kernel, static_argnames="exact")
+def binomial_quantile(score: ArrayLike, n: ArrayLike, p: ArrayLike, *, exact: bool = False) -> Array:
+    """The number of successes in `n` trials of probability `p`, at `score`."""
+    score, n, p = _constants(score, n, p)
+    # Count the rarer outcome. The score is mirrored too, so that the result still rises with it.
+    mirrored, rare = p > 0.5, jnp.minimum(p, 1 - p)
+
+    def valid() -> Array:
+        return (n >= 0) & (n < count_limit()) & (n == jnp.floor(n)) & (rare >= 0)
+
+    def quantile(invert: Inverter) -> Array:
+        count = jnp.minimum(invert(jnp.where(mirrored, -score, score), n * rare, rare), n)
+        return jnp.where(valid(), jnp.where(mirrored, n - count, count), jnp.nan)
+
+    if exact:
+        return quantile(partial(full_sum, wanted=valid(), log_mass=lambda k: densities.binomial_log_density(k, n, rare)))
+    return _fast(quantile, score, n * rare)
+
+
+@partial(kernel, static_argnames="exact")
+def poisson_quantile(score: ArrayLike, rate: ArrayLike, *, exact: bool = False) -> Array:
+    """The Poisson count with mean `rate`, at `score`."""
+    score, rate = _constants(score, rate)
+    valid = (rate >= 0) & (rate < count_limit())
+
+    def quantile(invert: Inverter) -> Array:
+        return _held_exactly(invert(score, rate, 0.0), valid)
+
+    if exact:
+        return quantile(partial(full_sum, wanted=valid, log_mass=lambda k: densities.poisson_log_density(k, rate)))
+    return _fast(quantile, score, rate)
+
+
+@partial(kernel, static_argnames="exact")
+def negative_binomial_quantile(
+    score: ArrayLike, mean: ArrayLike, size: ArrayLike, *, exact: bool = False
+) -> Array:
+    """The negative binomial count with variance `mean + mean^2 / size`, at `score`.
+
+    With a size below 40 or a mean below 32 the law is too skewed for the expansion, and is summed exactly.
+    """
+    score, mean, size = _constants(score, mean, size)
+    valid = (mean == 0) | ((mean > 0) & (mean < count_limit()) & (size > 0))
+    p = jnp.where(mean > 0, -mean / size, 0.0)
+    summed = (size < 40) | (mean < 32) | exact
+    log_mass = partial(densities.negative_binomial_log_density, mean=mean, size=size)
+    count = full_sum(score, mean, p, valid & summed & (mean > 0), log_mass)
+    return _held_exactly(jnp.where(summed, count, expansion(score, mean, p)), valid)
+
+
+def split_by_binomials(
+    binomial: Callable[[Array, Array, Array], Array], scores: Array, n: Array, probabilities: Array
+) -> Array:
+    """Share `n` among categories, each taking `binomial(score, those left, its share of what is left)`."""
+    remaining = lax.cumsum(probabilities, 0, reverse=True)
+    shares = jnp.minimum(probabilities / jnp.where(remaining > 0, remaining, 1.0), 1.0)
+    valid = (probabilities >= 0).all(0) & (remaining[0] > 0) & jnp.isfinite(remaining[0])
+    shape = jnp.broadcast_shapes(scores.shape[1:], n.shape, probabilities.shape[1:])
+
+    def take(left: Array, category: tuple[Array, Array]) -> tuple[Array, Array]:
+        taken = binomial(category[0], left, category[1])
+        return left - taken, taken
+
+    n = jnp.broadcast_to(jnp.where(valid | (n == 0), n, jnp.nan), shape)
+    last, others = lax.scan(take, n, (scores, shares[:-1]))
+    return jnp.concatenate([others, last[None]])
+
+
+@partial(kernel, static_argnames="exact")
+def multinomial_quantile(
+    scores: ArrayLike, n: ArrayLike, probabilities: ArrayLike, *, exact: bool = False
+) -> Array:
+    """`n` shared among K categories, from K - 1 scores.
+
+    Categories lie on the first axis of `scores`, `probabilities` and the result. The probabilities are
+    scaled to sum to 1, and any of them may be zero.
+    """
+    return split_by_binomials(partial(binomial_quantile, exact=exact), *_constants(scores, n, probabilities))

@@ -1,0 +1,73 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from popjax import random
+from popjax.random import scores
+
+DRAWS = 200_000
+KEY = jax.random.key(0)
+
+
+def fit_p_value(draws, law):
+    edges = np.unique(law.ppf(np.linspace(0.02, 0.98, 25)))
+    observed = np.bincount(np.searchsorted(edges, draws), minlength=len(edges) + 1)
+    return stats.chisquare(observed, len(draws) * np.diff([0, *law.cdf(edges), 1])).pvalue
+
+
+@pytest.mark.parametrize(
+    ("sampler", "args", "law"),
+    [
+        (random.binomial, (12, 0.3), stats.binom(12, 0.3)),
+        (random.binomial, (5000, 0.9), stats.binom(5000, 0.9)),
+        (random.poisson, (2.5,), stats.poisson(2.5)),
+        (random.poisson, (1e4,), stats.poisson(1e4)),
+        (random.negative_binomial, (6, 2), stats.nbinom(2, 0.25)),
+    ],
+)
+def test_draws_follow_their_law_and_shifted_ones_do_not(sampler, args, law):
+    draws = np.asarray(sampler(KEY, *args, (DRAWS,)))
+    assert fit_p_value(draws, law) > 1e-4
+    assert fit_p_value(draws + 3, law) < 1e-10
+
+
+def test_multinomial_with_trailing_zeros():
+    p = np.array([0.2, 0, 0.5, 0.3, 0, 0])
+    draws = np.asarray(random.multinomial(KEY, 40, p, (DRAWS,)))
+    assert (draws.sum(0) == 40).all()
+    assert (np.abs(draws.mean(1) - 40 * p) <= 4 * np.sqrt(40 * p * (1 - p) / DRAWS)).all()
+    np.testing.assert_allclose(np.cov(draws), 40 * (np.diag(p) - np.outer(p, p)), atol=4 * 10 * (2 / DRAWS) ** 0.5)
+
+
+@pytest.mark.parametrize("key", [jax.random.PRNGKey(1), jax.random.key(1), jax.random.key(1, impl="rbg")])
+def test_any_key_broadcasts_under_jit(key):
+    draws = jax.jit(random.binomial)(key, jnp.array([[1000], [2000]]), jnp.full(50, 0.5))
+    assert draws.shape == (2, 50)
+    assert len(np.unique(draws[0])) > 10
+
+
+def test_large_counts_are_refused_in_float32_and_drawn_in_float64():
+    with pytest.raises(ValueError, match="float64"):
+        random.binomial(KEY, 2**24 + 1, 0.5)
+    assert np.isnan(jax.jit(random.poisson)(KEY, 1e9))
+    with jax.enable_x64():
+        assert fit_p_value(np.asarray(random.poisson(KEY, 1e9, (DRAWS,))), stats.poisson(1e9)) > 1e-4
+
+
+def test_philox_known_answers():
+    """Test vectors published with Random123."""
+    words = jnp.array([[0, 0, 0], [0xFFFFFFFF] * 3, [0x13198A2E, 0x243F6A88, 0x85A308D3]], dtype=jnp.uint32)
+    assert scores.philox(*words.T).tolist() == [0xFF1DAE59, 0x2C3F628B, 0xDD7CE038]
+
+
+def test_scores_are_normal_quantiles_of_their_bits():
+    tails = np.unique(np.geomspace(1, 2**31 - 1, 20_000).astype(np.uint32) | 1)
+    np.testing.assert_allclose(scores.normal_from_bits(jnp.array(tails)), special.ndtri(tails / 2**32), atol=2e-6)
+
+
+def test_neighbouring_steps_rows_and_columns_are_uncorrelated():
+    seed, columns = scores.seed_from(KEY), jnp.arange(DRAWS)
+    streams = [scores.normal_scores(seed, t, row, columns + c) for t, row, c in [(0, 0, 0), *np.eye(3, dtype=int)]]
+    assert np.abs(np.corrcoef(streams) - np.eye(4)).max() < 4 / DRAWS**0.5
