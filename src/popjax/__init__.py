@@ -1,0 +1,43 @@
+"""Particle filtering in JAX for wildlife population models.
+
+Compose a year from blocks in a `Model`, say how it was surveyed with `observe`, and call `fit`.
+"""
+
+from popjax import filters, inference, random
+from popjax.analysis.scenario import Scenario
+from popjax.api.fitting import fit, load
+from popjax.api.inputs import bind
+from popjax.api.likelihood import loglik, simulate
+from popjax.api.result import Fit
+from popjax.errors import ConvergenceWarning, InputError
+from popjax.io.modelfile import load_model
+from popjax.model import observe
+from popjax.model.context import Context
+from popjax.model.data import Covariate
+from popjax.model.draws import Draw
+from popjax.model.laws import Law
+from popjax.model.model import Model
+from popjax.model.priors import Prior
+from popjax.model.processes import (
+    Aging,
+    Birth,
+    Environment,
+    Growth,
+    Harvest,
+    Hazards,
+    Lag,
+    Let,
+    MarkovChain,
+    Movement,
+    Release,
+    Set,
+    Survival,
+    Transition,
+)
+from popjax.model.statespace import FromFunctions
+
+__all__ = [
+    "Aging", "Birth", "Context", "ConvergenceWarning", "Covariate", "Draw", "Environment", "Fit", "FromFunctions",
+    "Growth", "Harvest", "Hazards", "InputError", "Lag", "Law", "Let", "MarkovChain", "Model", "Movement", "Prior", "Release", "Scenario", "Set",
+    "Survival", "Transition", "bind", "filters", "fit", "inference", "load", "load_model", "loglik", "observe", "random", "simulate",
+]

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from popjax.filters.kalman import forward, smoothed_means
-from popjax.filters.linear import Linear, Linearised, product
+from popjax.filters.linear import Linear, Linearised
+from popjax.filters.matrices import product, whitener
 from popjax.model.statespace import StateSpace
 
 
@@ -46,8 +46,7 @@ def _steer(step: Linear, reference: Array, scores: Array, after: tuple[Array, Ar
     information = product(jacobian.T, weighted)
     force = jnp.concatenate([slope - (curvature * (step.state - target)).sum(1), -step.residual / step.variance])
     pull = (jacobian.T * force).sum(1)
-    root = jnp.linalg.cholesky(information[known:, known:] + jnp.eye(len(scores)))
-    inverse = solve_triangular(root, jnp.eye(len(scores)), lower=True)
+    inverse = whitener(information[known:, known:] + jnp.eye(len(scores)))
     coupling, push = product(inverse, information[known:, :known]), (inverse * (pull[known:] - scores)).sum(1)
     remaining = information[:known, :known] - product(coupling.T, coupling)
     return Steering(

@@ -14,7 +14,8 @@ from jax import Array
 
 from popjax.filters.bootstrap import Bootstrap, defended
 from popjax.filters.guide import Steering
-from popjax.filters.linear import flatten, product
+from popjax.filters.linear import flatten
+from popjax.filters.matrices import product
 from popjax.filters.tiles import in_tiles
 from popjax.model.draws import Draw, Steered
 from popjax.model.statespace import State

@@ -5,13 +5,12 @@ States are flat vectors; for a `Model` they are the counts in storage order, the
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from popjax.filters.linear import Linear, Linearised, product
-from popjax.model.statespace import StateSpace
+from popjax.filters.linear import Linear, Linearised
+from popjax.filters.matrices import product, whitener
+from popjax.model.statespace import StateSpace, joined
 
 
 class Moments(NamedTuple):
@@ -39,6 +38,8 @@ class Update(NamedTuple):
     residual: Array
     gain: Array
     """The covariance of the whitened residuals with the predicted state."""
+    log_precision: Array
+    """For each residual, minus the log of its SD given the ones before it."""
 
 
 def _update(step: Linear, shift: Array, covariance: Array) -> Update:
@@ -48,14 +49,14 @@ def _update(step: Linear, shift: Array, covariance: Array) -> Update:
     mean = jnp.concatenate([step.state, step.residual]) + (jacobian[:, :known] * shift).sum(1)
     spread = jnp.concatenate([product(jacobian[:, :known], covariance), jacobian[:, known:]], axis=1)
     joint = product(spread, jacobian.T)
-    factor = jnp.linalg.cholesky(joint[size:, size:] + jnp.diag(step.variance))
-    whiten = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+    whiten = whitener(joint[size:, size:] + jnp.diag(step.variance))
     residual, gain = (whiten * mean[size:]).sum(1), product(whiten, joint[size:, :size])
     predicted = Moments(mean[:size], joint[:size, :size])
     updated = predicted.covariance - product(gain.T, gain)
     filtered = Moments(predicted.mean - (gain.T * residual).sum(1), (updated + updated.T) / 2)
-    increment = step.constant - 0.5 * (residual**2).sum() - jnp.log(jnp.diag(factor)).sum()
-    return Update(increment, predicted, filtered, step.state_jacobian, product(whiten, step.residual_jacobian), residual, gain)
+    log_precision = jnp.log(jnp.diag(whiten))
+    increment = step.constant - 0.5 * (residual**2).sum() + log_precision.sum()
+    return Update(increment, predicted, filtered, step.state_jacobian, product(whiten, step.residual_jacobian), residual, gain, log_precision)
 
 
 def forward(model: Linearised) -> tuple[Update, Update]:
@@ -70,13 +71,9 @@ def forward(model: Linearised) -> tuple[Update, Update]:
     return first, lax.scan(step, first.filtered, jnp.arange(1, model.system.steps))[1]
 
 
-def _joined(first: Any, later: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
-
-
 def kalman_filter(system: StateSpace, params: Any) -> KalmanFiltered:
     """The Gaussian approximation to the log likelihood, and to the predicted and filtered states."""
-    increments, predicted, filtered = _joined(*(update[:3] for update in forward(Linearised(system, params))))
+    increments, predicted, filtered = joined(*(update[:3] for update in forward(Linearised(system, params))))
     return KalmanFiltered(increments.sum() + system.side_log_likelihood(params), increments, predicted, filtered)
 
 
@@ -91,7 +88,7 @@ def smoothed_means(first: Update, later: Update) -> tuple[Array, Array, Array]:
 
     pull, (states, inputs) = lax.scan(back, jnp.zeros(size), later, reverse=True)
     state, first_scores = back(pull, first)[1]
-    return _joined(state, states), first_scores, inputs[:, size:]
+    return joined(state, states), first_scores, inputs[:, size:]
 
 
 def kalman_smoother(system: StateSpace, params: Any) -> Moments:
@@ -104,6 +101,6 @@ def kalman_smoother(system: StateSpace, params: Any) -> Moments:
         passed = update.state_jacobian[:, :size] - product(update.gain.T, seen)
         return product(seen.T, seen) + product(passed.T, product(information, passed)), information
 
-    information = _joined(*lax.scan(back, jnp.zeros((size, size)), later, reverse=True))
-    filtered = _joined(first.filtered, later.filtered).covariance
+    information = joined(*lax.scan(back, jnp.zeros((size, size)), later, reverse=True))
+    filtered = joined(first.filtered, later.filtered).covariance
     return Moments(smoothed_means(first, later)[0], filtered - product(filtered, product(information, filtered)))

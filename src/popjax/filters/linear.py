@@ -9,13 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from popjax.model.draws import Expected, Gaussian
-from popjax.model.statespace import State, StateSpace
-
-
-def product(left: Array, right: Array) -> Array:
-    """A matrix product at full precision, which a GPU would otherwise trade for speed."""
-    return jnp.matmul(left, right, precision="highest")
+from popjax.model.draws import Gaussian
+from popjax.model.statespace import State, StateSpace, outline
 
 
 def flatten(state: State) -> Array:
@@ -41,8 +36,7 @@ class Linearised:
 
     def __init__(self, system: StateSpace, params: Any) -> None:
         self.system, self.params = system.gaussian(), params
-        self.first_scores, self.later_scores = system.score_counts(params)
-        self._template = jax.eval_shape(lambda p: system.carried(system.initial(Expected(), p)), params)
+        self._template, self.first_scores, self.later_scores = outline(system, params)
         self.size = sum(leaf.size for leaf in jax.tree.leaves(self._template))
 
     def unflatten(self, flat: Array) -> State:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from popjax.model.statespace import State
+from popjax.model.statespace import State, joined
 from popjax.random.numerics import anywhere
 
 
@@ -117,7 +117,7 @@ def run(
     state, log_weights = proposal.start()
     carry, first = settle(jnp.zeros((), int), state, log_weights + equal, everyone, equal, everyone)
     later = lax.scan(step, carry, jnp.arange(1, steps))[1]
-    increments, ess, alive, invalid, kept = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
+    increments, ess, alive, invalid, kept = joined(first, later)
     total = increments.sum()
     status = jnp.where(invalid.any(), Status.INVALID, jnp.where(total > -jnp.inf, Status.OK, Status.IMPOSSIBLE))
     return Filtered(total, status, increments, ess, alive, invalid, kept)

@@ -18,7 +18,7 @@ from popjax.filters.linear import flatten
 from popjax.filters.loop import Filtered, Generation
 from popjax.filters.resampling import RESAMPLERS, Resampler, systematic, systematic_at
 from popjax.filters.tiles import default_tile
-from popjax.model.statespace import State, StateSpace
+from popjax.model.statespace import State, StateSpace, outline
 from popjax.random.scores import random_bits, seed_from, uniforms
 
 KINDS = ("bootstrap", "auxiliary", "guided")
@@ -93,7 +93,7 @@ class Filter:
 
     def score_shape(self, system: StateSpace, params: Any) -> tuple[int, int, int]:
         """The shape of the scores that fix a whole run, resampling included."""
-        return system.steps, max(system.score_counts(params)) + 2, self.particles
+        return system.steps, max(outline(system, params)[1:]) + 1, self.particles
 
     def resampling(self, seed: Array) -> Callable[[Array, Array, State], Array]:
         resampler = RESAMPLERS[self.resampler] if isinstance(self.resampler, str) else self.resampler

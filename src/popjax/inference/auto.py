@@ -7,7 +7,7 @@ import numpy as np
 
 from popjax.filters import Filter
 from popjax.inference.explore import explore_by_particles, explore_gaussian
-from popjax.inference.importance import importance_sample
+from popjax.inference.importance import importance_sample, polished
 from popjax.inference.pilot import FIRST_GUESS, choose_filter
 from popjax.inference.pmmh import Chains, run_pmmh
 from popjax.inference.posterior import Posterior
@@ -25,12 +25,14 @@ def auto(problem: Problem, *, target_ess: float = 400, filter: str | None = None
     fails its checks, run PMMH.
     """
     decisions: list[str] = []
+    start: tuple[np.ndarray, np.ndarray | None]
     if problem.system.has_working_form() and not filter:
         problem.prepare(Filter("guided", particles or FIRST_GUESS["guided"]))
     cloud, how, trusted = explore_gaussian(problem), None, False
     if cloud is None:
         decisions.append("There is no usable Gaussian approximation, so the posterior was explored by tempering.")
     else:
+        start = polished(problem, cloud.points)
         how, variance, reason = choose_filter(problem, cloud.points, filter, particles, aim=0.7)
         mismatch = _mismatch(problem, how, cloud, variance)
         trusted = mismatch <= _WORST_MISMATCH
@@ -40,7 +42,8 @@ def auto(problem: Problem, *, target_ess: float = 400, filter: str | None = None
         cloud = explore_by_particles(problem, how and dataclasses.replace(how, particles=min(how.particles, 1024)))
         how, _, reason = choose_filter(problem, cloud.points, filter, particles, aim=0.7)
         decisions.append(reason)
-    result = importance_sample(problem, how, cloud.points, target_ess, "auto")
+        start = cloud.points, None
+    result = importance_sample(problem, how, start, target_ess, "auto")
     if isinstance(result, str):
         decisions.append(f"Because {result}, the fit moved to PMMH{' with delayed acceptance' * trusted}.")
         chains = Chains(problem, how, cloud.points, _CHAINS, screening=8 * trusted)

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from popjax.filters.guide import Steering, build_guide
-from popjax.filters.linear import flatten, product
+from popjax.filters.linear import flatten
+from popjax.filters.matrices import product
 from popjax.inference.chains import run_chains
 from popjax.inference.evidence import bridged_evidence
 from popjax.inference.explore import population
-from popjax.inference.importance import importance_sample
+from popjax.inference.importance import importance_sample, polished
 from popjax.inference.mixture import fit_mixture
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Cloud, Problem
@@ -60,7 +61,7 @@ def gaussian_paths(problem: Problem, points: np.ndarray) -> dict[str, np.ndarray
 def kalman(problem: Problem, *, target_ess: float = 400) -> Posterior:
     """Importance sampling of the Gaussian posterior, or MCMC where that fails."""
     cloud = temper(problem, "gaussian", population(problem))
-    posterior = importance_sample(problem, "gaussian", cloud.points, target_ess, "kalman")
+    posterior = importance_sample(problem, "gaussian", polished(problem, cloud.points), target_ess, "kalman")
     if isinstance(posterior, str):
         posterior = dataclasses.replace(_by_chains(problem, cloud, target_ess), decisions=(f"Because {posterior}, the fit moved to MCMC.",))
     paths = gaussian_paths(problem, posterior.sample_stats["point"])

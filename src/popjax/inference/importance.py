@@ -14,32 +14,66 @@ from popjax.inference.weights import effective_size, log_mean, normalised, paret
 
 RELIABLE_K = 0.7
 _LEAST_EFFICIENCY = 0.02
-_GOOD_EFFICIENCY = 0.2
+_GOOD_EFFICIENCY = 0.12
 _ADAPTATIONS = 4
 
 
+class _Adaptation:
+    """Proposals refitted to all draws so far, each weighted against all past proposals (Cornuet et al. 2012)."""
+
+    def __init__(self, problem: Problem, points: np.ndarray, weights: np.ndarray | None = None) -> None:
+        self.problem, self.start = problem, (points, np.full(len(points), 1 / len(points)) if weights is None else weights)
+        self.fitted_to, self.proposals = self.start, [fit_mixture(problem.rng, *self.start).widened()]
+        self.past: list[Cloud] = []
+
+    def learn(self, cloud: Cloud) -> bool:
+        """Refit to these draws of the latest proposal, unless they hold too little to learn from."""
+        self.past.append(cloud._replace(extras={}))
+        pooled, sizes = Cloud.joined(self.past), np.array([len(cloud.points) for cloud in self.past])
+        densities = np.array([proposal.log_density(pooled.points) for proposal in self.proposals])
+        log_weights = pooled.log_posterior - special.logsumexp(densities, axis=0, b=sizes[:, None])
+        if not np.isfinite(log_weights).any():
+            return False
+        # Capping the weights, and keeping the starting points, steadies a fit to few effective draws.
+        weights = normalised(np.minimum(log_weights, special.logsumexp(log_weights) - 0.5 * np.log(sizes.sum())))
+        effective, needed = 1 / (weights @ weights), 3 * self.problem.space.size * (self.problem.space.size + 3) / 2
+        if effective < _LEAST_EFFICIENCY * sizes.sum():
+            return False
+        share = needed / (needed + effective)
+        self.fitted_to = np.concatenate([pooled.points, self.start[0]]), np.concatenate([(1 - share) * weights, share * self.start[1]])
+        self.proposals.append(fit_mixture(self.problem.rng, *self.fitted_to).widened())
+        return True
+
+
+def polished(problem: Problem, explored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """More points of the Gaussian posterior, with weights. Weighting finds the tails that tempering thins out."""
+    adaptation, count = _Adaptation(problem, explored), 3 * len(explored)
+    for done in range(_ADAPTATIONS):
+        problem.runner.progress("Fitting a proposal", done / _ADAPTATIONS)
+        if not adaptation.learn(problem.evaluate("gaussian", adaptation.proposals[-1].sample(problem.rng, count))):
+            break
+    return adaptation.fitted_to
+
+
 def importance_sample(
-    problem: Problem, how: Filter | str, explored: np.ndarray, target_ess: float, method: str
+    problem: Problem, how: Filter | str, start: tuple[np.ndarray, np.ndarray | None], target_ess: float, method: str
 ) -> Posterior | str:
-    """Sample about the `explored` points until every parameter meets the target, or say why that failed.
+    """Sample about the weighted points `start` until every parameter meets the target, or say why that failed.
 
     Only draws from the final, frozen proposal are kept, so adapting it adds no bias.
     """
-    proposals, past = [fit_mixture(problem.rng, explored).widened()], list[Cloud]()
+    adaptation = _Adaptation(problem, *start)
     while True:
-        last_chance = len(proposals) > _ADAPTATIONS
-        least = _LEAST_EFFICIENCY if last_chance else _GOOD_EFFICIENCY / 2 ** max(len(proposals) - 2, 0)
-        cloud, log_weights, failure = _until_enough(problem, how, proposals[-1], target_ess, least)
+        tries = len(adaptation.past)
+        least = max(_GOOD_EFFICIENCY / 2**tries, _LEAST_EFFICIENCY)
+        cloud, log_weights, failure = _until_enough(problem, how, adaptation.proposals[-1], target_ess, least)
         if not failure:
             break
-        past.append(cloud._replace(extras={}))
-        refitted = None if last_chance else _refitted(problem, proposals, past, explored)
-        if refitted is None:
+        if tries == _ADAPTATIONS or not adaptation.learn(cloud):
             return failure
-        proposals.append(refitted)
     posterior = from_weighted(problem, method, cloud, log_weights)
     log_evidence, error = log_mean(log_weights)
-    figures = {"pareto_k": pareto_k(log_weights), "draws": len(log_weights), "adaptations": len(past)}
+    figures = {"pareto_k": pareto_k(log_weights), "draws": len(log_weights), "adaptations": tries}
     return dataclasses.replace(
         posterior,
         log_evidence=log_evidence - problem.log_prior_mass,
@@ -72,18 +106,3 @@ def _until_enough(
         if count > 2 * wanted / least_efficiency:
             return cloud, log_weights, f"{count:,} importance draws gave an ESS of only {ess:.0f}"
         more = min(round(count * (wanted / ess - 1)) + 1, count, 4096)
-
-
-def _refitted(problem: Problem, proposals: list[Mixture], past: list[Cloud], explored: np.ndarray) -> Mixture | None:
-    """A proposal from all draws so far, each weighted against all past proposals (Cornuet et al. 2012)."""
-    pooled, sizes = Cloud.joined(past), np.array([len(cloud.points) for cloud in past])
-    densities = np.array([proposal.log_density(pooled.points) for proposal in proposals])
-    log_weights = pooled.log_posterior - special.logsumexp(densities, axis=0, b=sizes[:, None])
-    if effective_size(log_weights) < _LEAST_EFFICIENCY / 4 * sizes.sum():
-        return None
-    # Capping the weights, and keeping some of the explored points, steadies a fit to few effective draws.
-    weights = normalised(np.minimum(log_weights, special.logsumexp(log_weights) - 0.5 * np.log(sizes.sum())))
-    needed = problem.space.size * (problem.space.size + 3) / 2
-    share = needed / (needed + 1 / (weights @ weights))
-    weights = np.concatenate([(1 - share) * weights, np.full(len(explored), share / len(explored))])
-    return fit_mixture(problem.rng, np.concatenate([pooled.points, explored]), weights).widened()

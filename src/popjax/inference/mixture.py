@@ -1,33 +1,11 @@
-"""A heavy-tailed approximation to a posterior: a mixture of Student t laws, after unskewing each margin."""
+"""A heavy-tailed approximation to a posterior: a mixture of Student t laws, in warped coordinates."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-_KNOTS = np.array([-2.0, -1.2, -0.4, 0.4, 1.2, 2.0])
-
-
-@dataclass(frozen=True)
-class Warp:
-    """For each coordinate, the piecewise linear map that sends its `quantiles` to `_KNOTS`."""
-
-    quantiles: np.ndarray
-
-    def forward(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The warped points, and the log Jacobian."""
-        piece = (points[:, None] > self.quantiles[1:-1]).sum(1)
-        start, slope = self._piece(piece)
-        return _KNOTS[piece] + (points - start) * slope, np.log(slope).sum(1)
-
-    def inverse(self, warped: np.ndarray) -> np.ndarray:
-        piece = np.searchsorted(_KNOTS[1:-1], warped)
-        start, slope = self._piece(piece)
-        return start + (warped - _KNOTS[piece]) / slope
-
-    def _piece(self, piece: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        slopes = np.diff(_KNOTS)[:, None] / np.diff(self.quantiles, axis=0)
-        return np.take_along_axis(self.quantiles, piece, 0), np.take_along_axis(slopes, piece, 0)
+from popjax.inference.warp import Warp, fit_warp
 
 
 @dataclass(frozen=True)
@@ -39,7 +17,7 @@ class Mixture:
     """The lower Cholesky factor of each component's scale matrix."""
     freedom: float
 
-    def widened(self, share: float = 0.1, by: float = 2.0) -> "Mixture":
+    def widened(self, share: float = 0.2, by: float = 1.6) -> "Mixture":
         """This mixture with a wider copy mixed in, to cover what the fit has missed."""
         by = 1 + (by - 1) * min(1, (10 / self.means.shape[1]) ** 0.5)
         shares = np.concatenate([self.shares * (1 - share), self.shares * share])
@@ -88,13 +66,10 @@ def fit_mixture(rng: np.random.Generator, points: np.ndarray, weights: np.ndarra
     weights = np.bincount(copy_of.ravel(), weights).astype(float)
     points, weights = points[weights > 0], weights[weights > 0] / weights.sum()
     size, effective = points.shape[1], 1 / (weights @ weights)
-    mean = weights @ points
-    sd = np.sqrt(weights @ (points - mean) ** 2) + 1e-6 * (1 + np.abs(mean))
-    straight = mean + sd * _KNOTS[:, None]
-    quantiles = np.quantile(points, special.ndtr(_KNOTS), axis=0, weights=weights, method="inverted_cdf")
-    trust = min(effective / (effective + 100), 0.98)
     best, best_score = None, -np.inf
-    for warp, cost in ((Warp(straight), 0), (Warp(trust * quantiles + (1 - trust) * straight), 4 * size)):
+    for unskew in (False, True):
+        warp = fit_warp(points, weights, unskew)
+        cost = warp.fitted_terms + 4 * size * unskew
         previous, each = -np.inf, size * (size + 3) / 2 + 1
         for components in (1, 2, 3, 5, 8):
             if components > 1 and components * each > effective:

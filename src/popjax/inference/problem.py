@@ -14,9 +14,8 @@ from jax import Array
 from popjax.errors import InputError
 from popjax.filters import Filter, kalman_filter
 from popjax.inference.runner import Results, Runner
-from popjax.model.draws import Expected
 from popjax.model.parameters import ParameterSpace
-from popjax.model.statespace import StateSpace
+from popjax.model.statespace import StateSpace, outline
 from popjax.random.kernels import tuned_for_cpu
 
 PATH = "path."
@@ -80,8 +79,7 @@ class Problem:
         self.system, self.space, self.runner = system, space, runner or Runner()
         self.rng = np.random.default_rng(seed)
         self.example = {name: jax.ShapeDtypeStruct(p.shape, jnp.result_type(float)) for name, p in space.parameters.items()}
-        state = jax.eval_shape(lambda params: system.carried(system.initial(Expected(), params)), self.example)
-        self.state_size = sum(leaf.size for leaf in jax.tree.leaves(state))
+        self.state_size = state_size(system, self.example)
 
     def seeds(self, count: int) -> np.ndarray:
         return self.rng.integers(2**32, size=(count, 2), dtype=np.uint32)
@@ -137,6 +135,11 @@ class Problem:
     def params(self, points: np.ndarray) -> Results:
         """The parameters at points, with the points on the first axis."""
         return paths_of(self.evaluate("prior", points, np.zeros((len(points), 2), np.uint32)).extras)
+
+
+def state_size(system: StateSpace, params: Any) -> int:
+    """How many numbers one particle carries."""
+    return sum(leaf.size for leaf in jax.tree.leaves(outline(system, params).carried))
 
 
 def paths_of(results: Results) -> Results:

@@ -17,7 +17,7 @@ from jax.scipy.special import logsumexp
 from popjax.errors import InputError
 from popjax.filters import Filter, loop
 from popjax.filters.bootstrap import defended
-from popjax.filters.linear import product
+from popjax.filters.matrices import product
 from popjax.filters.resampling import systematic_at
 from popjax.filters.tiles import default_tile, in_tiles, pick
 from popjax.inference.posterior import Posterior

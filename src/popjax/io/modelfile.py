@@ -48,8 +48,8 @@ def load_model(model: str | Path) -> Model:
         return parse_model(text, path.stem, path.parent)
 
 
-def parse_model(text: str, name: str, folder: Path) -> Model:
-    """The model that `text` describes; its data files are relative to `folder`."""
+def parse_model(text: str, name: str, folder: Path | None) -> Model:
+    """The model that `text` describes; its data files are relative to `folder`, or dropped without one."""
     try:
         fields = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -67,7 +67,7 @@ def parse_model(text: str, name: str, folder: Path) -> Model:
         "covariates": {k: _build(f"covariate '{k}'", Covariate, v) for k, v in sections["covariates"].items()},
         "observations": {k: _typed(f"observation '{k}'", _OBSERVATIONS, v) for k, v in sections["observations"].items()},
         "processes": [_typed(f"process {i}", BLOCKS, v) for i, v in enumerate(fields["processes"], 1)],
-        "data": {table: folder / file for table, file in sections["data"].items()},
+        "data": {table: folder / file for table, file in sections["data"].items() if folder},
     }
     return Model(**{"name": name, **fields, **built}, source=text)
 

@@ -4,42 +4,19 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from popjax.errors import InputError, located, one_of
 from popjax.io.files import write_csv, write_text
 from popjax.io.grid import read_bytes
 from popjax.io.series import extract, known_names
 from popjax.io.table import Table
-from popjax.model.data import Series
+from popjax.model.data import Survey
 from popjax.model.model import Model
 
 SIMULATION_RECORD = "simulation.json"
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
-
-
-@dataclass(frozen=True)
-class Survey:
-    """A model's data: its variables, and the names of the tables that are simulated."""
-
-    series: Mapping[str, Series]
-    simulated: tuple[str, ...] = ()
-    tables: Mapping[str, Table] | None = None
-    defaults: tuple[str, ...] = ()
-    """The tables for which the model's own files were read."""
-
-    def hashes(self) -> dict[str, str]:
-        """A digest of each variable's values, which does not depend on how its file was saved."""
-
-        def digest(series: Series) -> str:
-            parts = (series.values, series.years, series.later_years)
-            return hashlib.sha256(repr([np.asarray(part).tolist() for part in parts]).encode()).hexdigest()
-
-        return {name: digest(series) for name, series in self.series.items()}
 
 
 def read_survey(model: Model, data: Any = None) -> Survey:

@@ -26,7 +26,7 @@ Reads = set[tuple[str, int]]
 
 
 def bind(model: Model, data: Data, *, checked_from: int = 0) -> System:
-    """The system for a model and its variables. Inputs are checked for gaps from step `checked_from` on."""
+    """The system for a model and its variables. A forecast checks just the processes' inputs, from step `checked_from` on."""
     layout = _calendar(model, data)
     space = _space(model, layout.calendar_start, layout.first_year + layout.steps)
     years = np.arange(layout.calendar_start - LONGEST_LAG, layout.first_year + layout.steps)
@@ -128,18 +128,18 @@ def _surveyed(system: System, data: Data, checked_from: int) -> System:
         system.layout,
         outputs=found["outputs"],
         stateless=frozenset(name for name in model.surveys if STATE not in later.noted[name]),
+        survey_reads=tuple((name, tuple(sorted({read for read, _ in later.noted[name]}))) for name in model.surveys),
         timeless=frozenset(name for name in model.derived if not timed & {read for read, _ in later.noted[name]}),
     )
     if checked_from == 0:
         _check_first_year(system, data, first)
+        for name in model.surveys:
+            _check_reads(system, data, later.noted[name], system.years, f"'{name}'", np.asarray(system.present[name]))
         for name, released in layout.cohorts:
             years = released + 1 + np.arange(len(system.present[name]))
             _check_reads(system, data, found[name, "cohort"].reads, years, f"'{name}'")  # type: ignore[index]
     years = system.years[max(checked_from, 1) :]
     _check_reads(system, data, later.reads, years, "the model")
-    for name in model.surveys:
-        present = np.asarray(system.present[name])[checked_from:]
-        _check_reads(system, data, later.noted[name], system.years[checked_from:], f"'{name}'", present)
     return dataclasses.replace(system, layout=layout)
 
 

@@ -39,6 +39,8 @@ class Inputs(Protocol):
     def definitions(self) -> Mapping[str, Rate]: ...
     @property
     def names(self) -> Sequence[str]: ...
+    @property
+    def overrides(self) -> Sequence[tuple[str, Rate]]: ...
     def read(self, name: str, params: Mapping[str, Any], t: Any) -> Array: ...
 
 
@@ -100,6 +102,9 @@ class Context(Scope):
                 return self._with(_defining=(*self._defining, name)).rate(self._inputs.definitions[name])
         if name in self._inputs.names:
             self.reads.add((name, self._lag))
+            changed = dict(self._inputs.overrides)
+            if name in changed and name not in self._defining:
+                return self._with(_defining=(*self._defining, name)).rate(changed[name])
             return self._inputs.read(name, self._params, self._t - self._lag)
         if name in RESERVED:
             raise Unavailable(f"'{name}' is not known here. Use parameters and covariates only.")
@@ -123,14 +128,20 @@ class Context(Scope):
 
     def probability(self, rate: Rate, default: float = 0.0) -> Array:
         """The value of a rate that must lie from 0 to 1."""
-        return self.classes.lift(check_range(self.rate(rate, default), "a probability", 1))
+        return self._held(check_range(self.rate(rate, default), "a probability", 1))
 
     def amount(self, rate: Rate, default: float = 0.0) -> Array:
         """The value of a rate that must not be negative."""
-        return self.classes.lift(check_range(self.rate(rate, default), "a rate or number"))
+        return self._held(check_range(self.rate(rate, default), "a rate or number"))
+
+    def _held(self, rate: Any) -> Array:
+        return self._draw.hold(self.classes.lift(rate)) if self._draw else self.classes.lift(rate)
 
     def animals(self, which: Selector | Rate) -> tuple[Selection, Array]:
         """Animals given by a selector or by an expression: the block of classes, and its values."""
+        labels = [label for labels in self.classes.labels.values() for label in labels]
+        if isinstance(which, str) and which.isidentifier() and which not in (*labels, "all") and not self._is_expression(which):
+            raise Unavailable(str(unknown("class or name", which, [*labels, *self.values, *self._inputs.definitions])))
         if not callable(which) and not isinstance(which, Mapping | float) and not self._is_expression(which):
             selection = self.classes.select(which)
             return selection, selection.take(self.lookup("n"))

@@ -1,8 +1,9 @@
 """What a model asks of its tables, and the form in which it receives them."""
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,3 +64,24 @@ class Series:
             return self.source
         row, column = self.places.reshape(1 if self.years is None else len(self.years), -1, 2)[rows[0], cell]
         return self.source if row < 0 else f"{self.source}, row {row + 1}, column '{self.header[column]}'"
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A model's data: its variables, and the names of the tables that are simulated."""
+
+    series: Mapping[str, Series]
+    simulated: tuple[str, ...] = ()
+    tables: Mapping[str, Any] | None = field(default=None, repr=False)
+    """The tables as they were read, whose layout a simulated survey copies."""
+    defaults: tuple[str, ...] = ()
+    """The tables for which the model's own files were read."""
+
+    def hashes(self) -> dict[str, str]:
+        """A digest of each variable's values, which does not depend on how its file was saved."""
+
+        def digest(series: Series) -> str:
+            parts = (series.values, series.years, series.later_years)
+            return hashlib.sha256(repr([np.asarray(part).tolist() for part in parts]).encode()).hexdigest()
+
+        return {name: digest(series) for name, series in self.series.items()}

@@ -80,8 +80,13 @@ class Draw:
     def begin(self, section: str) -> None:
         """Mark the start of a named part of the step."""
 
-    def check(self, counts: Array) -> None:
-        """Look at the counts that a process returned. Only a diagnosis does."""
+    def finish(self, before: Array, after: Array) -> Array:
+        """The counts after a process, as this reading passes them on."""
+        return after
+
+    def hold(self, rate: Array) -> Array:
+        """A rate, as this reading sees it."""
+        return rate
 
     def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
         raise NotImplementedError

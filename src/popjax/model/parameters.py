@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions.transforms import biject_to
 
 from popjax.errors import InputError, located, unknown
+from popjax.model.bijections import bijection_for
 from popjax.model.priors import Prior, gamma_based_draws
 
 Params = dict[str, Array]
@@ -80,7 +80,7 @@ class ParameterSpace:
                 wanted = self.parameters[name].shape
                 if len(shape) > len(wanted) or any(a not in (1, b) for a, b in zip(shape[::-1], wanted[::-1], strict=False)):
                     raise InputError(f"it has shape {shape}, but by={by} needs {wanted}. Give one value for each label.")
-                self._free_shapes[name] = biject_to(law.support).inverse_shape(wanted)
+                self._free_shapes[name] = bijection_for(law).inverse_shape(wanted)
                 params[name] = jax.lax.optimization_barrier(jnp.ones(wanted))
 
     def _aligned(self, name: str, params: Params) -> Params:
@@ -98,7 +98,7 @@ class ParameterSpace:
         parts, log_prior = [jnp.zeros(0)], jnp.zeros(())
         for name, parameter in self.parameters.items():
             prior = parameter.prior.resolved(self._aligned(name, params))
-            law, bijection = prior.distribution, biject_to(prior.distribution.support)
+            law, bijection = prior.distribution, bijection_for(prior.distribution)
             free = choose(name, prior, bijection)
             value = bijection(free)
             log_prior += law.log_prob(value).sum() + bijection.log_abs_det_jacobian(free, value).sum()
@@ -109,33 +109,45 @@ class ParameterSpace:
 
     def constrain(self, point: Array) -> tuple[Params, Array]:
         """The parameters at a point, and the point's log prior density, not rescaled for the constraint."""
-        ends = np.cumsum([math.prod(shape) for shape in self._free_shapes.values()])
-        parts = dict(zip(self.parameters, jnp.split(point, ends[:-1]), strict=False))
-        params, _, log_prior = self._walk(lambda name, *_: parts[name].reshape(self._free_shapes[name]))
+        parts = self.split(point)
+        params, _, log_prior = self._walk(lambda name, *_: parts[name])
         return params, log_prior
+
+    def split(self, points: Any) -> dict[str, Any]:
+        """Each parameter's own part of points, which lie along the last axis."""
+        ends = np.cumsum([0, *map(math.prod, self._free_shapes.values())])
+        return {
+            name: points[..., first:last].reshape((*points.shape[:-1], *shape))
+            for (name, shape), first, last in zip(self._free_shapes.items(), ends, ends[1:], strict=False)
+        }
 
     def unconstrain(self, params: Params) -> Array:
         """The point at which `constrain` gives these parameters."""
         return self._walk(lambda name, prior, to: to.inv((params[name] - prior.shift) / prior.scale))[1]
 
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """`size` points from the priors, ignoring the joint constraint."""
+    def sample(self, rng: np.random.Generator, size: int, given: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
+        """`size` points from the priors, ignoring the joint constraint.
+
+        `given` holds parts of the points, as from `split`. Those of year-specific parameters may stop early.
+        """
         quick = {
             name: draws
             for name, law in self._fixed_laws.items()
             if (draws := gamma_based_draws(rng, law, (size, *self.parameters[name].shape))) is not None
         }
-        return np.asarray(self._complete(rng.integers(2**32, size=(size, 2), dtype=np.uint32), quick), dtype=float)
+        seeds = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
+        return np.asarray(self._complete(seeds, quick, dict(given or {})), dtype=float)
 
-    def _sample_rest(self, seed: Array, given: Params) -> Array:
+    def _sample_rest(self, seed: Array, drawn: Params, given: Params) -> Array:
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
 
         def choose(name: str, prior: Prior, bijection: Any) -> Array:
-            if name in given:
+            if name in given and given[name].shape == self._free_shapes[name]:
                 return given[name]
             shape, law = self.parameters[name].shape, prior.distribution
-            law = law.expand(shape[: len(shape) - law.event_dim])
-            return bijection.inv(law.sample(jax.random.fold_in(key, list(self.parameters).index(name))))
+            law, own_key = law.expand(shape[: len(shape) - law.event_dim]), jax.random.fold_in(key, list(self.parameters).index(name))
+            free = drawn[name] if name in drawn else bijection.inv(law.sample(own_key))
+            return free.at[: len(given[name])].set(given[name]) if name in given else free
 
         return self._walk(choose)[1]
 
@@ -154,7 +166,7 @@ class ParameterSpace:
                 if name not in values:
                     raise InputError("it has no value. Give one.")
                 try:
-                    value = np.asarray(_nested(values[name], list(parameter.coordinates.values())), dtype=float)
+                    value = np.asarray(by_label(values[name], list(parameter.coordinates.values())), dtype=float)
                     params[name] = jnp.asarray(np.broadcast_to(value, parameter.shape), dtype=float)
                 except InputError:
                     raise
@@ -173,7 +185,8 @@ class ParameterSpace:
         return {n: nest(np.asarray(params[n]), list(p.coordinates.values())) for n, p in self.parameters.items()}
 
 
-def _nested(value: Any, axes: list[tuple[Any, ...]]) -> Any:
+def by_label(value: Any, axes: list[tuple[Any, ...]]) -> Any:
+    """Nested `{label: value}` mappings as nested lists, in the order of the labels along `axes`."""
     if not isinstance(value, Mapping) or not axes:
         return value
     given, labels = {str(key): part for key, part in value.items()}, list(map(str, axes[0]))
@@ -181,4 +194,4 @@ def _nested(value: Any, axes: list[tuple[Any, ...]]) -> Any:
         raise unknown("label", label, labels)
     for label in set(labels) - set(given):
         raise InputError(f"'{label}' has no value. Give one.")
-    return [_nested(given[label], axes[1:]) for label in labels]
+    return [by_label(given[label], axes[1:]) for label in labels]

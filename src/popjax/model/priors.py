@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import AffineTransform
+from scipy import special
 
 from popjax.errors import InputError, unknown
 from popjax.model.expressions import MATHEMATICS, Scope
@@ -102,7 +103,8 @@ def gamma_based_draws(rng: np.random.Generator, law: Any, shape: tuple[int, ...]
         return np.log(rng.gamma(concentration + 1, size=shape)) - rng.exponential(size=shape) / concentration
 
     if type(law) is dist.Beta:
-        return log_gamma(law.concentration1) - log_gamma(law.concentration0)
+        logit = log_gamma(law.concentration1) - log_gamma(law.concentration0)
+        return -np.sign(logit) * special.ndtri_exp(special.log_expit(-np.abs(logit)))
     if type(law) in (dist.Gamma, dist.InverseGamma):
         return (log_gamma(law.concentration) - np.log(law.rate)) * (1 if type(law) is dist.Gamma else -1)
     return None

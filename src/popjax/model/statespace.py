@@ -1,7 +1,8 @@
 """The small protocol that filters and samplers depend on, and a way to meet it with three functions."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -62,11 +63,28 @@ class StateSpace(eqx.Module):
         """The parts of a state that results show, by name."""
         return dict(state) if isinstance(state, dict) else {"state": state}
 
-    def score_counts(self, params: Any) -> tuple[int, int]:
-        """How many scores one particle takes at the start, and at each later step."""
-        first, later = Expected(), Expected()
-        jax.eval_shape(lambda p: self.step(later, p, self.carried(self.initial(first, p)), jnp.ones((), int)), params)
-        return first.used, later.used
+
+class Outline(NamedTuple):
+    """The shapes of one particle's carried state, and the scores that it takes at the start and at each step."""
+
+    carried: State
+    first_scores: int
+    later_scores: int
+
+
+def outline(system: StateSpace, params: Any) -> Outline:
+    leaves, structure = jax.tree.flatten((system, params))
+    return _outline(structure, tuple(jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in leaves))
+
+
+@functools.lru_cache(maxsize=64)
+def _outline(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> Outline:
+    first, later = Expected(), Expected()
+
+    def trace(system: StateSpace, params: Any) -> State:
+        return system.carried(system.step(later, params, system.carried(system.initial(first, params)), jnp.ones((), int)))
+
+    return Outline(jax.eval_shape(trace, *structure.unflatten(leaves)), first.used, later.used)
 
 
 class FromFunctions(StateSpace):
@@ -131,3 +149,8 @@ def _for_each(draw: Draw, state: State) -> State:
 def for_each_particle(value: Any, particles: int) -> Array:
     """`value` as floats, with its last axis broadcast to all particles."""
     return jnp.broadcast_to(jnp.asarray(value, dtype=float), (*jnp.shape(value)[:-1], particles))
+
+
+def joined(first: Any, later: Any) -> Any:
+    """The first step's arrays, put in front of those that a scan stacked for the later steps."""
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)

@@ -34,6 +34,8 @@ class Year(NamedTuple):
     """Named and derived values."""
     measures: dict[str, Any]
     """For each survey, what the system's `measure` asks for."""
+    surveyed: dict[str, Array]
+    """For each survey that is made within the year, the counts at that moment."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Layout:
     outputs: tuple[tuple[str, tuple[int, ...]], ...] = ()
     stateless: frozenset[str] = frozenset()
     """Surveys that read nothing random, and so need no Gaussian approximation."""
+    survey_reads: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    """The inputs that each survey reads."""
     timeless: frozenset[str] = frozenset()
     """Derived quantities that depend on the parameters alone."""
 
@@ -67,6 +71,8 @@ class System(StateSpace):
     present: dict[str, Array]
     """For each survey, the cells that enter the likelihood, by step; for cohorts, the years with a column."""
     measure: str = eqx.field(static=True, default="density")
+    overrides: tuple[tuple[str, Rate], ...] = eqx.field(static=True, default=())
+    """Rates that a scenario puts in place of parameters."""
 
     @property
     def steps(self) -> int:  # type: ignore[override]
@@ -134,21 +140,35 @@ class System(StateSpace):
             except Unavailable:
                 value = jnp.nan
             outputs[name] = jnp.broadcast_to(value, (*shape, draw.particles))
-        return Year(context.n, context.memory, outputs, measures)
+        surveyed = {name: context.n for name, observation in self.model.surveys.items() if observation.after}
+        return Year(context.n, context.memory, outputs, measures, surveyed)
 
     def next_year(self, context: Context, draw: Draw, state: Year, t: Any) -> Year:
         context.values.update(n=state.counts, start=state.counts)
         context.memory.update(state.memory)
-        measures = {}
-        for name, process in [*self.model.year.items(), (None, None)]:
-            if name is not None and process is not None:
-                context.values["n"] = self._run(name, process, context, draw)
+        measures, surveyed = {}, {}
+        for name in [*self.model.year, None]:
+            if name is not None:
+                context.values["n"] = self._run(name, self.model.year[name], context, draw)
             for survey, observation in self.model.surveys.items():
                 if observation.after == name:
                     measures[survey] = self._survey(survey, context, draw, t)
+                    if survey in context.values:  # a forecast keeps the latest result there, for rules to read
+                        context.values[survey] = measures[survey]
+                    surveyed.update({survey: context.n} if name else {})
         named = [name for name in [*context.values, *self.model.derived] if name not in ("n", "start")]
         outputs = {name: for_each_particle(self.classes.lift(context.lookup(name)), draw.particles) for name in named}
-        return Year(context.n, context.memory, outputs, measures)
+        return Year(context.n, context.memory, outputs, measures, surveyed)
+
+    def surveys_on_path(self, draw: Draw, params: Params, path: Mapping[str, Array], t: Any, first: bool = False) -> dict[str, Any]:
+        """Each survey's `measure` at step t of recorded paths, which have steps first and particles last."""
+        context, measures = self.context(params, t, draw), {}
+        context.values.update({name: path[name][t] for name, _ in self.layout.outputs if name not in self.model.derived})
+        context.values.update({} if first else {"start": path["n"][t - 1]})
+        for name in self.model.surveys:
+            context.values["n"] = path.get(f"surveyed.{name}", path["n"])[t]
+            measures[name] = self._survey(name, context, draw, t, first)
+        return measures
 
     def _run(self, name: str, process: Any, context: Context, draw: Draw) -> Array:
         draw.begin(name)
@@ -156,8 +176,7 @@ class System(StateSpace):
             counts = process(draw, context.n, context)
             if jnp.shape(counts) != context.n.shape:
                 raise InputError(f"it must return counts of shape {context.n.shape}, not {jnp.shape(counts)}.")
-            draw.check(counts)
-        return counts
+            return draw.finish(context.n, counts)
 
     def _survey(self, name: str, context: Context, draw: Draw, t: Any, first: bool = False) -> Any:
         observation, present = self.model.surveys[name], self.present[name][t][..., None]
@@ -183,7 +202,7 @@ class System(StateSpace):
 
     def working(self, params: Params, state: Year, t: Array) -> Working:
         nothing = jnp.zeros((0, state.counts.shape[-1]))
-        forms = [Working(nothing, nothing, nothing), *state.measures.values()]
+        forms = [Working(nothing, nothing, nothing), *(state.measures[name] for name in sorted(state.measures))]
         residual, variance, offset = (jnp.concatenate(parts) for parts in zip(*forms, strict=True))
         return Working(residual, variance, offset.sum(0))
 
@@ -206,13 +225,14 @@ class System(StateSpace):
         return total
 
     def carried(self, state: Year) -> Year:
-        return Year(state.counts, state.memory, {}, {})
+        return Year(state.counts, state.memory, {}, {}, {})
 
     def plausible(self, state: Year) -> Year:
         return state._replace(counts=jnp.maximum(state.counts, 1e-6))
 
     def recorded(self, state: Year) -> dict[str, Array]:
-        return {"n": state.counts, **state.outputs, **{f"memory.{name}": x for name, x in state.memory.items()}}
+        hidden = {f"{part}.{name}": x for part in ("memory", "surveyed") for name, x in getattr(state, part).items()}
+        return {"n": state.counts, **state.outputs, **hidden}
 
 
 def _at(values: Array, index: Any) -> Array:

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import expm
+from jax import Array, lax
 
 from popjax.errors import InputError
 from popjax.model.context import Context, Rate
@@ -58,5 +57,17 @@ def _chances_with_moves(context: Context, exposure: Mapping[str, Array], deaths:
     # One generator for each other class and particle: rows are origins, and the dead stay dead.
     generator = jnp.moveaxis(stacked([*deaths, *flows]), (axis, 0), (-2, -1))
     generator = jnp.pad(generator, [(0, 0)] * (generator.ndim - 2) + [(causes, 0), (0, 0)])
-    chances = jnp.maximum(expm(generator)[..., causes:, :], 0)
+    chances = jnp.maximum(_exponential(generator)[..., causes:, :], 0)
     return axis, jnp.moveaxis(chances, (-2, -1), (axis, 0))
+
+
+def _exponential(generator: Array) -> Array:
+    """The matrix exponential, by 24 squarings of its difference from the identity, which loses no precision.
+
+    `jax.scipy.linalg.expm` calls LAPACK, which can deadlock when batched filters run side by side on a CPU.
+    """
+
+    def square(_: int, change: Array) -> Array:
+        return 2 * change + (change[..., None] * change[..., None, :, :]).sum(-2)
+
+    return lax.fori_loop(0, 24, square, generator / 2**24) + jnp.eye(generator.shape[-1])

@@ -1,0 +1,144 @@
+"""Checks of a fit: how well it predicts its data, and how much the data say about each parameter."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from popjax.analysis.fitted import Fitted, observed
+from popjax.filters.kalman import forward
+from popjax.model.statespace import joined
+from popjax.filters.linear import Linearised
+from popjax.inference.problem import Problem
+from popjax.model.observe.side import Cohorts, Likelihood
+from popjax.model.parameters import Params
+from popjax.model.system import System
+
+
+def predictive_check(fit: Fitted) -> pd.DataFrame:
+    """For each series, the share of its data inside 95% replicate intervals, and a chi-square Bayesian p-value."""
+    means, replicates, rows = fit.surveys("mean"), fit.surveys("sample"), {}
+    for name in fit.model.surveys:
+        data = observed(fit.system, fit.survey, name)[0]
+        present = np.asarray(fit.system.present[name]).reshape(data.shape)
+        if present.any():
+            data, mean, replicate = data[present][:, None], means[name][present], replicates[name][present]
+            variance = ((replicate - mean) ** 2).mean(1, keepdims=True) + 1e-12
+            real, replicated = (((values - mean) ** 2 / variance).sum(0) for values in (data, replicate))
+            low, high = np.quantile(replicate, [0.025, 0.975], axis=1, keepdims=True)
+            rows[name] = {
+                "observations": int(present.sum()),
+                "inside_95": float(np.mean((low <= data) & (data <= high))),
+                "p_value": float(np.mean(replicated > real) + np.mean(replicated == real) / 2),
+            }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("series")
+
+
+def _innovations(system: System, params: Params) -> tuple[Array, Array]:
+    """Each observation's standardised one-step-ahead error, and the log of its precision's root."""
+    return joined(*((update.residual, update.log_precision) for update in forward(Linearised(system, params))))
+
+
+def _all_gaussian(system: System) -> System:
+    return dataclasses.replace(system, layout=dataclasses.replace(system.layout, stateless=frozenset()))
+
+
+def residuals(fit: Fitted) -> pd.DataFrame:
+    """Approximate one-step-ahead residuals, from the Kalman filter averaged over draws; near N(0, 1) if the model is right."""
+    over_draws = jax.jit(lambda s, ps: jax.lax.map(lambda p: _innovations(s, p)[0], ps))
+    errors = np.nanmean(over_draws(_all_gaussian(fit.system), {n: np.moveaxis(v, -1, 0) for n, v in fit.draws(50)[0].items()}), axis=0)
+    columns = [(name, label) for name in sorted(fit.model.surveys) for label in observed(fit.system, fit.survey, name)[1]]
+    present = np.hstack([np.asarray(fit.system.present[name]).reshape(len(errors), -1) for name in sorted(fit.model.surveys)])
+    rows = [(*columns[j], fit.system.years[t], float(errors[t, j])) for j, t in np.argwhere(present.T)]
+    return pd.DataFrame(rows, columns=["series", "cell", "year", "residual"])
+
+
+def parameter_table(system: System, params: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Draws with a column for each scalar parameter; they come with draws on their first axis."""
+    columns = [params[name].reshape(len(params[name]), -1) for name in system.space.parameters]
+    return pd.DataFrame(np.hstack(columns).astype(float), columns=system.space.names)
+
+
+def prior_draws(system: System, count: int = 4000, seed: int = 0) -> dict[str, np.ndarray]:
+    problem = Problem(system, system.space, seed)
+    return problem.params(problem.from_prior(count))
+
+
+def posterior_table(fit: Fitted) -> pd.DataFrame:
+    return parameter_table(fit.system, {name: np.moveaxis(value, -1, 0) for name, value in fit.draws()[0].items()})
+
+
+def overlap(fit: Fitted) -> pd.Series:
+    """The area shared by each parameter's prior and posterior, to within 0.05. Near 1, the data said little."""
+    prior, posterior, bins = parameter_table(fit.system, prior_draws(fit.system)), posterior_table(fit), 20
+
+    def shared(name: str) -> float:
+        edges = np.quantile(prior[name], np.arange(1, bins) / bins, method="inverted_cdf")
+        shares = np.bincount(np.searchsorted(edges, posterior[name]), minlength=bins) / len(posterior)
+        return float(np.minimum(shares, 1 / bins).sum())
+
+    return pd.Series({name: shared(name) for name in prior}, name="overlap")
+
+
+class Redundancy(NamedTuple):
+    """The rank of the information matrix, and in words each direction along which the data cannot see."""
+
+    rank: int
+    size: int
+    combinations: list[str]
+
+    def __str__(self) -> str:
+        if self.rank == self.size:
+            return f"The data can separate all {self.size} parameters (full rank, under the Gaussian approximation)."
+        return f"The data can separate only {self.rank} of {self.size} parameters. " + " ".join(self.combinations)
+
+
+def redundancy(system: System, params: dict[str, Any]) -> Redundancy:
+    """Parameter redundancy near `params` (Catchpole and Morgan 1997), from the Gaussian approximation's information."""
+
+    def summary(system: System, params: Params) -> Array:
+        """Quantities whose Jacobian J gives the information as J'J."""
+        errors, log_precisions = _innovations(system, params)
+        parts = [errors, log_precisions * 2**0.5]
+        for name, part in system.model.observations.items():
+            if isinstance(part, Cohorts):
+                chances = part.chances(system.cohort_context(name, params), system.present[name])
+                parts.append(2 * jnp.sqrt(system.values[name].sum(1, keepdims=True) * chances + 1e-12))
+            elif isinstance(part, Likelihood):
+                parts.append(jnp.asarray(system.context(params, 0).rate(part.log_likelihood)))
+        return jnp.concatenate([part.ravel() for part in parts])
+
+    with jax.enable_x64():
+        point = system.space.unconstrain({name: jnp.asarray(value, dtype=float) for name, value in params.items()})
+        natural = jax.jit(jax.jacfwd(lambda u: jnp.concatenate([v.ravel() for v in system.space.constrain(u)[0].values()])))(point)
+        slopes = np.asarray(jax.jit(jax.jacfwd(lambda s, u: summary(s, system.space.constrain(u)[0]), 1))(_all_gaussian(system), point))
+    norms = np.linalg.norm(np.nan_to_num(slopes), axis=0)
+    norms = np.where(norms > 1e-10 * norms.max(), norms, np.inf)
+    strengths, directions = np.linalg.eigh((np.nan_to_num(slopes) / norms).T @ (np.nan_to_num(slopes) / norms))
+    blind = _reduced(directions[:, strengths < 1e-10 * max(strengths.max(), 1)].T)
+    values = np.concatenate([np.ravel(params[name]) for name in system.space.parameters])
+    changes = blind / np.where(np.isfinite(norms), norms, 1) @ np.asarray(natural).T
+    return Redundancy(len(point) - len(blind), len(point), [_in_words(system.space.names, values, change) for change in changes])
+
+
+def _reduced(rows: np.ndarray) -> np.ndarray:
+    """The same span with few entries in each row, by Gauss-Jordan elimination."""
+    rows = rows.copy()
+    for i in range(len(rows)):
+        pivot = np.abs(rows[i]).argmax()
+        rows[i] /= rows[i, pivot]
+        rows -= np.outer(rows[:, pivot] * (np.arange(len(rows)) != i), rows[i])
+    return np.where(np.abs(rows) > 1e-3, rows, 0.0)
+
+
+def _in_words(names: list[str], values: np.ndarray, change: np.ndarray) -> str:
+    first, *others = np.flatnonzero(change)
+    if not others:
+        return f"The data say nothing about {names[first]}."
+    relative = change / np.where(values == 0, 1, values)
+    offsets = ", ".join(f"{names[i]} by {relative[i] / relative[first]:+.2g}%" for i in others)
+    return f"Raising {names[first]} by 1% is undone by changing {offsets}."

@@ -1,0 +1,68 @@
+"""Compare and average models that were fitted to the same data."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from popjax.analysis.fitted import Fitted
+from popjax.errors import InputError, one_of
+from popjax.model.system import System
+
+
+def check_same_data(systems: Mapping[str, System]) -> None:
+    """Evidence can be compared only for the same observations. Covariates may differ."""
+
+    def used(system: System) -> dict[str, list[tuple[float, ...]]]:
+        cells = {}
+        for name, present in system.present.items():
+            values = np.asarray(system.values[name], dtype=np.float32)
+            if name in system.model.surveys:
+                values, mask = values[-system.steps :].reshape(system.steps, -1), np.asarray(present).reshape(system.steps, -1)
+                cells[name] = [(system.years[t], *np.sort(values[t][mask[t]])) for t in np.flatnonzero(mask.any(1))]
+            else:
+                cells[name] = [tuple(values.ravel())]
+        return cells
+
+    (first, reference), *others = ((name, used(system)) for name, system in systems.items())
+    for name, cells in others:
+        if sorted(cells.values()) != sorted(reference.values()):
+            differing = sorted(key for key in {*cells, *reference} if cells.get(key) != reference.get(key))
+            raise InputError(f"'{first}' and '{name}' were fitted to different data ({', '.join(differing)}). Fit both to the same observations.")
+
+
+def prior_weights(names: Sequence[str], weights: Sequence[float] | Mapping[str, float] | None) -> np.ndarray:
+    if isinstance(weights, Mapping):
+        weights = {one_of("model", name, names): weight for name, weight in weights.items()}
+        weights = [weights.get(name, np.nan) for name in names]
+    values = np.ones(len(names)) if weights is None else np.asarray(weights, dtype=float)
+    if values.shape != (len(names),) or not (np.isfinite(values) & (values > 0)).all():
+        raise InputError(f"give a positive prior weight for each of the {len(names)} models.")
+    return values / values.sum()
+
+
+def probabilities(fits: Mapping[str, Fitted], prior: np.ndarray) -> pd.DataFrame:
+    """Each model's evidence and posterior probability, with their Monte Carlo errors."""
+    evidence, error = (np.array([getattr(fit.posterior, key) for fit in fits.values()]) for key in ("log_evidence", "log_evidence_error"))
+    chances = special.softmax(evidence + np.log(prior))
+    slopes = np.diag(chances) - np.outer(chances, chances)
+    columns = {"log_evidence": evidence, "log_evidence_error": error, "prior": prior, "probability": chances}
+    return pd.DataFrame(columns | {"probability_error": np.sqrt(slopes**2 @ error**2)}, pd.Index(list(fits), name="model"))
+
+
+def mixed(datasets: Sequence[xr.Dataset], chances: np.ndarray, count: int) -> xr.Dataset:
+    """`count` draws, shared among the models by their chances, of the quantities that all of them have."""
+    if np.isnan(chances).any():
+        raise InputError("averaging needs the evidence of every model. Fit them with a Bayesian method.")
+    shares = np.diff(np.round(np.cumsum([0, *chances]) * count)).astype(int)
+    first = datasets[0]
+
+    def everywhere(name: str) -> bool:
+        axes = [d for d in first[name].dims if d not in ("draw", "year")]
+        return all(name in o and set(o[name].dims) == set(first[name].dims) and all(o[d].equals(first[d]) for d in axes) for o in datasets)
+
+    shared = [name for name in map(str, first.data_vars) if everywhere(name)]
+    parts = [d[shared].isel(draw=np.linspace(0, d.sizes["draw"] - 1, n).astype(int)) for d, n in zip(datasets, shares, strict=True)]
+    return xr.concat(parts, "draw", join="inner").assign_coords(draw=np.arange(count))

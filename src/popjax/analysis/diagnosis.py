@@ -1,0 +1,80 @@
+"""Say where and why a likelihood failed. These run only after a failure, so they can afford to be slow."""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from popjax.errors import InputError, located
+from popjax.filters import Filter
+from popjax.model.binding import USE_FLOAT64
+from popjax.model.data import Series
+from popjax.model.draws import Random, Shape
+from popjax.model.laws import Law
+from popjax.filters.loop import Generation
+from typing import Any
+from popjax.model.parameters import Params
+from popjax.model.system import System
+from popjax.random.numerics import count_limit
+
+
+class _Watchful(Random):
+    """Draws outside `jit`, where every rate is a known number and so is checked."""
+
+    def sample(self, law: Law, *arguments: Any, shape: Shape = ()) -> Array:
+        value = super().sample(law, *arguments, shape=shape)
+        if np.isnan(value).any() and max(np.nanmax(np.abs(a), initial=0) for a in (0, *arguments)) > 0.99 * count_limit():
+            raise InputError(f"counts reach {count_limit():,.0f}, above which {value.dtype} cannot keep them whole. {USE_FLOAT64}")
+        return value
+
+    def finish(self, before: Array, after: Array) -> Array:
+        if not np.isfinite(after).all():
+            raise InputError("it gives counts that are not finite numbers. Look for a division by zero or a negative log.")
+        return after
+
+
+def check_rates(system: System, params: Params, seed: int = 0) -> None:
+    """Run a few particles year by year, and raise at the first invalid rate or count."""
+    words, columns = jnp.array([seed % 2**32, 0], jnp.uint32), jnp.arange(64)
+    system.side_log_likelihood(params)
+    with located(f"in {system.years[0]}"):
+        draw = _Watchful(words, 0, columns)
+        state = system.initial(draw, params)
+        with located("initial"):
+            draw.finish(state.counts, state.counts)
+    for t in range(1, system.steps):
+        with located(f"in {system.years[t]}"):
+            state = system.step(_Watchful(words, t, columns), params, state, jnp.asarray(t))
+
+
+def explain_failure(system: System, data: Mapping[str, Series], params: Params, how: Filter, seed: Array | np.ndarray) -> str:
+    """Why this filter, run from this seed, found the data impossible or met invalid numbers."""
+
+    def best_by_cell(t: Array, generation: Generation) -> dict[str, Array]:
+        return {name: jnp.nanmax(density, axis=-1) for name, density in generation.state.measures.items()}
+
+    result = jax.device_get(jax.jit(lambda s, p: how.run(jnp.asarray(seed), s, p, best_by_cell))(system, params))
+    side = float(system.side_log_likelihood(params))
+    if result.invalid.any() or np.isnan(side):
+        try:
+            check_rates(system, params)
+        except InputError as error:
+            return str(error)
+        year = system.years[np.argmax(result.invalid > 0)]
+        return f"in {year}, some particles met an invalid rate or too large a count. Keep the rates in range."
+    if side == -np.inf:
+        names = " or ".join(name for name in system.model.observations if name not in system.model.surveys)
+        return f"the data of '{names}' are impossible at these parameters. Check for a rate of exactly 0 or 1."
+    if np.isfinite(result.increments).all():
+        return "the filter can explain the data at these parameters, though its Gaussian approximation cannot."
+    step = int(np.argmax(result.increments == -np.inf))
+    year, cure = int(system.years[step]), "Check that value and the parameters, or use more particles."
+    for name, best in result.kept.items():
+        for cell in np.flatnonzero(best[step] == -np.inf)[:1]:
+            by = system.classes.ordered(system.model.surveys[name].by)
+            label = f" [{system.classes.flat_labels(by)[cell]}]" if by and best[step].size > 1 else ""
+            return f"no particle could explain the series '{name}'{label} in {year} ({data[name].place(year, cell)}). {cure}"
+    names = ", ".join(f"'{name}'" for name in result.kept if np.asarray(system.present[name])[step].any())
+    return f"no one particle could explain all of {names} in {year}. {cure}"

@@ -1,0 +1,145 @@
+"""Forecasts that carry parameter, process and observation uncertainty forward, under scenarios."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array, lax
+
+from popjax.analysis.fitted import Fitted, labelled, observed, pooled, short, statistics
+from popjax.analysis.projection import state_at
+from popjax.analysis.scenario import Scenario
+from popjax.errors import InputError, located, one_of
+from popjax.inference.problem import Problem
+from popjax.model.binding import USE_FLOAT64, bind
+from popjax.model.draws import Random
+from popjax.model.parameters import Params
+from popjax.model.processes import Block, Harvest
+from popjax.model.system import System, Year
+
+
+@dataclass(frozen=True, repr=False)
+class Futures:
+    """Simulated futures. `draws` has the axes (scenario, draw, year, ...), and starts at the last fitted year.
+
+    It holds the counts `n`, their sum `population`, the harvest `yield`, named values, and future surveys.
+    Draw i of every scenario has the same parameters, starting state and random numbers.
+    """
+
+    draws: xr.Dataset
+    notes: tuple[str, ...] = ()
+
+    def series(self, of: str = "population") -> xr.DataArray:
+        """A quantity summed over its classes: (scenario, draw, year)."""
+        array = self.draws[one_of("quantity", of, map(str, self.draws.data_vars))]
+        return array.sum([d for d in array.dims if d not in ("scenario", "draw", "year")], skipna=False)
+
+    def summary(self, of: str = "population") -> pd.DataFrame:
+        """The mean, SD and 95% interval for each scenario and year."""
+        array = self.series(of)
+        index = pd.MultiIndex.from_product([array["scenario"].values, array["year"].values], names=["scenario", "year"])
+        return pd.DataFrame(statistics(array.transpose("draw", "scenario", "year").values), index)
+
+    def quasi_extinction(self, threshold: float, of: str = "population") -> pd.DataFrame:
+        """The chance of having fallen to `threshold` or below by each year (rows), in each scenario."""
+        return ((self.series(of) <= threshold).cumsum("year") > 0).mean("draw").to_pandas().T
+
+    def risk(self, *, threshold: float | None = None, target: float | None = None, of: str = "population") -> pd.DataFrame:
+        """For each scenario: the final size, the chances of decline, quasi-extinction and meeting a target, and yield."""
+        array = self.series(of)
+        final, harvest = array.isel(year=-1, drop=True), self.draws["yield"].isel(year=slice(1, None)).mean("year")
+        table = pd.DataFrame(statistics(final.values.T), final["scenario"].to_index()).drop(columns="sd")
+        table["p_decline"] = (final < array.isel(year=0, drop=True)).mean("draw")
+        if threshold is not None:
+            table["p_quasi_extinction"] = self.quasi_extinction(threshold, of).iloc[-1]
+        if target is not None:
+            table["p_target"] = (final >= target).mean("draw")
+        if len(table) > 1:
+            differences = statistics((final - final.isel(scenario=0, drop=True)).values.T)
+            table["difference"], table["difference_sd"] = differences["mean"], differences["sd"]
+        return table.assign(yearly_yield=harvest.mean("draw"))
+
+    def __repr__(self) -> str:
+        years = self.draws["year"].values
+        return "\n".join([f"Population in {years[-1]}, forecast from {years[0]}", self.risk().to_string(float_format=short), *self.notes])
+
+
+def forecast(fit: Fitted, years: int, scenarios: Mapping[str, Scenario], draws: int, seed: int) -> Futures:
+    if not 1 <= years <= 10_000 or draws < 2 or not scenarios:
+        raise InputError("a forecast needs from 1 to 10,000 years, at least 2 draws, and at least one scenario.")
+    future, rng = fit.system.years[-1] + np.arange(1, years + 1), np.random.default_rng(seed)
+    points = pooled(fit.posterior.sample_stats["point"])
+    index = np.linspace(0, len(points) - 1, draws).astype(int)
+    paths = {name: np.moveaxis(pooled(value)[index], 0, -1) for name, value in fit.posterior.paths.items()}
+    words, params, results, notes = rng.integers(2**32, size=2, dtype=np.uint32), None, [], list(fit.labels)
+    for name, scenario in scenarios.items():
+        with located(f"scenario '{name}'"):
+            model = scenario.applied_to(fit.model)
+            data = scenario.extended(model, fit.survey.series, future)
+            system = bind(model, data, checked_from=fit.system.steps).measuring("sample")
+            params = _continued(fit.system, system, points[index], rng) if params is None else params
+            known = {c: np.isfinite(data[c].on(future)).all() for c in model.covariates}
+            idle = {s for s, reads in system.layout.survey_reads if not all(known.get(read, True) for read in reads)}
+            overrides = tuple((key, rate) for key, rate in scenario.rates.items() if key in model.priors)
+            results.append(_futures(fit, dataclasses.replace(system, overrides=overrides), params, paths, words, idle))
+        notes += [f"The survey '{s}' is left out, for want of its future covariates." for s in sorted(idle)]
+    timed = [name for name, p in fit.system.space.parameters.items() if {"year", "interval"} & set(p.coordinates)]
+    notes += [f"Future values of {', '.join(timed)} are drawn from their priors."] * bool(timed)
+    shared = [name for name in results[0] if all(name in result and result[name].dims == results[0][name].dims for result in results)]
+    joined = xr.concat([result[shared] for result in results], pd.Index(list(scenarios), name="scenario"))
+    return Futures(joined, tuple(dict.fromkeys(notes)))
+
+
+def _continued(fitted: System, longer: System, points: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """The fitted parameters, with those of future years drawn from their priors given the rest."""
+    extended = longer.space.sample(rng, len(points), given=fitted.space.split(points))
+    return {name: np.moveaxis(value, 0, -1) for name, value in Problem(longer, longer.space).params(extended).items()}
+
+
+def _futures(fit: Fitted, system: System, params: Any, paths: dict[str, np.ndarray], seed: np.ndarray, idle: set[str]) -> xr.Dataset:
+    last, columns = fit.system.steps - 1, jnp.arange(paths["n"].shape[-1])
+    surveys = [name for name in system.model.surveys if name not in idle]
+
+    def run(system: System, params: Params, paths: dict[str, Array]) -> Any:
+        latest = fit.system.measuring("sample").surveys_on_path(Random(seed, last, columns), fit_params, paths, last)  # type: ignore[arg-type]
+        for name in surveys:
+            real = observed(fit.system, fit.survey, name)[0][-1].reshape(*latest[name].shape[:-1], 1)
+            latest[name] = jnp.where(np.isnan(real), latest[name], real)
+        state, context = state_at(paths, last), system.context(params, last, draw := Random(seed, last, columns))  # type: ignore[arg-type]
+        context.values["n"] = state.counts
+        for process in system.model.year.values():
+            if isinstance(process, Block):  # one that the scenario adds has no memory yet
+                process.begin(draw, context)
+        state = state._replace(memory={name: state.memory.get(name, value) for name, value in context.memory.items()})
+
+        def year(carry: tuple[Year, dict[str, Array]], t: Array) -> Any:
+            draw = Random(seed, t, columns)  # type: ignore[arg-type]
+            context = system.context(params, t, draw)
+            context.values.update(carry[1])
+            state = system.next_year(context, draw, carry[0], t)
+            return (system.carried(state), {name: state.measures[name] for name in surveys}), {"n": state.counts, **state.outputs}
+
+        latest = {name: latest[name] for name in surveys}
+        return latest, lax.scan(year, (state, latest), jnp.arange(last + 1, system.steps))[1]
+
+    fit_params = {name: value[tuple(map(slice, fit.system.space.parameters[name].shape))] for name, value in params.items()}
+    latest, later = jax.device_get(jax.jit(run)(system, params, paths))
+    if not np.isfinite(later["n"]).all():
+        year = system.years[last + 1 + np.isfinite(later["n"]).reshape(len(later["n"]), -1).all(1).argmin()]
+        raise InputError(f"by {year} some futures meet an invalid rate or too large a count. Keep rates in range, or: {USE_FLOAT64}")
+    leading, variables = {"draw": np.arange(len(columns)), "year": system.years[last:]}, {}
+    for name, values in later.items():
+        if values.ndim == later["n"].ndim:
+            first = latest[name] if name in latest else paths[name][last] if name in paths else np.nan
+            first = np.broadcast_to(first, values.shape[1:]) if np.size(first) in (1, values[0].size) else values[0] * np.nan
+            variables[name] = labelled(system, np.moveaxis(np.concatenate([first[None], values]), -1, 0), leading)
+    classes = [name for name in system.classes.names if name in variables["n"].dims]
+    taken = [variables[str(p.record)].sum(classes, skipna=False) for p in system.model.year.values() if isinstance(p, Harvest)]
+    population = variables["n"].sum(classes)
+    return xr.Dataset({name: x for name, x in variables.items() if not name.startswith("yield_")} | {"population": population, "yield": sum(taken, 0 * population)})

@@ -1,0 +1,106 @@
+"""`Scenario`: a management action or a future to try."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from popjax.errors import InputError, located, one_of
+from popjax.model.context import Rate
+from popjax.model.data import Series
+from popjax.model.binding import MOST_YEARS
+from popjax.model.model import Model
+from popjax.model.parameters import by_label
+from popjax.model.processes import Block, Harvest, Process
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """Changes to a fitted model, from the first forecast year on.
+
+    In a scenario's rates, a survey's name is its latest simulated result, so a rule can react to the surveys.
+
+    Attributes:
+        covariates: future values by name: one number, a list with one for each year, or `{year: value}`.
+            A value may be `{label: number}` for a covariate that varies by class.
+        rates: a new rate for any parameter or definition. A parameter's own name is its fitted value.
+        replace: processes to use in place of the named ones.
+        remove: the names of processes to drop.
+        add: processes to run at the end of each year.
+    """
+
+    covariates: Mapping[str, Any] = field(default_factory=dict)
+    rates: Mapping[str, Rate] = field(default_factory=dict)
+    replace: Mapping[str, Process] = field(default_factory=dict)
+    remove: Sequence[str] = ()
+    add: Sequence[Process] = ()
+
+    def applied_to(self, model: Model) -> Model:
+        """The model with these processes and definitions. Every harvest records its yield."""
+        for name in (*self.replace, *self.remove):
+            one_of("process", name, model.year)
+        for name in self.rates:
+            one_of("parameter or definition", name, [*model.priors, *model.define])
+        year = {name: self.replace.get(name, process) for name, process in model.year.items() if name not in self.remove}
+        # Keeping its name keeps a process's random numbers the same in every scenario.
+        processes = [_renamed(process, name, model.year[name]) for name, process in year.items()] + list(self.add)
+        processes = [
+            dataclasses.replace(p, record=f"yield_{i}") if isinstance(p, Harvest) and p.record is None else p
+            for i, p in enumerate(processes)
+        ]
+        surveys = {n: part for n, part in model.observations.items() if getattr(part, "after", None) not in self.remove}
+        define = {name: self.rates.get(name, rate) for name, rate in model.define.items()}
+        return dataclasses.replace(model, processes=processes, observations=surveys, define=define, data={}, source=None)
+
+    def extended(self, model: Model, data: Mapping[str, Series], future: np.ndarray) -> dict[str, Series]:
+        """The data with these covariates, and with each survey planned for every future year."""
+        data = dict(data)
+        for name, given in self.covariates.items():
+            one_of("covariate", name, model.covariates)
+            with located(f"covariate '{name}'"):
+                data[name] = _with_rows(data[name], _rows(given, future, model.requests[name].labels), future)
+        for name, observation in model.surveys.items():
+            made = data[name].values[~np.isnan(data[name].values).reshape(len(data[name].values), -1).any(1)]
+            # A composition keeps its latest sample size; no other survey's values are read.
+            plan = made[-1] if observation.joint and len(made) else 1.0
+            data[name] = _with_rows(data[name], dict.fromkeys(future.tolist(), plan), future)
+        return data
+
+
+def _renamed(process: Any, name: str, original: Any) -> Process:
+    if isinstance(process, Block):
+        record = getattr(original, "record", None)
+        inherited = {"record": record} if record and getattr(process, "record", "") is None else {}
+        return dataclasses.replace(process, name=name, **inherited)
+
+    def named(*arguments: Any) -> Any:
+        return process(*arguments)
+
+    named.__name__ = name
+    return named
+
+
+def _rows(given: Any, future: np.ndarray, labels: Mapping[str, tuple[str, ...]]) -> dict[int, Any]:
+    by_year = isinstance(given, Mapping) and not (labels and set(map(str, given)) <= set(next(iter(labels.values()))))
+    if isinstance(given, list | tuple | np.ndarray) and len(given) != len(future):
+        raise InputError(f"give one value, or one for each of the {len(future)} forecast years.")
+    try:
+        if by_year:
+            return {int(year): by_label(value, list(labels.values())) for year, value in given.items()}
+        values = given if isinstance(given, list | tuple | np.ndarray) else [given] * len(future)
+        return {int(year): by_label(value, list(labels.values())) for year, value in zip(future, values, strict=True)}
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        raise InputError("give a number, a list of them, {year: number} or {label: number}.") from None
+
+
+def _with_rows(series: Series, rows: Mapping[int, Any], future: np.ndarray) -> Series:
+    past = future[0] - np.arange(1, MOST_YEARS // 10) if series.years is None else series.years
+    years = np.union1d(past, list(rows))
+    values = series.on(years)
+    for year, row in rows.items():
+        values[years == year] = row
+    return Series(values, years, "the scenario's covariates")

@@ -1,0 +1,1 @@
+"""The friendly calls: they read files, check input, show progress and raise."""

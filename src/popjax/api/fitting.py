@@ -1,0 +1,117 @@
+"""Fit a model, with checkpoints and a record of how it was done."""
+
+import dataclasses
+import hashlib
+import importlib.metadata
+import platform
+import re
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from popjax.analysis.diagnosis import explain_failure
+from popjax.api.inputs import Devices, ModelLike, check_seed, chosen_devices, prepared
+from popjax.api.progress import showing_progress
+from popjax.api.result import Fit
+from popjax.errors import ConvergenceWarning, InputError
+from popjax.filters import Filter
+from popjax.inference import Posterior, sample
+from popjax.inference.methods import check_options
+from popjax.inference.problem import NothingFits
+from popjax.inference.runner import Runner
+from popjax.io.checkpoint import Checkpoint
+from popjax.io.saved import load_fit, refuse_overwriting
+from popjax.model.binding import USE_FLOAT64
+from popjax.model.data import Survey
+from popjax.model.model import Model
+from popjax.model.system import System
+from popjax.random.numerics import count_limit
+
+
+def fit(
+    model: ModelLike,
+    data: Any = None,
+    *,
+    method: str = "auto",
+    seed: int = 0,
+    out: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    devices: Devices = None,
+    progress: bool = True,
+    **options: Any,
+) -> Fit:
+    """The posterior of a model, given its data. A fit that fails its checks warns, and says why.
+
+    Args:
+        model: a `Model`, a model file, or a shipped name.
+        data: a folder, or `{table: file or data frame}`. These replace the model's own tables.
+        method: "auto" is exact and needs no tuning. `options` go to the method, such as `target_ess`.
+        out: a folder for checkpoints and the results. With `resume`, an interrupted fit there continues.
+        devices: how many of JAX's devices to spread the work across, "all", or a list of them.
+    """
+    started, folder, leads = time.perf_counter(), None if out is None else Path(out), jax.process_index() == 0
+    check_options(method, options)
+    if resume and folder is None:
+        raise InputError("there is nothing to resume without `out`. Give the folder of the interrupted fit.")
+    system, survey = prepared(model, data)
+    chosen, checkpoint = chosen_devices(devices), None
+    if folder is not None:
+        refuse_overwriting(folder, overwrite)
+        identity = {
+            "model": hashlib.sha256((system.model.source or _outline(system.model)).encode()).hexdigest(),
+            "data": survey.hashes(),
+            "method": [method, options],
+            "seed": seed,
+            "float type": jnp.result_type(float).name,
+        }
+        checkpoint = Checkpoint(folder, identity, resume=resume, overwrite=overwrite, writes=leads)
+    try:
+        with showing_progress(progress and leads) as show:
+            posterior = sample(system, system.space, method, seed=check_seed(seed), runner=Runner(chosen, checkpoint, show), **options)
+    except NothingFits as error:
+        params = system.space.constrain(jnp.asarray(error.point, dtype=float))[0]
+        reason = explain_failure(system, survey.series, params, Filter(), np.zeros(2, np.uint32))
+        raise InputError(f"model '{system.model.name}': {error}. At the prior's median, {reason}") from None
+    finally:
+        if checkpoint:
+            checkpoint.flush()
+    result = finished(system, survey, posterior, {"seed": seed, "options": options}, chosen, started)
+    if folder is not None and checkpoint and leads:
+        result.save(folder, overwrite=overwrite)
+        checkpoint.remove()
+    return result
+
+
+def finished(system: System, survey: Survey, posterior: Posterior, settings: dict[str, Any], devices: list[Any], started: float) -> Fit:
+    """A `Fit` with its record, and a warning if it failed its checks."""
+    if not posterior.approximation and posterior.paths["n"].max() > count_limit() / 2:
+        crowded = f"Counts come near {count_limit():,.0f}, above which they cannot be kept whole. {USE_FLOAT64}"
+        posterior = dataclasses.replace(posterior, problems=(*posterior.problems, crowded))
+    if posterior.problems:
+        warnings.warn(f"This fit has NOT CONVERGED. {' '.join(posterior.problems)}", ConvergenceWarning, stacklevel=3)
+    versions = {name: importlib.metadata.version(name) for name in ("popjax", "jax", "numpyro", "numpy")}
+    record = {
+        **settings,
+        "versions": versions | {"python": platform.python_version()},
+        "device": {"kind": devices[0].device_kind, "count": len(devices), "float": jnp.result_type(float).name},
+        "timings": {"fit_seconds": round(time.perf_counter() - started, 2)},
+    }
+    return Fit(system, survey, posterior, record)
+
+
+def _outline(model: Model) -> str:
+    """What can be compared between runs of a model that was written in Python."""
+    parts = [getattr(model, field.name) for field in dataclasses.fields(model) if field.init and field.name not in ("data", "priors")]
+    priors = jax.tree.map(lambda leaf: repr(np.asarray(leaf).tolist()) if hasattr(leaf, "shape") else repr(leaf), dict(model.priors))
+    return re.sub(r" at 0x[0-9a-f]+", "", repr([parts, jax.tree.flatten(priors)]))
+
+
+def load(folder: str | Path, model: Model | None = None) -> Fit:
+    """A saved fit. One whose model was written in Python needs that `model` again, since code is never saved."""
+    return Fit(**vars(load_fit(Path(folder), model)))

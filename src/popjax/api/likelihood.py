@@ -1,0 +1,143 @@
+"""The likelihood at given parameters, and simulation from them."""
+
+import dataclasses
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from popjax.analysis.diagnosis import check_rates, explain_failure
+from popjax.analysis.fitted import labelled
+from popjax.api.inputs import Devices, ModelLike, ParamsLike, as_model, check_seed, chosen_devices, prepared, read_params
+from popjax.errors import InputError, one_of
+from popjax.filters import Filter, Status, kalman_filter
+from popjax.filters.particle import KINDS
+from popjax.inference.problem import Problem, check_memory, state_size
+from popjax.inference.runner import Runner
+from popjax.inference.weights import log_mean
+from popjax.io.survey import blank_tables, write_survey
+from popjax.model.data import Survey
+from popjax.model.model import Model
+from popjax.model.parameters import Params
+from popjax.model.simulation import simulate_survey
+from popjax.model.system import System
+from popjax.random.kernels import tuned_jit
+
+
+class Likelihood(NamedTuple):
+    """Independent estimates of the log likelihood, with the warm time of each."""
+
+    log_likelihood: np.ndarray
+    seconds: np.ndarray
+    compile_seconds: float
+    notes: list[str]
+    """Labels for simulated data or an approximation, and the cause of any estimate of minus infinity."""
+
+    def pooled(self) -> tuple[float, float]:
+        """The log of the mean likelihood, and its standard error."""
+        return log_mean(self.log_likelihood)
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    how: Filter | None
+
+    def __call__(self, shared: tuple[System, Params], seed: Array) -> dict[str, Array]:
+        if self.how is None:
+            value = kalman_filter(*shared).log_likelihood
+            return {"value": value, "status": jnp.where(jnp.isnan(value), Status.INVALID, Status.OK)}
+        result = self.how.run(seed, *shared)
+        return {"value": result.log_likelihood, "status": result.status}
+
+
+def loglik(
+    model: ModelLike,
+    params: ParamsLike,
+    data: Any = None,
+    *,
+    filter: str = "bootstrap",
+    particles: int = 1024,
+    replicates: int = 1,
+    seed: int = 0,
+    devices: Devices = None,
+    **options: Any,
+) -> Likelihood:
+    """Estimate the log likelihood. `filter` may also be "kalman"; `options` are those of `Filter`.
+
+    With several `devices`, each filter's particles are spread across them.
+    """
+    system, survey = prepared(model, data)
+    shared, chosen = (system, read_params(system, params)), chosen_devices(devices)
+    if replicates < 1:
+        raise InputError("ask for at least one replicate.")
+    how = None if one_of("filter", filter, [*KINDS, "kalman"]) == "kalman" else Filter(filter, particles, **options)
+    if how:
+        check_memory(particles // len(chosen), 3 * (state_size(*shared) + 4))
+        how = dataclasses.replace(how, devices=tuple(chosen)) if len(chosen) > 1 else how
+    seeds = np.random.default_rng(check_seed(seed)).integers(2**32, size=(replicates, 2), dtype=np.uint32)
+    started = time.perf_counter()
+    estimate = tuned_jit(_Estimate(how)).lower(shared, seeds[0]).compile()
+    compile_seconds, results, seconds = time.perf_counter() - started, [], []
+    for words in seeds:
+        started = time.perf_counter()
+        results.append(jax.device_get(estimate(shared, words)))
+        seconds.append(time.perf_counter() - started)
+    values, statuses = (np.array([result[name] for result in results]) for name in ("value", "status"))
+    notes = [f"simulated data ({', '.join(survey.simulated)})"] * bool(survey.simulated) + ["approximate (kalman)"] * (not how)
+    if statuses.any():
+        reason = explain_failure(system, survey.series, shared[1], how or Filter(), seeds[statuses.argmax()])
+        if statuses.max() == Status.INVALID:
+            raise InputError(f"model '{system.model.name}': {reason}")
+        notes.append(f"The log likelihood is minus infinity in {np.count_nonzero(statuses)} of {replicates} runs: {reason}")
+    return Likelihood(values.astype(float), np.array(seconds), compile_seconds, notes)
+
+
+@dataclass(frozen=True, repr=False)
+class Simulation:
+    """A simulated history. Pass `data` to `fit`, or `save` it as tables."""
+
+    model: Model
+    params: dict[str, Any]
+    states: xr.Dataset
+    data: Survey
+    seed: int
+
+    def save(self, folder: str | Path) -> list[Path]:
+        """Write the tables, and `simulation.json`, which labels them as simulated and holds the parameters."""
+        return write_survey(self.model, self.data, Path(folder), {"model": self.model.name, "seed": self.seed, "params": self.params})
+
+    def __repr__(self) -> str:
+        return f"Simulated survey of '{self.model.name}', with the true states\n{self.states}"
+
+
+def simulate(model: ModelLike, params: ParamsLike | None = None, data: Any = None, *, years: Any = None, seed: int = 0) -> Simulation:
+    """Simulate the population and its surveys, from `params` or else from a draw of the prior.
+
+    The tables give the years, covariates, sample sizes and gaps. Observations with no table are made in
+    each of `years`: a range, or a number of years counted from 1.
+    """
+    if years is not None:
+        model = as_model(model)
+        blank = blank_tables(model, range(1, years + 1) if isinstance(years, int) else years)
+        data = [blank, *([] if data is None else data if isinstance(data, list) else [data])]
+    system, survey = prepared(model, data)
+    rng = np.random.default_rng(check_seed(seed))
+    if params is None and system.space.size:
+        problem = Problem(system, system.space, int(rng.integers(2**62)), Runner())
+        params = {name: value[0] for name, value in problem.params(problem.from_prior(1)).items()}
+    values = read_params(system, params or {})
+    states, series = simulate_survey(system, survey.series, values, rng)
+    if not np.isfinite(states["n"]).all():
+        check_rates(system, values, seed)
+        raise InputError("the simulation met an invalid rate or too large a count. Keep the rates in range, or use float64.")
+    tables = {system.model.requests[name].table for name in system.model.observations if name in series}
+    simulated = tuple(table for table in system.model.tables if table in (*tables, *survey.simulated))
+    named = {name: labelled(system, states[name], {"year": system.years}) for name in ["n", *dict(system.layout.outputs)]}
+    made = dataclasses.replace(survey, series=series, simulated=simulated)
+    return Simulation(system.model, system.space.write(values), xr.Dataset(named, attrs={"note": "simulated"}), made, seed)

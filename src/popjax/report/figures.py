@@ -1,0 +1,71 @@
+"""The look that all figures share. They are plain Matplotlib figures, and touch no global setting."""
+
+import io
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from popjax.io.files import replacing
+
+COLOURS = ("#1f6f8b", "#d1671b", "#3f8f4f", "#8a4f9e", "#b33a4a", "#7a6a2f", "#5b6670")
+MOST_PANELS = 24
+
+
+def plain(label: object) -> str:
+    """A label that Matplotlib will not read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+class Picture(Figure):
+    """A figure that a notebook can show without `pyplot`."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=130)
+        return buffer.getvalue()
+
+
+def canvas(width: float, height: float, notes: Sequence[str] = ()) -> Picture:
+    figure = Picture(figsize=(width, height + 0.25 * bool(notes)), layout="constrained")
+    if notes:
+        figure.suptitle(plain("; ".join(notes)), x=0.99, ha="right", fontsize=9, color="#b33a4a")
+    return figure
+
+
+def panels(titles: Sequence[str], notes: Sequence[str] = (), *, columns: int | None = None, height: float = 2.5) -> tuple[Picture, list[Any]]:
+    """A titled panel for each of the first `MOST_PANELS` titles."""
+    shown = titles[:MOST_PANELS]
+    columns = min(columns or (2 if len(shown) <= 4 else 3 if len(shown) <= 9 else 4), max(len(shown), 1))
+    rows = max(math.ceil(len(shown) / columns), 1)
+    notes = [*notes, *[f"the first {len(shown)} of {len(titles)} panels"] * (len(titles) > len(shown))]
+    figure = canvas(9, rows * height * (1.3 if columns == 1 else 1 if columns < 4 else 0.75), notes)
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(shown))]
+    for ax, title in zip(axes, shown, strict=True):
+        ax.set_title(plain(title), loc="left", fontsize=10)
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=8, color="#888888")
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}" if abs(value) >= 1000 else f"{value:g}"))
+    return figure, axes
+
+
+def band(ax: Any, years: np.ndarray, draws: np.ndarray, colour: str = COLOURS[0], label: str | None = None, median: bool = False) -> None:
+    """The mean (or median) and 95% band of (years, draws)."""
+    low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=1)
+    centre = middle if median else draws.mean(1)
+    if np.isfinite(centre).sum() == 1 or np.isnan(centre[1:-1]).any():
+        ax.errorbar(years, middle, [middle - low, high - middle], fmt="_", color=colour, elinewidth=4, alpha=0.45)
+        ax.set_xlim(years[0] - 0.5, years[-1] + 0.5)
+        return
+    ax.fill_between(years, low, high, color=colour, alpha=0.2, linewidth=0)
+    ax.plot(years, centre, color=colour, linewidth=1.6, label=label and plain(label))
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format="png", dpi=130)
