@@ -72,7 +72,9 @@ def stock_jax_filter(key, case, particles):
         t, pups, key = inputs
         move, choose = jax.random.split(key)
         counts = step(move, case, counts, jax.random.binomial)
-        log_weights = jnp.nansum(stats.norm.logpdf(pups[:, None], counts[0], counts[0] / case.psi**0.5), axis=0)
+        log_weights = jnp.nansum(
+            stats.norm.logpdf(pups[:, None], counts[0], counts[0] / case.psi**0.5), axis=0
+        )
         log_weights += jnp.where(t == case.estimate_step, estimate_density(case, counts[1:].sum((0, 1))), 0)
         points = (jnp.arange(particles) + jax.random.uniform(choose)) / particles
         parents = jnp.searchsorted(jnp.cumsum(jax.nn.softmax(log_weights)), points)
@@ -99,7 +101,9 @@ def numpy_filter(rng, case, particles):
         born = np.maximum(counts[0][seen], 1e-9)
         log_weights = host_stats.norm.logpdf(pups[seen, None], born, born / case.psi**0.5).sum(0)
         if t == case.estimate_step:
-            log_weights += host_stats.gamma.logpdf(case.omega * counts[1:].sum((0, 1)) - case.shift, case.shape, scale=case.scale)
+            log_weights += host_stats.gamma.logpdf(
+                case.omega * counts[1:].sum((0, 1)) - case.shift, case.shape, scale=case.scale
+            )
         total += host_special.logsumexp(log_weights) - np.log(particles)
         points = (np.arange(particles) + rng.random()) / particles
         counts = counts[..., np.searchsorted(np.cumsum(host_special.softmax(log_weights))[:-1], points)]

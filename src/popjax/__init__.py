@@ -5,6 +5,7 @@ Compose a year from blocks in a `Model`, say how it was surveyed with `observe`,
 
 from popjax import filters, inference, random
 from popjax.analysis.scenario import Scenario
+from popjax.api.checking import check, demography
 from popjax.api.fitting import fit, load
 from popjax.api.inputs import bind
 from popjax.api.likelihood import loglik, simulate
@@ -37,7 +38,41 @@ from popjax.model.processes import (
 from popjax.model.statespace import FromFunctions
 
 __all__ = [
-    "Aging", "Birth", "Context", "ConvergenceWarning", "Covariate", "Draw", "Environment", "Fit", "FromFunctions",
-    "Growth", "Harvest", "Hazards", "InputError", "Lag", "Law", "Let", "MarkovChain", "Model", "Movement", "Prior", "Release", "Scenario", "Set",
-    "Survival", "Transition", "bind", "filters", "fit", "inference", "load", "load_model", "loglik", "observe", "random", "simulate",
+    "Aging",
+    "Birth",
+    "Context",
+    "ConvergenceWarning",
+    "Covariate",
+    "Draw",
+    "Environment",
+    "Fit",
+    "FromFunctions",
+    "Growth",
+    "Harvest",
+    "Hazards",
+    "InputError",
+    "Lag",
+    "Law",
+    "Let",
+    "MarkovChain",
+    "Model",
+    "Movement",
+    "Prior",
+    "Release",
+    "Scenario",
+    "Set",
+    "Survival",
+    "Transition",
+    "bind",
+    "check",
+    "demography",
+    "filters",
+    "fit",
+    "inference",
+    "load",
+    "load_model",
+    "loglik",
+    "observe",
+    "random",
+    "simulate",
 ]

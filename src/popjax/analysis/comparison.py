@@ -20,8 +20,13 @@ def check_same_data(systems: Mapping[str, System]) -> None:
         for name, present in system.present.items():
             values = np.asarray(system.values[name], dtype=np.float32)
             if name in system.model.surveys:
-                values, mask = values[-system.steps :].reshape(system.steps, -1), np.asarray(present).reshape(system.steps, -1)
-                cells[name] = [(system.years[t], *np.sort(values[t][mask[t]])) for t in np.flatnonzero(mask.any(1))]
+                values, mask = (
+                    values[-system.steps :].reshape(system.steps, -1),
+                    np.asarray(present).reshape(system.steps, -1),
+                )
+                cells[name] = [
+                    (system.years[t], *np.sort(values[t][mask[t]])) for t in np.flatnonzero(mask.any(1))
+                ]
             else:
                 cells[name] = [tuple(values.ravel())]
         return cells
@@ -30,7 +35,9 @@ def check_same_data(systems: Mapping[str, System]) -> None:
     for name, cells in others:
         if sorted(cells.values()) != sorted(reference.values()):
             differing = sorted(key for key in {*cells, *reference} if cells.get(key) != reference.get(key))
-            raise InputError(f"'{first}' and '{name}' were fitted to different data ({', '.join(differing)}). Fit both to the same observations.")
+            raise InputError(
+                f"'{first}' and '{name}' were fitted to different data ({', '.join(differing)}). Fit both to the same observations."
+            )
 
 
 def prior_weights(names: Sequence[str], weights: Sequence[float] | Mapping[str, float] | None) -> np.ndarray:
@@ -45,11 +52,16 @@ def prior_weights(names: Sequence[str], weights: Sequence[float] | Mapping[str, 
 
 def probabilities(fits: Mapping[str, Fitted], prior: np.ndarray) -> pd.DataFrame:
     """Each model's evidence and posterior probability, with their Monte Carlo errors."""
-    evidence, error = (np.array([getattr(fit.posterior, key) for fit in fits.values()]) for key in ("log_evidence", "log_evidence_error"))
+    evidence, error = (
+        np.array([getattr(fit.posterior, key) for fit in fits.values()])
+        for key in ("log_evidence", "log_evidence_error")
+    )
     chances = special.softmax(evidence + np.log(prior))
     slopes = np.diag(chances) - np.outer(chances, chances)
     columns = {"log_evidence": evidence, "log_evidence_error": error, "prior": prior, "probability": chances}
-    return pd.DataFrame(columns | {"probability_error": np.sqrt(slopes**2 @ error**2)}, pd.Index(list(fits), name="model"))
+    return pd.DataFrame(
+        columns | {"probability_error": np.sqrt(slopes**2 @ error**2)}, pd.Index(list(fits), name="model")
+    )
 
 
 def mixed(datasets: Sequence[xr.Dataset], chances: np.ndarray, count: int) -> xr.Dataset:
@@ -61,8 +73,16 @@ def mixed(datasets: Sequence[xr.Dataset], chances: np.ndarray, count: int) -> xr
 
     def everywhere(name: str) -> bool:
         axes = [d for d in first[name].dims if d not in ("draw", "year")]
-        return all(name in o and set(o[name].dims) == set(first[name].dims) and all(o[d].equals(first[d]) for d in axes) for o in datasets)
+        return all(
+            name in o
+            and set(o[name].dims) == set(first[name].dims)
+            and all(o[d].equals(first[d]) for d in axes)
+            for o in datasets
+        )
 
     shared = [name for name in map(str, first.data_vars) if everywhere(name)]
-    parts = [d[shared].isel(draw=np.linspace(0, d.sizes["draw"] - 1, n).astype(int)) for d, n in zip(datasets, shares, strict=True)]
+    parts = [
+        d[shared].isel(draw=np.linspace(0, d.sizes["draw"] - 1, n).astype(int))
+        for d, n in zip(datasets, shares, strict=True)
+    ]
     return xr.concat(parts, "draw", join="inner").assign_coords(draw=np.arange(count))

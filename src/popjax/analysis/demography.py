@@ -36,20 +36,30 @@ def demography(fit: Fitted, year: int | None = None, draws: int = 200, seed: int
     return result
 
 
-def demography_at(system: System, params: dict[str, Any], paths: dict[str, Any], t: int, seed: int = 0) -> xr.Dataset:
+def demography_at(
+    system: System, params: dict[str, Any], paths: dict[str, Any], t: int, seed: int = 0
+) -> xr.Dataset:
     with jax.enable_x64():  # differences and roots near 1 need it
         params, state = jax.tree.map(lambda x: jnp.asarray(x, dtype=float), params), state_at(paths, t - 1)
         matrices, births = map(np.asarray, projection_matrices(system, params, state, t))
         if not np.isfinite(matrices).all():
-            raise InputError("the expected year is not finite at these parameters. Look for a division by zero.")
+            raise InputError(
+                "the expected year is not finite at these parameters. Look for a division by zero."
+            )
         result = analyse(matrices, births, system.classes.flat_labels())
         slopes, values = _parameter_sensitivities(system, params, state, t, result["sensitivity"].values)
         words = np.random.default_rng(seed).integers(2**32, size=2, dtype=np.uint32)
-        result["stochastic_growth_rate"] = ("draw", np.asarray(_stochastic_growth(system, params, state, words)))
+        result["stochastic_growth_rate"] = (
+            "draw",
+            np.asarray(_stochastic_growth(system, params, state, words)),
+        )
         counts, radius, dependent = map(np.asarray, _equilibrium(system, params, state, t))
     result = result.assign_coords(parameter=system.space.names)
     result["parameter_sensitivity"] = (("draw", "parameter"), slopes)
-    result["parameter_elasticity"] = (("draw", "parameter"), slopes * values / result["growth_rate"].values[:, None])
+    result["parameter_elasticity"] = (
+        ("draw", "parameter"),
+        slopes * values / result["growth_rate"].values[:, None],
+    )
     if dependent:
         equilibrium = labelled(system, np.moveaxis(counts, -1, 0), {"draw": np.arange(len(radius))})
         result["equilibrium"] = (("draw", "class"), equilibrium.values.reshape(len(radius), -1))
@@ -61,7 +71,9 @@ def demography_at(system: System, params: dict[str, Any], paths: dict[str, Any],
     return result
 
 
-def _parameter_sensitivities(system: System, params: Params, state: Year, t: int, sensitivity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _parameter_sensitivities(
+    system: System, params: Params, state: Year, t: int, sensitivity: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The chain rule: each entry's sensitivity times its central difference in each parameter."""
     slopes, values = [], []
     for name in system.space.parameters:
@@ -71,7 +83,9 @@ def _parameter_sensitivities(system: System, params: Params, state: Year, t: int
             for sign in (1, -1):
                 moved = np.array(params[name])
                 moved[cell] += sign * step
-                matrices.append(np.asarray(projection_matrices(system, params | {name: jnp.asarray(moved)}, state, t)[0]))
+                matrices.append(
+                    np.asarray(projection_matrices(system, params | {name: jnp.asarray(moved)}, state, t)[0])
+                )
             slopes.append((sensitivity * (matrices[0] - matrices[1])).sum((1, 2)) / (2 * step))
             values.append(value)
     shape = (len(slopes), len(sensitivity))
@@ -82,7 +96,11 @@ def _parameter_sensitivities(system: System, params: Params, state: Year, t: int
 def _stochastic_growth(system: System, params: Params, state: Year, seed: Array) -> Array:
     """The long-run growth of a product of matrices, with years drawn at random and environments simulated."""
     columns, counts = jnp.arange(state.counts.shape[-1]), system.plausible(state).counts
-    varying = [name for name, process in system.model.year.items() if isinstance(process, Environment | MarkovChain | Let)]
+    varying = [
+        name
+        for name, process in system.model.year.items()
+        if isinstance(process, Environment | MarkovChain | Let)
+    ]
 
     def year(carry: tuple[Array, Any], index: Array) -> tuple[tuple[Array, Any], Array]:
         structure, memory = carry
@@ -114,17 +132,27 @@ def _equilibrium(system: System, params: Params, state: Year, t: Any) -> tuple[A
 
     def flat_year(flat: Array, rest: Year) -> Array:
         ends = np.cumsum([part.size // particles for part in moving(rest)])[:-1]
-        counts, *queues = (x.reshape(like.shape) for x, like in zip(jnp.split(flat, ends), moving(rest), strict=True))
-        return flatten(moving(year(rest._replace(counts=counts, memory=rest.memory | dict(zip(lags, queues, strict=True))))))
+        counts, *queues = (
+            x.reshape(like.shape) for x, like in zip(jnp.split(flat, ends), moving(rest), strict=True)
+        )
+        return flatten(
+            moving(
+                year(rest._replace(counts=counts, memory=rest.memory | dict(zip(lags, queues, strict=True))))
+            )
+        )
 
     start = system.plausible(state)
     slope, far = (jacobian(lambda x: flat_year(x, start), flatten(moving(start)) * scale) for scale in (1, 2))
     # Small steps settle on a fixed point even where the year itself would cycle about it.
-    state = lax.fori_loop(0, 4000, lambda _, s: jax.tree.map(lambda old, new: old + (new - old) / 4, s, year(s)), start)
+    state = lax.fori_loop(
+        0, 4000, lambda _, s: jax.tree.map(lambda old, new: old + (new - old) / 4, s, year(s)), start
+    )
 
     def newton(_: int, flat: Array) -> Array:
         change = jacobian(lambda x: flat_year(x, state), flat) - jnp.eye(len(flat))
-        return jnp.maximum(flat - jnp.linalg.solve(change, (flat_year(flat, state) - flat).T[..., None])[..., 0].T, 1e-12)
+        return jnp.maximum(
+            flat - jnp.linalg.solve(change, (flat_year(flat, state) - flat).T[..., None])[..., 0].T, 1e-12
+        )
 
     flat = lax.fori_loop(0, 8, newton, flatten(moving(state)))
     found = jnp.abs(flat_year(flat, state) - flat).sum(0) < 1e-7 * (1 + flat.sum(0))
@@ -132,7 +160,11 @@ def _equilibrium(system: System, params: Params, state: Year, t: Any) -> tuple[A
     slopes = jnp.where(found[:, None, None], jacobian(lambda x: flat_year(x, state), flat), 0.0)
     counts = flat[: state.counts.size // particles].reshape(state.counts.shape)
     radius = jnp.abs(jnp.linalg.eigvals(slopes)).max(1)
-    return jnp.where(found, counts, jnp.nan), jnp.where(found, radius, jnp.nan), ~jnp.allclose(slope, far, rtol=1e-9, atol=1e-12)
+    return (
+        jnp.where(found, counts, jnp.nan),
+        jnp.where(found, radius, jnp.nan),
+        ~jnp.allclose(slope, far, rtol=1e-9, atol=1e-12),
+    )
 
 
 def tabulate(result: xr.Dataset) -> pd.DataFrame:
@@ -140,8 +172,14 @@ def tabulate(result: xr.Dataset) -> pd.DataFrame:
     rows = {}
     for name, array in result.data_vars.items():
         if array.ndim <= 2:
-            cells = [f"{name}[{label}]" for label in array[array.dims[1]].values] if array.ndim == 2 else [str(name)]
+            cells = (
+                [f"{name}[{label}]" for label in array[array.dims[1]].values]
+                if array.ndim == 2
+                else [str(name)]
+            )
             for cell, values in zip(cells, array.values.reshape(len(array), -1).T, strict=True):
                 if np.isfinite(values).sum() > 1:
-                    rows[cell] = {key: value[0] for key, value in statistics(values[np.isfinite(values)]).items()}
+                    rows[cell] = {
+                        key: value[0] for key, value in statistics(values[np.isfinite(values)]).items()
+                    }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("name")

@@ -1,6 +1,7 @@
 """Say where and why a likelihood failed. These run only after a failure, so they can afford to be slow."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,11 @@ from jax import Array
 
 from popjax.errors import InputError, located
 from popjax.filters import Filter
+from popjax.filters.loop import Generation
 from popjax.model.binding import USE_FLOAT64
 from popjax.model.data import Series
 from popjax.model.draws import Random, Shape
 from popjax.model.laws import Law
-from popjax.filters.loop import Generation
-from typing import Any
 from popjax.model.parameters import Params
 from popjax.model.system import System
 from popjax.random.numerics import count_limit
@@ -25,13 +25,20 @@ class _Watchful(Random):
 
     def sample(self, law: Law, *arguments: Any, shape: Shape = ()) -> Array:
         value = super().sample(law, *arguments, shape=shape)
-        if np.isnan(value).any() and max(np.nanmax(np.abs(a), initial=0) for a in (0, *arguments)) > 0.99 * count_limit():
-            raise InputError(f"counts reach {count_limit():,.0f}, above which {value.dtype} cannot keep them whole. {USE_FLOAT64}")
+        if (
+            np.isnan(value).any()
+            and max(np.nanmax(np.abs(a), initial=0) for a in (0, *arguments)) > 0.99 * count_limit()
+        ):
+            raise InputError(
+                f"counts reach {count_limit():,.0f}, above which {value.dtype} cannot keep them whole. {USE_FLOAT64}"
+            )
         return value
 
     def finish(self, before: Array, after: Array) -> Array:
         if not np.isfinite(after).all():
-            raise InputError("it gives counts that are not finite numbers. Look for a division by zero or a negative log.")
+            raise InputError(
+                "it gives counts that are not finite numbers. Look for a division by zero or a negative log."
+            )
         return after
 
 
@@ -49,13 +56,17 @@ def check_rates(system: System, params: Params, seed: int = 0) -> None:
             state = system.step(_Watchful(words, t, columns), params, state, jnp.asarray(t))
 
 
-def explain_failure(system: System, data: Mapping[str, Series], params: Params, how: Filter, seed: Array | np.ndarray) -> str:
+def explain_failure(
+    system: System, data: Mapping[str, Series], params: Params, how: Filter, seed: Array | np.ndarray
+) -> str:
     """Why this filter, run from this seed, found the data impossible or met invalid numbers."""
 
     def best_by_cell(t: Array, generation: Generation) -> dict[str, Array]:
         return {name: jnp.nanmax(density, axis=-1) for name, density in generation.state.measures.items()}
 
-    result = jax.device_get(jax.jit(lambda s, p: how.run(jnp.asarray(seed), s, p, best_by_cell))(system, params))
+    result = jax.device_get(
+        jax.jit(lambda s, p: how.run(jnp.asarray(seed), s, p, best_by_cell))(system, params)
+    )
     side = float(system.side_log_likelihood(params))
     if result.invalid.any() or np.isnan(side):
         try:
@@ -66,9 +77,13 @@ def explain_failure(system: System, data: Mapping[str, Series], params: Params, 
         return f"in {year}, some particles met an invalid rate or too large a count. Keep the rates in range."
     if side == -np.inf:
         names = " or ".join(name for name in system.model.observations if name not in system.model.surveys)
-        return f"the data of '{names}' are impossible at these parameters. Check for a rate of exactly 0 or 1."
+        return (
+            f"the data of '{names}' are impossible at these parameters. Check for a rate of exactly 0 or 1."
+        )
     if np.isfinite(result.increments).all():
-        return "the filter can explain the data at these parameters, though its Gaussian approximation cannot."
+        return (
+            "the filter can explain the data at these parameters, though its Gaussian approximation cannot."
+        )
     step = int(np.argmax(result.increments == -np.inf))
     year, cure = int(system.years[step]), "Check that value and the parameters, or use more particles."
     for name, best in result.kept.items():

@@ -38,7 +38,9 @@ def labelled(system: System, values: np.ndarray, leading: Mapping[str, Any]) -> 
     """An array of shape (*leading, *classes) with named axes, less those along which it does not vary."""
     varying = system.classes.varying(values.shape[len(leading) :])
     coordinates = {**leading, **{name: list(system.classes.labels[name]) for name in varying}}
-    return xr.DataArray(values.reshape([len(labels) for labels in coordinates.values()]), coordinates, list(coordinates))
+    return xr.DataArray(
+        values.reshape([len(labels) for labels in coordinates.values()]), coordinates, list(coordinates)
+    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,38 +62,53 @@ class Fitted:
     @property
     def labels(self) -> list[str]:
         """What must be said wherever these results are shown."""
-        simulated = [f"simulated data ({', '.join(self.survey.simulated)})"] * bool(self.survey.simulated)
         approximate = [f"approximate ({self.posterior.method})"] * bool(self.posterior.approximation)
-        return ["NOT CONVERGED"] * (not self.converged) + approximate + simulated
+        return ["NOT CONVERGED"] * (not self.converged) + approximate + self.survey.labels
 
     def quantities(self) -> Iterator[tuple[str, xr.DataArray, np.ndarray]]:
         """Each parameter, then the counts `n` and each named value: its draws, and the ESS of its cells."""
         for name, values in self.posterior.params.items():
             coordinates = self.system.space.parameters[name].coordinates
-            array = xr.DataArray(values, {d: list(v) for d, v in coordinates.items()}, ["chain", "draw", *coordinates])
+            array = xr.DataArray(
+                values, {d: list(v) for d, v in coordinates.items()}, ["chain", "draw", *coordinates]
+            )
             yield name, array, self.posterior.ess[name]
         for name in ["n", *dict(self.system.layout.outputs)]:
             values, ess = self.posterior.paths[name], self.posterior.ess[name]
-            leading = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1]), "year": self.system.years}
+            leading = {
+                "chain": np.arange(values.shape[0]),
+                "draw": np.arange(values.shape[1]),
+                "year": self.system.years,
+            }
             array = labelled(self.system, values, leading)
-            yield (name, array.isel(year=-1, drop=True), ess[-1]) if name in self.system.layout.timeless else (name, array, ess)
+            yield (
+                (name, array.isel(year=-1, drop=True), ess[-1])
+                if name in self.system.layout.timeless
+                else (name, array, ess)
+            )
 
     def summary(self) -> pd.DataFrame:
         """The parameters and derived quantities, with their effective sample sizes and Monte Carlo errors."""
         order = [*self.model.priors, *self.model.derived]
         tables = {
-            name: _table(array, ess).set_axis(cell_names(name, {str(d): array[d].values for d in array.dims[2:]}))
+            name: _table(array, ess).set_axis(
+                cell_names(name, {str(d): array[d].values for d in array.dims[2:]})
+            )
             for name, array, ess in self.quantities()
             if name in order
         }
-        return self._noted(pd.concat([tables[name] for name in order]).dropna(subset="mean").rename_axis("name"))
+        return self._noted(
+            pd.concat([tables[name] for name in order]).dropna(subset="mean").rename_axis("name")
+        )
 
     def states(self) -> pd.DataFrame:
         """The smoothed counts `n` and named values, with a row for each year and class."""
         tables = []
         for name, array, ess in self.quantities():
             if name not in self.model.priors and "year" in array.dims:
-                cells = pd.MultiIndex.from_product([array[d].values for d in array.dims[2:]], names=array.dims[2:])
+                cells = pd.MultiIndex.from_product(
+                    [array[d].values for d in array.dims[2:]], names=array.dims[2:]
+                )
                 tables.append(_table(array, ess).set_axis(cells).reset_index().assign(name=name))
         table = pd.concat(tables, ignore_index=True).dropna(subset="mean")
         front = ["name", "year", *(d for d in self.system.classes.names if d in table)]
@@ -104,7 +121,9 @@ class Fitted:
         """Parameters and paths, evenly thinned to `most` draws, with the draws as particles on the last axis."""
         count = len(pooled(next(iter(self.posterior.params.values()))))
         index = np.linspace(0, count - 1, min(most or count, count)).astype(int)
-        return jax.tree.map(lambda x: np.moveaxis(pooled(x)[index], 0, -1), (self.posterior.params, self.posterior.paths))
+        return jax.tree.map(
+            lambda x: np.moveaxis(pooled(x)[index], 0, -1), (self.posterior.params, self.posterior.paths)
+        )
 
     def typical_params(self) -> dict[str, np.ndarray]:
         """The posterior median of each parameter."""
@@ -113,20 +132,33 @@ class Fitted:
     def surveys(self, measure: str, most: int = 1000, seed: int = 0) -> dict[str, np.ndarray]:
         """Each survey's "mean", or a replicate "sample", along each path: (steps, cells, draws)."""
         system, (params, paths) = self.system.measuring(measure), self.draws(most)
-        columns, words = jnp.arange(paths["n"].shape[-1]), np.random.default_rng(seed).integers(2**32, size=2, dtype=np.uint32)
+        columns, words = (
+            jnp.arange(paths["n"].shape[-1]),
+            np.random.default_rng(seed).integers(2**32, size=2, dtype=np.uint32),
+        )
 
         def along(system: System, params: Any, paths: Any) -> Any:
             first = system.surveys_on_path(Random(words, 0, columns), params, paths, 0, first=True)  # type: ignore[arg-type]
-            later = jax.lax.map(lambda t: system.surveys_on_path(Random(words, t, columns), params, paths, t), jnp.arange(1, system.steps))  # type: ignore[arg-type]
+            later = jax.lax.map(
+                lambda t: system.surveys_on_path(Random(words, t, columns), params, paths, t),
+                jnp.arange(1, system.steps),
+            )  # type: ignore[arg-type]
             return joined(first, later)
 
-        return {name: np.asarray(x).reshape(system.steps, -1, len(columns)) for name, x in jax.jit(along)(system, params, paths).items()}
+        return {
+            name: np.asarray(x).reshape(system.steps, -1, len(columns))
+            for name, x in jax.jit(along)(system, params, paths).items()
+        }
 
 
 def observed(system: System, survey: Survey, name: str) -> tuple[np.ndarray, list[str]]:
     """A survey's data as (steps, cells), and the cells' labels."""
     request = system.model.requests[name]
-    labels = list(request.columns) if len(request.columns) > 1 else system.classes.flat_labels(list(request.labels))
+    labels = (
+        list(request.columns)
+        if len(request.columns) > 1
+        else system.classes.flat_labels(list(request.labels))
+    )
     return survey.series[name].on(system.years).reshape(system.steps, -1), labels
 
 

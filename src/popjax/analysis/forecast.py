@@ -33,7 +33,9 @@ class Futures:
     """
 
     draws: xr.Dataset
-    notes: tuple[str, ...] = ()
+    labels: list[str]
+    """What must be said wherever the results are shown."""
+    notes: list[str]
 
     def series(self, of: str = "population") -> xr.DataArray:
         """A quantity summed over its classes: (scenario, draw, year)."""
@@ -43,17 +45,24 @@ class Futures:
     def summary(self, of: str = "population") -> pd.DataFrame:
         """The mean, SD and 95% interval for each scenario and year."""
         array = self.series(of)
-        index = pd.MultiIndex.from_product([array["scenario"].values, array["year"].values], names=["scenario", "year"])
+        index = pd.MultiIndex.from_product(
+            [array["scenario"].values, array["year"].values], names=["scenario", "year"]
+        )
         return pd.DataFrame(statistics(array.transpose("draw", "scenario", "year").values), index)
 
     def quasi_extinction(self, threshold: float, of: str = "population") -> pd.DataFrame:
         """The chance of having fallen to `threshold` or below by each year (rows), in each scenario."""
         return ((self.series(of) <= threshold).cumsum("year") > 0).mean("draw").to_pandas().T
 
-    def risk(self, *, threshold: float | None = None, target: float | None = None, of: str = "population") -> pd.DataFrame:
+    def risk(
+        self, *, threshold: float | None = None, target: float | None = None, of: str = "population"
+    ) -> pd.DataFrame:
         """For each scenario: the final size, the chances of decline, quasi-extinction and meeting a target, and yield."""
         array = self.series(of)
-        final, harvest = array.isel(year=-1, drop=True), self.draws["yield"].isel(year=slice(1, None)).mean("year")
+        final, harvest = (
+            array.isel(year=-1, drop=True),
+            self.draws["yield"].isel(year=slice(1, None)).mean("year"),
+        )
         table = pd.DataFrame(statistics(final.values.T), final["scenario"].to_index()).drop(columns="sd")
         table["p_decline"] = (final < array.isel(year=0, drop=True)).mean("draw")
         if threshold is not None:
@@ -67,17 +76,26 @@ class Futures:
 
     def __repr__(self) -> str:
         years = self.draws["year"].values
-        return "\n".join([f"Population in {years[-1]}, forecast from {years[0]}", self.risk().to_string(float_format=short), *self.notes])
+        return "\n".join(
+            [
+                f"Population in {years[-1]}, forecast from {years[0]}",
+                self.risk().to_string(float_format=short),
+                *self.labels,
+                *self.notes,
+            ]
+        )
 
 
 def forecast(fit: Fitted, years: int, scenarios: Mapping[str, Scenario], draws: int, seed: int) -> Futures:
     if not 1 <= years <= 10_000 or draws < 2 or not scenarios:
-        raise InputError("a forecast needs from 1 to 10,000 years, at least 2 draws, and at least one scenario.")
+        raise InputError(
+            "a forecast needs from 1 to 10,000 years, at least 2 draws, and at least one scenario."
+        )
     future, rng = fit.system.years[-1] + np.arange(1, years + 1), np.random.default_rng(seed)
     points = pooled(fit.posterior.sample_stats["point"])
     index = np.linspace(0, len(points) - 1, draws).astype(int)
     paths = {name: np.moveaxis(pooled(value)[index], 0, -1) for name, value in fit.posterior.paths.items()}
-    words, params, results, notes = rng.integers(2**32, size=2, dtype=np.uint32), None, [], list(fit.labels)
+    words, params, results, notes = rng.integers(2**32, size=2, dtype=np.uint32), None, [], []
     for name, scenario in scenarios.items():
         with located(f"scenario '{name}'"):
             model = scenario.applied_to(fit.model)
@@ -85,61 +103,108 @@ def forecast(fit: Fitted, years: int, scenarios: Mapping[str, Scenario], draws: 
             system = bind(model, data, checked_from=fit.system.steps).measuring("sample")
             params = _continued(fit.system, system, points[index], rng) if params is None else params
             known = {c: np.isfinite(data[c].on(future)).all() for c in model.covariates}
-            idle = {s for s, reads in system.layout.survey_reads if not all(known.get(read, True) for read in reads)}
+            idle = {
+                s
+                for s, reads in system.layout.survey_reads
+                if not all(known.get(read, True) for read in reads)
+            }
             overrides = tuple((key, rate) for key, rate in scenario.rates.items() if key in model.priors)
-            results.append(_futures(fit, dataclasses.replace(system, overrides=overrides), params, paths, words, idle))
+            results.append(
+                _futures(fit, dataclasses.replace(system, overrides=overrides), params, paths, words, idle)
+            )
         notes += [f"The survey '{s}' is left out, for want of its future covariates." for s in sorted(idle)]
-    timed = [name for name, p in fit.system.space.parameters.items() if {"year", "interval"} & set(p.coordinates)]
+    timed = [
+        name for name, p in fit.system.space.parameters.items() if {"year", "interval"} & set(p.coordinates)
+    ]
     notes += [f"Future values of {', '.join(timed)} are drawn from their priors."] * bool(timed)
-    shared = [name for name in results[0] if all(name in result and result[name].dims == results[0][name].dims for result in results)]
+    shared = [
+        name
+        for name in results[0]
+        if all(name in result and result[name].dims == results[0][name].dims for result in results)
+    ]
     joined = xr.concat([result[shared] for result in results], pd.Index(list(scenarios), name="scenario"))
-    return Futures(joined, tuple(dict.fromkeys(notes)))
+    return Futures(joined, fit.labels, list(dict.fromkeys(notes)))
 
 
-def _continued(fitted: System, longer: System, points: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
+def _continued(
+    fitted: System, longer: System, points: np.ndarray, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
     """The fitted parameters, with those of future years drawn from their priors given the rest."""
     extended = longer.space.sample(rng, len(points), given=fitted.space.split(points))
-    return {name: np.moveaxis(value, 0, -1) for name, value in Problem(longer, longer.space).params(extended).items()}
+    return {
+        name: np.moveaxis(value, 0, -1)
+        for name, value in Problem(longer, longer.space).params(extended).items()
+    }
 
 
-def _futures(fit: Fitted, system: System, params: Any, paths: dict[str, np.ndarray], seed: np.ndarray, idle: set[str]) -> xr.Dataset:
+def _futures(
+    fit: Fitted, system: System, params: Any, paths: dict[str, np.ndarray], seed: np.ndarray, idle: set[str]
+) -> xr.Dataset:
     last, columns = fit.system.steps - 1, jnp.arange(paths["n"].shape[-1])
     surveys = [name for name in system.model.surveys if name not in idle]
 
     def run(system: System, params: Params, paths: dict[str, Array]) -> Any:
-        latest = fit.system.measuring("sample").surveys_on_path(Random(seed, last, columns), fit_params, paths, last)  # type: ignore[arg-type]
+        latest = fit.system.measuring("sample").surveys_on_path(
+            Random(seed, last, columns), fit_params, paths, last
+        )  # type: ignore[arg-type]
         for name in surveys:
             real = observed(fit.system, fit.survey, name)[0][-1].reshape(*latest[name].shape[:-1], 1)
             latest[name] = jnp.where(np.isnan(real), latest[name], real)
-        state, context = state_at(paths, last), system.context(params, last, draw := Random(seed, last, columns))  # type: ignore[arg-type]
+        state, context = (
+            state_at(paths, last),
+            system.context(params, last, draw := Random(seed, last, columns)),
+        )  # type: ignore[arg-type]
         context.values["n"] = state.counts
         for process in system.model.year.values():
             if isinstance(process, Block):  # one that the scenario adds has no memory yet
                 process.begin(draw, context)
-        state = state._replace(memory={name: state.memory.get(name, value) for name, value in context.memory.items()})
+        state = state._replace(
+            memory={name: state.memory.get(name, value) for name, value in context.memory.items()}
+        )
 
         def year(carry: tuple[Year, dict[str, Array]], t: Array) -> Any:
             draw = Random(seed, t, columns)  # type: ignore[arg-type]
             context = system.context(params, t, draw)
             context.values.update(carry[1])
             state = system.next_year(context, draw, carry[0], t)
-            return (system.carried(state), {name: state.measures[name] for name in surveys}), {"n": state.counts, **state.outputs}
+            return (system.carried(state), {name: state.measures[name] for name in surveys}), {
+                "n": state.counts,
+                **state.outputs,
+            }
 
         latest = {name: latest[name] for name in surveys}
         return latest, lax.scan(year, (state, latest), jnp.arange(last + 1, system.steps))[1]
 
-    fit_params = {name: value[tuple(map(slice, fit.system.space.parameters[name].shape))] for name, value in params.items()}
+    fit_params = {
+        name: value[tuple(map(slice, fit.system.space.parameters[name].shape))]
+        for name, value in params.items()
+    }
     latest, later = jax.device_get(jax.jit(run)(system, params, paths))
     if not np.isfinite(later["n"]).all():
         year = system.years[last + 1 + np.isfinite(later["n"]).reshape(len(later["n"]), -1).all(1).argmin()]
-        raise InputError(f"by {year} some futures meet an invalid rate or too large a count. Keep rates in range, or: {USE_FLOAT64}")
+        raise InputError(
+            f"by {year} some futures meet an invalid rate or too large a count. Keep rates in range, or: {USE_FLOAT64}"
+        )
     leading, variables = {"draw": np.arange(len(columns)), "year": system.years[last:]}, {}
     for name, values in later.items():
         if values.ndim == later["n"].ndim:
             first = latest[name] if name in latest else paths[name][last] if name in paths else np.nan
-            first = np.broadcast_to(first, values.shape[1:]) if np.size(first) in (1, values[0].size) else values[0] * np.nan
-            variables[name] = labelled(system, np.moveaxis(np.concatenate([first[None], values]), -1, 0), leading)
+            first = (
+                np.broadcast_to(first, values.shape[1:])
+                if np.size(first) in (1, values[0].size)
+                else values[0] * np.nan
+            )
+            variables[name] = labelled(
+                system, np.moveaxis(np.concatenate([first[None], values]), -1, 0), leading
+            )
     classes = [name for name in system.classes.names if name in variables["n"].dims]
-    taken = [variables[str(p.record)].sum(classes, skipna=False) for p in system.model.year.values() if isinstance(p, Harvest)]
+    taken = [
+        variables[str(p.record)].sum(classes, skipna=False)
+        for p in system.model.year.values()
+        if isinstance(p, Harvest)
+    ]
     population = variables["n"].sum(classes)
-    return xr.Dataset({name: x for name, x in variables.items() if not name.startswith("yield_")} | {"population": population, "yield": sum(taken, 0 * population)})
+    return xr.Dataset(
+        {name: x for name, x in variables.items() if not name.startswith("yield_")}
+        | {"population": population, "yield": sum(taken, 0 * population)}
+    )

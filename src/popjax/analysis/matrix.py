@@ -26,23 +26,34 @@ def analyse(matrices: np.ndarray, births: np.ndarray, labels: list[str]) -> xr.D
         sensitivity = value[:, :, None] * stable[:, None, :] / overlap[..., None]
         immortal = np.abs(np.linalg.eigvals(matrices - births)).max(1) >= 1
         lifetimes = np.linalg.pinv(np.eye(size) - matrices + births)
-        net = np.where(immortal | ~births.any((1, 2)), np.nan, np.abs(np.linalg.eigvals(births @ lifetimes)).max(1))
+        net = np.where(
+            immortal | ~births.any((1, 2)), np.nan, np.abs(np.linalg.eigvals(births @ lifetimes)).max(1)
+        )
         # At a growth rate of 1 the usual ratio of logs is 0/0; its limit is the mean age of parents.
         parental_age = growth / (sensitivity * births).sum((1, 2))
         scalars = {
             "growth_rate": growth,
             "net_reproductive_rate": net,
-            "generation_time": np.where(np.abs(growth - 1) < 1e-4, parental_age, np.log(net) / np.log(growth)),
+            "generation_time": np.where(
+                np.abs(growth - 1) < 1e-4, parental_age, np.log(net) / np.log(growth)
+            ),
             "damping_ratio": growth / moduli[:, 1] if size > 1 else np.full(len(growth), np.nan),
             "reactivity": matrices.sum(1).max(1) / growth,
             "inertia_upper": value.max(1) / overlap[:, 0],
             "inertia_lower": value.min(1) / overlap[:, 0],
         }
         first = np.take_along_axis(value, (value > 1e-9).argmax(1)[:, None], 1)
-        by_entry = {"matrix": matrices, "sensitivity": sensitivity, "elasticity": sensitivity * matrices / growth[:, None, None]}
+        by_entry = {
+            "matrix": matrices,
+            "sensitivity": sensitivity,
+            "elasticity": sensitivity * matrices / growth[:, None, None],
+        }
     return xr.Dataset(
         {name: ("draw", values) for name, values in scalars.items()}
-        | {"stable_distribution": (("draw", "class"), stable), "reproductive_value": (("draw", "class"), value / first)}
+        | {
+            "stable_distribution": (("draw", "class"), stable),
+            "reproductive_value": (("draw", "class"), value / first),
+        }
         | {name: (("draw", "to", "from"), values) for name, values in by_entry.items()},
         coords=dict.fromkeys(("class", "to", "from"), labels),
         attrs={"notes": _notes(matrices, roots, growth, net)},
@@ -54,11 +65,20 @@ def _notes(matrices: np.ndarray, roots: np.ndarray, growth: np.ndarray, net: np.
     repeated = on_top & (np.abs(roots - growth[:, None]) < 1e-6 * growth[:, None])
     cases = {
         "The matrix is reducible: some classes never contribute to others. The measures are those of the fastest-growing "
-        "part, and a population that starts outside it grows differently.": connected_components(matrices.any(0), connection="strong")[0] > 1,
-        "The matrix is periodic: the structure cycles for ever, and the stable distribution is its average.": (on_top & ~repeated).any(),
+        "part, and a population that starts outside it grows differently.": connected_components(
+            matrices.any(0), connection="strong"
+        )[0]
+        > 1,
+        "The matrix is periodic: the structure cycles for ever, and the stable distribution is its average.": (
+            on_top & ~repeated
+        ).any(),
         "Separate parts share the growth rate, so the stable distribution depends on the start (here, equal classes), "
         "and sensitivities are not unique.": (repeated.sum(1) > 1).any(),
-        "The growth rate is zero: every lineage ends, so there is no stable distribution to speak of.": (growth == 0).any(),
-        "The net reproductive rate is undefined where there are no births, or animals never die.": np.isnan(net).any(),
+        "The growth rate is zero: every lineage ends, so there is no stable distribution to speak of.": (
+            growth == 0
+        ).any(),
+        "The net reproductive rate is undefined where there are no births, or animals never die.": np.isnan(
+            net
+        ).any(),
     }
     return [note for note, applies in cases.items() if applies]

@@ -22,7 +22,13 @@ class Frozen(Expected):
     The `sterile` processes add nothing to the Jacobian, and the `varying` ones draw from `source`.
     """
 
-    def __init__(self, particles: int, sterile: Collection[str] = (), varying: Collection[str] = (), source: Draw | None = None) -> None:
+    def __init__(
+        self,
+        particles: int,
+        sterile: Collection[str] = (),
+        varying: Collection[str] = (),
+        source: Draw | None = None,
+    ) -> None:
         super().__init__(particles)
         self.sterile, self.varying, self.source, self.section = sterile, varying, source, ""
 
@@ -51,7 +57,9 @@ def jacobian(function: Callable[[Array], Array], at: Array) -> Array:
 
 def state_at(paths: dict[str, Any], step: int) -> Year:
     """The carried state at one step of recorded paths, which have particles last."""
-    memory = {name.removeprefix("memory."): x[step] for name, x in paths.items() if name.startswith("memory.")}
+    memory = {
+        name.removeprefix("memory."): x[step] for name, x in paths.items() if name.startswith("memory.")
+    }
     return jax.tree.map(lambda x: jnp.asarray(x, dtype=float), Year(paths["n"][step], memory, {}, {}, {}))
 
 
@@ -61,12 +69,16 @@ def projection_matrices(system: System, params: Params, state: Year, t: Any) -> 
 
     def matrix(sterile: Collection[str]) -> Array:
         def year(counts: Array) -> Array:
-            return system.step(Frozen(counts.shape[-1], sterile), params, state._replace(counts=counts), t).counts
+            return system.step(
+                Frozen(counts.shape[-1], sterile), params, state._replace(counts=counts), t
+            ).counts
 
         return jacobian(year, system.plausible(state).counts)
 
     whole = matrix(())
-    return whole, whole - matrix([name for name, process in system.model.year.items() if isinstance(process, Birth)])
+    return whole, whole - matrix(
+        [name for name, process in system.model.year.items() if isinstance(process, Birth)]
+    )
 
 
 class Stage(NamedTuple):
@@ -92,7 +104,10 @@ def stages(system: System, params: Params) -> list[Stage]:
             def alone(counts: Array, process: Any = process) -> Array:
                 # What reads the start of the year is drawn as coming from the same class now.
                 apart = copy.copy(context)
-                apart.values = context.values | {"n": counts, "start": context.start + counts - lax.stop_gradient(counts)}
+                apart.values = context.values | {
+                    "n": counts,
+                    "start": context.start + counts - lax.stop_gradient(counts),
+                }
                 apart.memory = dict(context.memory)
                 return process(Frozen(1), counts, apart)
 
@@ -102,4 +117,7 @@ def stages(system: System, params: Params) -> list[Stage]:
         return found
 
     found = jax.jit(matrices)(system, params, system.plausible(expected_start(system, params)))
-    return [Stage(name, np.asarray(matrix), random[name]) for name, matrix in zip(system.model.year, found, strict=True)]
+    return [
+        Stage(name, np.asarray(matrix), random[name])
+        for name, matrix in zip(system.model.year, found, strict=True)
+    ]

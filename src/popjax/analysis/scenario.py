@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from popjax.errors import InputError, located, one_of
+from popjax.model.binding import MOST_YEARS
 from popjax.model.context import Rate
 from popjax.model.data import Series
-from popjax.model.binding import MOST_YEARS
 from popjax.model.model import Model
 from popjax.model.parameters import by_label
 from popjax.model.processes import Block, Harvest, Process
@@ -43,16 +43,28 @@ class Scenario:
             one_of("process", name, model.year)
         for name in self.rates:
             one_of("parameter or definition", name, [*model.priors, *model.define])
-        year = {name: self.replace.get(name, process) for name, process in model.year.items() if name not in self.remove}
+        year = {
+            name: self.replace.get(name, process)
+            for name, process in model.year.items()
+            if name not in self.remove
+        }
         # Keeping its name keeps a process's random numbers the same in every scenario.
-        processes = [_renamed(process, name, model.year[name]) for name, process in year.items()] + list(self.add)
+        processes = [_renamed(process, name, model.year[name]) for name, process in year.items()] + list(
+            self.add
+        )
         processes = [
             dataclasses.replace(p, record=f"yield_{i}") if isinstance(p, Harvest) and p.record is None else p
             for i, p in enumerate(processes)
         ]
-        surveys = {n: part for n, part in model.observations.items() if getattr(part, "after", None) not in self.remove}
+        surveys = {
+            n: part
+            for n, part in model.observations.items()
+            if getattr(part, "after", None) not in self.remove
+        }
         define = {name: self.rates.get(name, rate) for name, rate in model.define.items()}
-        return dataclasses.replace(model, processes=processes, observations=surveys, define=define, data={}, source=None)
+        return dataclasses.replace(
+            model, processes=processes, observations=surveys, define=define, data={}, source=None
+        )
 
     def extended(self, model: Model, data: Mapping[str, Series], future: np.ndarray) -> dict[str, Series]:
         """The data with these covariates, and with each survey planned for every future year."""
@@ -83,14 +95,19 @@ def _renamed(process: Any, name: str, original: Any) -> Process:
 
 
 def _rows(given: Any, future: np.ndarray, labels: Mapping[str, tuple[str, ...]]) -> dict[int, Any]:
-    by_year = isinstance(given, Mapping) and not (labels and set(map(str, given)) <= set(next(iter(labels.values()))))
+    by_year = isinstance(given, Mapping) and not (
+        labels and set(map(str, given)) <= set(next(iter(labels.values())))
+    )
     if isinstance(given, list | tuple | np.ndarray) and len(given) != len(future):
         raise InputError(f"give one value, or one for each of the {len(future)} forecast years.")
     try:
         if by_year:
             return {int(year): by_label(value, list(labels.values())) for year, value in given.items()}
         values = given if isinstance(given, list | tuple | np.ndarray) else [given] * len(future)
-        return {int(year): by_label(value, list(labels.values())) for year, value in zip(future, values, strict=True)}
+        return {
+            int(year): by_label(value, list(labels.values()))
+            for year, value in zip(future, values, strict=True)
+        }
     except InputError:
         raise
     except (TypeError, ValueError):

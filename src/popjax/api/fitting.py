@@ -73,7 +73,14 @@ def fit(
         checkpoint = Checkpoint(folder, identity, resume=resume, overwrite=overwrite, writes=leads)
     try:
         with showing_progress(progress and leads) as show:
-            posterior = sample(system, system.space, method, seed=check_seed(seed), runner=Runner(chosen, checkpoint, show), **options)
+            posterior = sample(
+                system,
+                system.space,
+                method,
+                seed=check_seed(seed),
+                runner=Runner(chosen, checkpoint, show),
+                **options,
+            )
     except NothingFits as error:
         params = system.space.constrain(jnp.asarray(error.point, dtype=float))[0]
         reason = explain_failure(system, survey.series, params, Filter(), np.zeros(2, np.uint32))
@@ -88,18 +95,33 @@ def fit(
     return result
 
 
-def finished(system: System, survey: Survey, posterior: Posterior, settings: dict[str, Any], devices: list[Any], started: float) -> Fit:
+def finished(
+    system: System,
+    survey: Survey,
+    posterior: Posterior,
+    settings: dict[str, Any],
+    devices: list[Any],
+    started: float,
+) -> Fit:
     """A `Fit` with its record, and a warning if it failed its checks."""
     if not posterior.approximation and posterior.paths["n"].max() > count_limit() / 2:
-        crowded = f"Counts come near {count_limit():,.0f}, above which they cannot be kept whole. {USE_FLOAT64}"
+        crowded = (
+            f"Counts come near {count_limit():,.0f}, above which they cannot be kept whole. {USE_FLOAT64}"
+        )
         posterior = dataclasses.replace(posterior, problems=(*posterior.problems, crowded))
     if posterior.problems:
-        warnings.warn(f"This fit has NOT CONVERGED. {' '.join(posterior.problems)}", ConvergenceWarning, stacklevel=3)
+        warnings.warn(
+            f"This fit has NOT CONVERGED. {' '.join(posterior.problems)}", ConvergenceWarning, stacklevel=3
+        )
     versions = {name: importlib.metadata.version(name) for name in ("popjax", "jax", "numpyro", "numpy")}
     record = {
         **settings,
         "versions": versions | {"python": platform.python_version()},
-        "device": {"kind": devices[0].device_kind, "count": len(devices), "float": jnp.result_type(float).name},
+        "device": {
+            "kind": devices[0].device_kind,
+            "count": len(devices),
+            "float": jnp.result_type(float).name,
+        },
         "timings": {"fit_seconds": round(time.perf_counter() - started, 2)},
     }
     return Fit(system, survey, posterior, record)
@@ -107,8 +129,15 @@ def finished(system: System, survey: Survey, posterior: Posterior, settings: dic
 
 def _outline(model: Model) -> str:
     """What can be compared between runs of a model that was written in Python."""
-    parts = [getattr(model, field.name) for field in dataclasses.fields(model) if field.init and field.name not in ("data", "priors")]
-    priors = jax.tree.map(lambda leaf: repr(np.asarray(leaf).tolist()) if hasattr(leaf, "shape") else repr(leaf), dict(model.priors))
+    parts = [
+        getattr(model, field.name)
+        for field in dataclasses.fields(model)
+        if field.init and field.name not in ("data", "priors")
+    ]
+    priors = jax.tree.map(
+        lambda leaf: repr(np.asarray(leaf).tolist()) if hasattr(leaf, "shape") else repr(leaf),
+        dict(model.priors),
+    )
     return re.sub(r" at 0x[0-9a-f]+", "", repr([parts, jax.tree.flatten(priors)]))
 
 

@@ -64,7 +64,9 @@ def chosen_devices(devices: Devices) -> list[Any]:
     if not isinstance(devices, int | str):
         return list(devices)
     if devices != "all" and not (str(devices).isdigit() and 1 <= int(devices) <= len(found)):
-        raise InputError(f"asked for {devices} devices, and JAX finds {len(found)}. Give a number up to that, or 'all'.")
+        raise InputError(
+            f"asked for {devices} devices, and JAX finds {len(found)}. Give a number up to that, or 'all'."
+        )
     return found if devices == "all" else found[: int(devices)]
 
 

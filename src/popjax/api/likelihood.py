@@ -14,7 +14,16 @@ from jax import Array
 
 from popjax.analysis.diagnosis import check_rates, explain_failure
 from popjax.analysis.fitted import labelled
-from popjax.api.inputs import Devices, ModelLike, ParamsLike, as_model, check_seed, chosen_devices, prepared, read_params
+from popjax.api.inputs import (
+    Devices,
+    ModelLike,
+    ParamsLike,
+    as_model,
+    check_seed,
+    chosen_devices,
+    prepared,
+    read_params,
+)
 from popjax.errors import InputError, one_of
 from popjax.filters import Filter, Status, kalman_filter
 from popjax.filters.particle import KINDS
@@ -76,7 +85,11 @@ def loglik(
     shared, chosen = (system, read_params(system, params)), chosen_devices(devices)
     if replicates < 1:
         raise InputError("ask for at least one replicate.")
-    how = None if one_of("filter", filter, [*KINDS, "kalman"]) == "kalman" else Filter(filter, particles, **options)
+    how = (
+        None
+        if one_of("filter", filter, [*KINDS, "kalman"]) == "kalman"
+        else Filter(filter, particles, **options)
+    )
     if how:
         check_memory(particles // len(chosen), 3 * (state_size(*shared) + 4))
         how = dataclasses.replace(how, devices=tuple(chosen)) if len(chosen) > 1 else how
@@ -89,12 +102,14 @@ def loglik(
         results.append(jax.device_get(estimate(shared, words)))
         seconds.append(time.perf_counter() - started)
     values, statuses = (np.array([result[name] for result in results]) for name in ("value", "status"))
-    notes = [f"simulated data ({', '.join(survey.simulated)})"] * bool(survey.simulated) + ["approximate (kalman)"] * (not how)
+    notes = survey.labels + ["approximate (kalman)"] * (not how)
     if statuses.any():
         reason = explain_failure(system, survey.series, shared[1], how or Filter(), seeds[statuses.argmax()])
         if statuses.max() == Status.INVALID:
             raise InputError(f"model '{system.model.name}': {reason}")
-        notes.append(f"The log likelihood is minus infinity in {np.count_nonzero(statuses)} of {replicates} runs: {reason}")
+        notes.append(
+            f"The log likelihood is minus infinity in {np.count_nonzero(statuses)} of {replicates} runs: {reason}"
+        )
     return Likelihood(values.astype(float), np.array(seconds), compile_seconds, notes)
 
 
@@ -110,13 +125,20 @@ class Simulation:
 
     def save(self, folder: str | Path) -> list[Path]:
         """Write the tables, and `simulation.json`, which labels them as simulated and holds the parameters."""
-        return write_survey(self.model, self.data, Path(folder), {"model": self.model.name, "seed": self.seed, "params": self.params})
+        return write_survey(
+            self.model,
+            self.data,
+            Path(folder),
+            {"model": self.model.name, "seed": self.seed, "params": self.params},
+        )
 
     def __repr__(self) -> str:
         return f"Simulated survey of '{self.model.name}', with the true states\n{self.states}"
 
 
-def simulate(model: ModelLike, params: ParamsLike | None = None, data: Any = None, *, years: Any = None, seed: int = 0) -> Simulation:
+def simulate(
+    model: ModelLike, params: ParamsLike | None = None, data: Any = None, *, years: Any = None, seed: int = 0
+) -> Simulation:
     """Simulate the population and its surveys, from `params` or else from a draw of the prior.
 
     The tables give the years, covariates, sample sizes and gaps. Observations with no table are made in
@@ -135,9 +157,16 @@ def simulate(model: ModelLike, params: ParamsLike | None = None, data: Any = Non
     states, series = simulate_survey(system, survey.series, values, rng)
     if not np.isfinite(states["n"]).all():
         check_rates(system, values, seed)
-        raise InputError("the simulation met an invalid rate or too large a count. Keep the rates in range, or use float64.")
+        raise InputError(
+            "the simulation met an invalid rate or too large a count. Keep the rates in range, or use float64."
+        )
     tables = {system.model.requests[name].table for name in system.model.observations if name in series}
     simulated = tuple(table for table in system.model.tables if table in (*tables, *survey.simulated))
-    named = {name: labelled(system, states[name], {"year": system.years}) for name in ["n", *dict(system.layout.outputs)]}
+    named = {
+        name: labelled(system, states[name], {"year": system.years})
+        for name in ["n", *dict(system.layout.outputs)]
+    }
     made = dataclasses.replace(survey, series=series, simulated=simulated)
-    return Simulation(system.model, system.space.write(values), xr.Dataset(named, attrs={"note": "simulated"}), made, seed)
+    return Simulation(
+        system.model, system.space.write(values), xr.Dataset(named, attrs={"note": "simulated"}), made, seed
+    )

@@ -15,7 +15,12 @@ def showing_progress(wanted: bool) -> Iterator[Progress | None]:
     from rich.console import Console
 
     console = Console(stderr=True, highlight=False)
-    columns = progress.TextColumn("{task.description}"), progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn()
+    columns = (
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+    )
     live = console.is_terminal or console.is_jupyter
     with progress.Progress(*columns, console=console, transient=True, disable=not live) as bar:
         task = bar.add_task("Compiling")

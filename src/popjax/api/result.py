@@ -1,18 +1,18 @@
 """`Fit`: a finished fit, and all that can be done with it."""
 
 import html
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 import xarray as xr
 
-from collections.abc import Mapping
 from popjax.analysis import checks
 from popjax.analysis.demography import demography
+from popjax.analysis.fitted import Fitted, short
 from popjax.analysis.forecast import Futures, forecast
 from popjax.analysis.scenario import Scenario
-from popjax.analysis.fitted import Fitted, short
 from popjax.io.saved import as_tree, refuse_overwriting, save_fit
 
 if TYPE_CHECKING:
@@ -30,7 +30,13 @@ class Forecast(Futures):
 
 
 def named_scenarios(scenarios: Scenario | Mapping[str, Scenario] | None) -> Mapping[str, Scenario]:
-    return {"no change": Scenario()} if scenarios is None else {"scenario": scenarios} if isinstance(scenarios, Scenario) else scenarios
+    return (
+        {"no change": Scenario()}
+        if scenarios is None
+        else {"scenario": scenarios}
+        if isinstance(scenarios, Scenario)
+        else scenarios
+    )
 
 
 class Fit(Fitted):
@@ -43,7 +49,12 @@ class Fit(Fitted):
         return plots.fit_to_data(self)
 
     def forecast(
-        self, years: int = 10, scenarios: Scenario | Mapping[str, Scenario] | None = None, *, draws: int = 2000, seed: int = 0
+        self,
+        years: int = 10,
+        scenarios: Scenario | Mapping[str, Scenario] | None = None,
+        *,
+        draws: int = 2000,
+        seed: int = 0,
     ) -> Forecast:
         """Simulate `years` ahead from the posterior, unchanged or under each of the named scenarios."""
         return Forecast(**vars(forecast(self, years, named_scenarios(scenarios), draws, seed)))
@@ -91,7 +102,11 @@ class Fit(Fitted):
 
     def _lines(self) -> list[str]:
         posterior = self.posterior
-        verdict = f"passed its checks, with an ESS of at least {posterior.worst_ess:.0f}" if self.converged else "has NOT CONVERGED"
+        verdict = (
+            f"passed its checks, with an ESS of at least {posterior.worst_ess:.0f}"
+            if self.converged
+            else "has NOT CONVERGED"
+        )
         evidence = f"Log evidence: {posterior.log_evidence:.2f} +/- {posterior.log_evidence_error:.2f}"
         return [
             f"The {posterior.method} fit of '{self.model.name}' {verdict}.",

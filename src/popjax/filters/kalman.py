@@ -56,7 +56,16 @@ def _update(step: Linear, shift: Array, covariance: Array) -> Update:
     filtered = Moments(predicted.mean - (gain.T * residual).sum(1), (updated + updated.T) / 2)
     log_precision = jnp.log(jnp.diag(whiten))
     increment = step.constant - 0.5 * (residual**2).sum() + log_precision.sum()
-    return Update(increment, predicted, filtered, step.state_jacobian, product(whiten, step.residual_jacobian), residual, gain, log_precision)
+    return Update(
+        increment,
+        predicted,
+        filtered,
+        step.state_jacobian,
+        product(whiten, step.residual_jacobian),
+        residual,
+        gain,
+        log_precision,
+    )
 
 
 def forward(model: Linearised) -> tuple[Update, Update]:
@@ -64,7 +73,9 @@ def forward(model: Linearised) -> tuple[Update, Update]:
 
     def step(previous: Moments, t: Array) -> tuple[Moments, Update]:
         point = model.plausible(previous.mean)
-        update = _update(model.later(t, point, jnp.zeros(model.later_scores)), previous.mean - point, previous.covariance)
+        update = _update(
+            model.later(t, point, jnp.zeros(model.later_scores)), previous.mean - point, previous.covariance
+        )
         return update.filtered, update
 
     first = _update(model.first(jnp.zeros(model.first_scores)), jnp.zeros(0), jnp.zeros((0, 0)))
@@ -74,7 +85,9 @@ def forward(model: Linearised) -> tuple[Update, Update]:
 def kalman_filter(system: StateSpace, params: Any) -> KalmanFiltered:
     """The Gaussian approximation to the log likelihood, and to the predicted and filtered states."""
     increments, predicted, filtered = joined(*(update[:3] for update in forward(Linearised(system, params))))
-    return KalmanFiltered(increments.sum() + system.side_log_likelihood(params), increments, predicted, filtered)
+    return KalmanFiltered(
+        increments.sum() + system.side_log_likelihood(params), increments, predicted, filtered
+    )
 
 
 def smoothed_means(first: Update, later: Update) -> tuple[Array, Array, Array]:
@@ -103,4 +116,6 @@ def kalman_smoother(system: StateSpace, params: Any) -> Moments:
 
     information = joined(*lax.scan(back, jnp.zeros((size, size)), later, reverse=True))
     filtered = joined(first.filtered, later.filtered).covariance
-    return Moments(smoothed_means(first, later)[0], filtered - product(filtered, product(information, filtered)))
+    return Moments(
+        smoothed_means(first, later)[0], filtered - product(filtered, product(information, filtered))
+    )

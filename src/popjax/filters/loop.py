@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
@@ -88,7 +87,9 @@ def run(
     size = proposal.particles
     everyone, equal = jnp.arange(size, dtype=jnp.int32), jnp.full(size, -math.log(size))
 
-    def settle(t: Array, state: State, log_weights: Array, parents: Array, before: Array, founders: Array) -> Any:
+    def settle(
+        t: Array, state: State, log_weights: Array, parents: Array, before: Array, founders: Array
+    ) -> Any:
         invalid = ~(log_weights < jnp.inf)
         log_weights, increment = _normalised(jnp.where(invalid, -jnp.inf, log_weights))
         alive = jnp.zeros(size, bool).at[founders].set(True, mode="promise_in_bounds").sum()
@@ -119,10 +120,14 @@ def run(
     later = lax.scan(step, carry, jnp.arange(1, steps))[1]
     increments, ess, alive, invalid, kept = joined(first, later)
     total = increments.sum()
-    status = jnp.where(invalid.any(), Status.INVALID, jnp.where(total > -jnp.inf, Status.OK, Status.IMPOSSIBLE))
+    status = jnp.where(
+        invalid.any(), Status.INVALID, jnp.where(total > -jnp.inf, Status.OK, Status.IMPOSSIBLE)
+    )
     return Filtered(total, status, increments, ess, alive, invalid, kept)
 
 
 def lineage(parents: Array, last: Array) -> Array:
     """The position at each step of the ancestors of the final particles `last`."""
-    return lax.scan(lambda index, row: (row[index], index), last.astype(parents.dtype), parents, reverse=True)[1]
+    return lax.scan(
+        lambda index, row: (row[index], index), last.astype(parents.dtype), parents, reverse=True
+    )[1]

@@ -81,12 +81,18 @@ class Filter:
         side = system.side_log_likelihood(params)
         return result._replace(
             log_likelihood=result.log_likelihood + jnp.where(jnp.isnan(side), -jnp.inf, side),
-            status=jnp.where(jnp.isnan(side), loop.Status.INVALID, jnp.maximum(result.status, side == -jnp.inf)),
+            status=jnp.where(
+                jnp.isnan(side), loop.Status.INVALID, jnp.maximum(result.status, side == -jnp.inf)
+            ),
         )
 
-    def with_path(self, seed: Array, system: StateSpace, params: Any, scores: Array | None = None) -> Filtered:
+    def with_path(
+        self, seed: Array, system: StateSpace, params: Any, scores: Array | None = None
+    ) -> Filtered:
         """Run, and keep one smoothed path: the recorded states of a final particle and its ancestors."""
-        result = self.run(seed, system, params, lambda t, g: (system.recorded(g.state), g.log_weights, g.parents), scores)
+        result = self.run(
+            seed, system, params, lambda t, g: (system.recorded(g.state), g.log_weights, g.parents), scores
+        )
         states, log_weights, parents = result.kept
         line = loop.lineage(parents, choose_one(seed, log_weights[-1]))
         return result._replace(kept=jax.tree.map(lambda x: x[jnp.arange(system.steps), ..., line], states))
@@ -109,7 +115,9 @@ class Filter:
 
 def choose_one(seed: Array, log_weights: Array) -> Array:
     """A position drawn by its weight, with the Gumbel trick, which never picks a weight of zero."""
-    return jnp.argmax(log_weights - jnp.log(-jnp.log(uniforms(seed, 0, _PATH_ROW, jnp.arange(len(log_weights))))))
+    return jnp.argmax(
+        log_weights - jnp.log(-jnp.log(uniforms(seed, 0, _PATH_ROW, jnp.arange(len(log_weights)))))
+    )
 
 
 def _in_order(scores: Array) -> Callable[[Array, Array, State], Array]:

@@ -26,7 +26,9 @@ def ancestors_from(ends: Array) -> Array:
     slots = len(ends)
     # Rounding can leave the total a slot short; the last parent with offspring then fills it.
     ends = jnp.where(ends == ends[-1], slots, ends)
-    return jnp.cumsum(jnp.zeros(slots, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True), dtype=jnp.int32)
+    return jnp.cumsum(
+        jnp.zeros(slots, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True), dtype=jnp.int32
+    )
 
 
 def systematic_at(offset: Array, weights: Array) -> Array:
@@ -73,7 +75,9 @@ def residual(key: Array, weights: Array) -> Array:
     """Each particle gets its whole offspring, and the fractions are drawn independently (Liu and Chen 1998)."""
     expected = weights * len(weights)
     sure = jnp.floor(expected).astype(jnp.int32)
-    return ancestors_from(jnp.cumsum(sure + _independent_offspring(key, expected - sure, len(weights) - sure.sum())))
+    return ancestors_from(
+        jnp.cumsum(sure + _independent_offspring(key, expected - sure, len(weights) - sure.sum()))
+    )
 
 
 RESAMPLERS: dict[str, Resampler] = {f.__name__: f for f in (systematic, stratified, residual, multinomial)}

@@ -25,7 +25,12 @@ def pick(tree: Any, index: Array) -> Any:
             return x[..., index]
         # Flat positions give the result in its final layout, where a gather of columns would be transposed.
         rows = jnp.arange(x.size // x.shape[-1], dtype=jnp.uint32)[:, None] * x.shape[-1]
-        return x.ravel().at[rows + index.astype(jnp.uint32)].get(mode="promise_in_bounds").reshape(*x.shape[:-1], -1)
+        return (
+            x.ravel()
+            .at[rows + index.astype(jnp.uint32)]
+            .get(mode="promise_in_bounds")
+            .reshape(*x.shape[:-1], -1)
+        )
 
     return jax.tree.map(take, tree)
 
@@ -45,7 +50,9 @@ def in_tiles(function: Callable[..., Any], particles: int, tile: int | None, *pe
 
     def write(index: Array, results: Any) -> Any:
         first = jnp.minimum(index * tile, particles - tile).astype(jnp.int32)
-        return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, -1), results, one(first))
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, -1), results, one(first)
+        )
 
     shapes = jax.eval_shape(one, jnp.zeros((), jnp.int32))
     empty = jax.tree.map(lambda x: jnp.empty((*x.shape[:-1], particles), x.dtype), shapes)

@@ -18,7 +18,9 @@ _WORST_MISMATCH = 2.0
 """Beyond this SD of its log-likelihood error, the Gaussian posterior may miss parts of the true one."""
 
 
-def auto(problem: Problem, *, target_ess: float = 400, filter: str | None = None, particles: int | None = None) -> Posterior:
+def auto(
+    problem: Problem, *, target_ess: float = 400, filter: str | None = None, particles: int | None = None
+) -> Posterior:
     """Explore the Gaussian posterior, then correct it by importance sampling with one filter for each draw.
 
     If the approximation is poor, explore again by tempering with particle filters. If importance sampling
@@ -30,16 +32,24 @@ def auto(problem: Problem, *, target_ess: float = 400, filter: str | None = None
         problem.prepare(Filter("guided", particles or FIRST_GUESS["guided"]))
     cloud, how, trusted = explore_gaussian(problem), None, False
     if cloud is None:
-        decisions.append("There is no usable Gaussian approximation, so the posterior was explored by tempering.")
+        decisions.append(
+            "There is no usable Gaussian approximation, so the posterior was explored by tempering."
+        )
     else:
         start = polished(problem, cloud.points)
         how, variance, reason = choose_filter(problem, cloud.points, filter, particles, aim=0.7)
         mismatch = _mismatch(problem, how, cloud, variance)
         trusted = mismatch <= _WORST_MISMATCH
-        verdict = "close enough to correct" if trusted else "too poor, so the posterior was explored again by tempering"
+        verdict = (
+            "close enough to correct"
+            if trusted
+            else "too poor, so the posterior was explored again by tempering"
+        )
         decisions += [reason, f"The Gaussian log likelihood errs with an SD of {mismatch:.2g}: {verdict}."]
     if cloud is None or how is None or not trusted:
-        cloud = explore_by_particles(problem, how and dataclasses.replace(how, particles=min(how.particles, 1024)))
+        cloud = explore_by_particles(
+            problem, how and dataclasses.replace(how, particles=min(how.particles, 1024))
+        )
         how, _, reason = choose_filter(problem, cloud.points, filter, particles, aim=0.7)
         decisions.append(reason)
         start = cloud.points, None
@@ -50,7 +60,9 @@ def auto(problem: Problem, *, target_ess: float = 400, filter: str | None = None
         result = run_pmmh(chains, cloud.points, target_ess, 10_000, "auto")
     else:
         figures = result.diagnostics
-        decisions.append(f"Importance sampling took {figures['draws']:,} draws, with a Pareto k of {figures['pareto_k']:.2f}.")
+        decisions.append(
+            f"Importance sampling took {figures['draws']:,} draws, with a Pareto k of {figures['pareto_k']:.2f}."
+        )
     return dataclasses.replace(result, decisions=tuple(decisions))
 
 

@@ -17,7 +17,11 @@ def bridged_evidence(problem: Problem, evaluate: Evaluator, posterior: Posterior
     half = points.shape[1] // 2
     mixture = fit_mixture(problem.rng, points[:, :half].reshape(-1, points.shape[-1]))
     held_out = points[:, half:].reshape(-1, points.shape[-1])
-    inside = problem.evaluate("prior", held_out).log_prior + estimates[:, half:].ravel() - mixture.log_density(held_out)
+    inside = (
+        problem.evaluate("prior", held_out).log_prior
+        + estimates[:, half:].ravel()
+        - mixture.log_density(held_out)
+    )
     fresh = evaluate(mixture.sample(problem.rng, 1024))
     outside = fresh.log_posterior - mixture.log_density(fresh.points)
     if not np.isfinite(outside).any():
@@ -27,6 +31,11 @@ def bridged_evidence(problem: Problem, evaluate: Evaluator, posterior: Posterior
         return special.expit(outside - log_evidence).mean() - special.expit(log_evidence - inside).mean()
 
     estimate = optimize.brentq(imbalance, inside.min() - 1000, max(inside.max(), outside.max()) + 1000)
-    ours, theirs = special.expit(estimate - inside).reshape(len(points), -1), special.expit(outside - estimate)
-    variance = ours.var() / ours.mean() ** 2 / chain_ess(ours) + theirs.var() / theirs.mean() ** 2 / theirs.size
+    ours, theirs = (
+        special.expit(estimate - inside).reshape(len(points), -1),
+        special.expit(outside - estimate),
+    )
+    variance = (
+        ours.var() / ours.mean() ** 2 / chain_ess(ours) + theirs.var() / theirs.mean() ** 2 / theirs.size
+    )
     return estimate - problem.log_prior_mass, math.sqrt(variance + problem.log_prior_mass_variance)

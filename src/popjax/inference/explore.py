@@ -11,8 +11,8 @@ from popjax.inference.tempering import temper
 
 def population(problem: Problem) -> int:
     """Enough points to fit a covariance matrix; twice as many where the Kalman filter is cheap."""
-    cheap = problem.system.steps * problem.state_size**2 < 5000
-    return int(np.clip(64 * problem.space.size, 512, 2048)) * (2 if cheap else 1)
+    cheap = problem.system.steps * problem.state_size**2 < 500
+    return int(np.clip(40 * problem.space.size, 640, 2560)) * (2 if cheap else 1)
 
 
 def explore_gaussian(problem: Problem) -> Cloud | None:

@@ -63,9 +63,14 @@ def kalman(problem: Problem, *, target_ess: float = 400) -> Posterior:
     cloud = temper(problem, "gaussian", population(problem))
     posterior = importance_sample(problem, "gaussian", polished(problem, cloud.points), target_ess, "kalman")
     if isinstance(posterior, str):
-        posterior = dataclasses.replace(_by_chains(problem, cloud, target_ess), decisions=(f"Because {posterior}, the fit moved to MCMC.",))
+        posterior = dataclasses.replace(
+            _by_chains(problem, cloud, target_ess),
+            decisions=(f"Because {posterior}, the fit moved to MCMC.",),
+        )
     paths = gaussian_paths(problem, posterior.sample_stats["point"])
-    ess = posterior.ess | {name: np.full(value.shape[2:], posterior.worst_ess) for name, value in paths.items()}
+    ess = posterior.ess | {
+        name: np.full(value.shape[2:], posterior.worst_ess) for name, value in paths.items()
+    }
     return dataclasses.replace(posterior, paths=paths, ess=ess, approximation=APPROXIMATION)
 
 

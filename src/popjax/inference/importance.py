@@ -22,7 +22,10 @@ class _Adaptation:
     """Proposals refitted to all draws so far, each weighted against all past proposals (Cornuet et al. 2012)."""
 
     def __init__(self, problem: Problem, points: np.ndarray, weights: np.ndarray | None = None) -> None:
-        self.problem, self.start = problem, (points, np.full(len(points), 1 / len(points)) if weights is None else weights)
+        self.problem, self.start = (
+            problem,
+            (points, np.full(len(points), 1 / len(points)) if weights is None else weights),
+        )
         self.fitted_to, self.proposals = self.start, [fit_mixture(problem.rng, *self.start).widened()]
         self.past: list[Cloud] = []
 
@@ -35,12 +38,20 @@ class _Adaptation:
         if not np.isfinite(log_weights).any():
             return False
         # Capping the weights, and keeping the starting points, steadies a fit to few effective draws.
-        weights = normalised(np.minimum(log_weights, special.logsumexp(log_weights) - 0.5 * np.log(sizes.sum())))
-        effective, needed = 1 / (weights @ weights), 3 * self.problem.space.size * (self.problem.space.size + 3) / 2
+        weights = normalised(
+            np.minimum(log_weights, special.logsumexp(log_weights) - 0.5 * np.log(sizes.sum()))
+        )
+        effective, needed = (
+            1 / (weights @ weights),
+            3 * self.problem.space.size * (self.problem.space.size + 3) / 2,
+        )
         if effective < _LEAST_EFFICIENCY * sizes.sum():
             return False
         share = needed / (needed + effective)
-        self.fitted_to = np.concatenate([pooled.points, self.start[0]]), np.concatenate([(1 - share) * weights, share * self.start[1]])
+        self.fitted_to = (
+            np.concatenate([pooled.points, self.start[0]]),
+            np.concatenate([(1 - share) * weights, share * self.start[1]]),
+        )
         self.proposals.append(fit_mixture(self.problem.rng, *self.fitted_to).widened())
         return True
 
@@ -50,13 +61,19 @@ def polished(problem: Problem, explored: np.ndarray) -> tuple[np.ndarray, np.nda
     adaptation, count = _Adaptation(problem, explored), 3 * len(explored)
     for done in range(_ADAPTATIONS):
         problem.runner.progress("Fitting a proposal", done / _ADAPTATIONS)
-        if not adaptation.learn(problem.evaluate("gaussian", adaptation.proposals[-1].sample(problem.rng, count))):
+        if not adaptation.learn(
+            problem.evaluate("gaussian", adaptation.proposals[-1].sample(problem.rng, count))
+        ):
             break
     return adaptation.fitted_to
 
 
 def importance_sample(
-    problem: Problem, how: Filter | str, start: tuple[np.ndarray, np.ndarray | None], target_ess: float, method: str
+    problem: Problem,
+    how: Filter | str,
+    start: tuple[np.ndarray, np.ndarray | None],
+    target_ess: float,
+    method: str,
 ) -> Posterior | str:
     """Sample about the weighted points `start` until every parameter meets the target, or say why that failed.
 
@@ -92,17 +109,25 @@ def _until_enough(
     wanted, more, stage = 1.2 * target_ess, max(512, 16 * problem.space.size), "Weighting draws"
     problem.runner.progress(stage, 0.0)
     while True:
-        clouds += [problem.evaluate(how, proposal.sample(problem.rng, 256)) for _ in range(math.ceil(more / 256))]
+        clouds += [
+            problem.evaluate(how, proposal.sample(problem.rng, 256)) for _ in range(math.ceil(more / 256))
+        ]
         cloud = Cloud.joined(clouds)
         log_weights, count = cloud.log_posterior - proposal.log_density(cloud.points), len(cloud.points)
         ess = effective_size(log_weights)
         if ess < least_efficiency * count and ess < wanted:
             return cloud, log_weights, f"only {ess / count:.1%} of the importance draws were effective"
-        ess = min(float(weighted_ess(value, log_weights).min()) for value in problem.params(cloud.points).values())
+        ess = min(
+            float(weighted_ess(value, log_weights).min()) for value in problem.params(cloud.points).values()
+        )
         problem.runner.progress(stage, min(ess / wanted, 1))
         if ess >= wanted:
             k = pareto_k(log_weights)
-            return cloud, log_weights, f"the importance weights are heavy-tailed (Pareto k {k:.2f})" * (k > RELIABLE_K)
+            return (
+                cloud,
+                log_weights,
+                f"the importance weights are heavy-tailed (Pareto k {k:.2f})" * (k > RELIABLE_K),
+            )
         if count > 2 * wanted / least_efficiency:
             return cloud, log_weights, f"{count:,} importance draws gave an ESS of only {ess:.0f}"
         more = min(round(count * (wanted / ess - 1)) + 1, count, 4096)

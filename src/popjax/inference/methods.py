@@ -15,7 +15,9 @@ from popjax.inference.sis import sis
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import StateSpace
 
-METHODS: dict[str, Callable[..., Posterior]] = {method.__name__: method for method in (auto, sis, pmmh, kalman)}
+METHODS: dict[str, Callable[..., Posterior]] = {
+    method.__name__: method for method in (auto, sis, pmmh, kalman)
+}
 
 
 def check_options(method: str, options: Mapping[str, Any]) -> None:

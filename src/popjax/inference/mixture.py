@@ -21,7 +21,13 @@ class Mixture:
         """This mixture with a wider copy mixed in, to cover what the fit has missed."""
         by = 1 + (by - 1) * min(1, (10 / self.means.shape[1]) ** 0.5)
         shares = np.concatenate([self.shares * (1 - share), self.shares * share])
-        return Mixture(self.warp, shares, np.tile(self.means, (2, 1)), np.concatenate([self.factors, self.factors * by]), self.freedom)
+        return Mixture(
+            self.warp,
+            shares,
+            np.tile(self.means, (2, 1)),
+            np.concatenate([self.factors, self.factors * by]),
+            self.freedom,
+        )
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         warped, log_jacobian = self.warp.forward(points)
@@ -49,7 +55,9 @@ class Mixture:
         log_parts, distances = self.components(warped)
         which = (log_parts + rng.gumbel(size=log_parts.shape)).argmax(0)
         distance = distances[which, np.arange(len(points))]
-        scales = np.sqrt((self.freedom + distance) / rng.chisquare(self.freedom + points.shape[1], len(points)))
+        scales = np.sqrt(
+            (self.freedom + distance) / rng.chisquare(self.freedom + points.shape[1], len(points))
+        )
         kept = self.means[which] + np.sqrt(1 - step**2) * (warped - self.means[which])
         return self.warp.inverse(kept + step * scales[:, None] * self._noise(rng, which))
 

@@ -18,12 +18,16 @@ def noise(problem: Problem, how: Filter, points: np.ndarray) -> float:
     """The variance of the log likelihood estimate, at the median of a few of the points."""
     problem.runner.progress(f"Measuring the {how.kind} filter with {how.particles:,} particles", 0.0)
     chosen = points[np.linspace(0, len(points) - 1, _POINTS).astype(int)]
-    estimates = problem.evaluate(how, np.repeat(chosen, _REPEATS, axis=0)).log_likelihood.reshape(_POINTS, _REPEATS)
+    estimates = problem.evaluate(how, np.repeat(chosen, _REPEATS, axis=0)).log_likelihood.reshape(
+        _POINTS, _REPEATS
+    )
     variances = []
     for row in estimates:
         finite = row[np.isfinite(row)]
         # A filter that dies out is as costly as a variance of minus the log of its chance of surviving.
-        variances.append(finite.var(ddof=1) + 2 * math.log(len(row) / len(finite)) if len(finite) > 2 else math.inf)
+        variances.append(
+            finite.var(ddof=1) + 2 * math.log(len(row) / len(finite)) if len(finite) > 2 else math.inf
+        )
     return float(np.sort(variances)[_POINTS // 2])
 
 
@@ -33,20 +37,32 @@ def _wanted(how: Filter, variance: float, aim: float) -> int:
 
 
 def choose_filter(
-    problem: Problem, points: np.ndarray, kind: str | None = None, particles: int | None = None, aim: float = 1.0
+    problem: Problem,
+    points: np.ndarray,
+    kind: str | None = None,
+    particles: int | None = None,
+    aim: float = 1.0,
 ) -> tuple[Filter, float, str]:
     """A filter whose variance near `points` is about `aim` or less, that variance, and the reason in words.
 
     `kind` and `particles` are kept if they are given.
     """
-    kinds = [kind] if kind else ["guided", "bootstrap"] if problem.system.has_working_form() else ["bootstrap"]
+    kinds = (
+        [kind] if kind else ["guided", "bootstrap"] if problem.system.has_working_form() else ["bootstrap"]
+    )
     trials: dict[Filter, float] = {}
     for option in kinds:
         how = Filter(option, particles or FIRST_GUESS[option])
         trials[how] = noise(problem, how, points)
         if trials[how] <= 4 * aim:
             break
-    how = min(trials, key=lambda trial: (trials[trial] * trial.particles * _RELATIVE_COST[trial.kind], trial.kind != "guided"))
+    how = min(
+        trials,
+        key=lambda trial: (
+            trials[trial] * trial.particles * _RELATIVE_COST[trial.kind],
+            trial.kind != "guided",
+        ),
+    )
     variance = trials[how]
     while particles is None and variance > 1.3 * aim and how.particles < MOST_PARTICLES:
         how = dataclasses.replace(how, particles=_wanted(how, variance, aim))

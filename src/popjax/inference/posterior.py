@@ -70,7 +70,9 @@ def r_hat(values: np.ndarray) -> float:
 
 
 def describe(how: Filter | str) -> dict[str, Any]:
-    return {"filter": how.kind, "particles": how.particles} if isinstance(how, Filter) else {"filter": "kalman"}
+    return (
+        {"filter": how.kind, "particles": how.particles} if isinstance(how, Filter) else {"filter": "kalman"}
+    )
 
 
 def _assembled(problem: Problem, cloud: Cloud, chains: int) -> tuple[Arrays, Arrays, Arrays, tuple[str, ...]]:
@@ -83,15 +85,27 @@ def _assembled(problem: Problem, cloud: Cloud, chains: int) -> tuple[Arrays, Arr
         f"For {invalid:.0%} of the draws, some particles met an invalid rate or a count too large for the float "
         "type, and were dropped. Keep the rates in range, or use float64."
     )
-    return shaped(problem.params(cloud.points)), shaped(paths_of(cloud.extras)), shaped(stats), (warning,) * (invalid > 0.01)
+    return (
+        shaped(problem.params(cloud.points)),
+        shaped(paths_of(cloud.extras)),
+        shaped(stats),
+        (warning,) * (invalid > 0.01),
+    )
 
 
 def from_weighted(problem: Problem, method: str, cloud: Cloud, log_weights: np.ndarray) -> Posterior:
     """Resample weighted draws into one chain. The ESS allows for the noise that this adds."""
-    count = max(MOST_DRAWS // 2, min(len(log_weights), 2 * round(float(weighted_ess(cloud.points, log_weights).max()))))
-    params, paths, stats, problems = _assembled(problem, cloud.take(resample(problem.rng, log_weights, count)), 1)
+    count = max(
+        MOST_DRAWS // 2,
+        min(len(log_weights), 2 * round(float(weighted_ess(cloud.points, log_weights).max()))),
+    )
+    params, paths, stats, problems = _assembled(
+        problem, cloud.take(resample(problem.rng, log_weights, count)), 1
+    )
     quantities = problem.params(cloud.points) | paths_of(cloud.extras)
-    ess = {name: 1 / (1 / weighted_ess(value, log_weights) + 0.25 / count) for name, value in quantities.items()}
+    ess = {
+        name: 1 / (1 / weighted_ess(value, log_weights) + 0.25 / count) for name, value in quantities.items()
+    }
     return Posterior(method, params, paths, ess, problems=problems, sample_stats=stats)
 
 
@@ -103,8 +117,12 @@ def from_chains(problem: Problem, method: str, iterations: list[Cloud]) -> Poste
     ess = {name: chain_ess(value) for name, value in (params | paths).items()}
     worst = max(r_hat(value) for value in params.values())
     if worst > 1.05:
-        problems += (f"The chains disagree: R-hat is {worst:.2f}, and should be below 1.05. Raise the target ESS.",)
-    return Posterior(method, params, paths, ess, problems=problems, diagnostics={"r_hat": worst}, sample_stats=stats)
+        problems += (
+            f"The chains disagree: R-hat is {worst:.2f}, and should be below 1.05. Raise the target ESS.",
+        )
+    return Posterior(
+        method, params, paths, ess, problems=problems, diagnostics={"r_hat": worst}, sample_stats=stats
+    )
 
 
 def shortfall(posterior: Posterior, target_ess: float) -> tuple[str, ...]:

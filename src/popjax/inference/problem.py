@@ -34,16 +34,27 @@ class Evaluate:
     space: ParameterSpace
     how: Filter | str
 
-    def __call__(self, system: StateSpace, point: Array, seed: Array, scores: Array | None = None) -> dict[str, Array]:
+    def __call__(
+        self, system: StateSpace, point: Array, seed: Array, scores: Array | None = None
+    ) -> dict[str, Array]:
         params, log_prior = self.space.constrain(point)
         if self.how == "prior":
             allowed = jnp.all(self.space.allowed(params)) if self.space.allowed else jnp.array(True)
-            return {"log_prior": log_prior, "allowed": allowed, **{PATH + name: value for name, value in params.items()}}
+            return {
+                "log_prior": log_prior,
+                "allowed": allowed,
+                **{PATH + name: value for name, value in params.items()},
+            }
         if not isinstance(self.how, Filter):
             return {"log_prior": log_prior, "log_likelihood": kalman_filter(system, params).log_likelihood}
         result = self.how.with_path(seed, system, params, scores)
         paths = {PATH + name: value for name, value in result.kept.items()}
-        return {"log_prior": log_prior, "log_likelihood": result.log_likelihood, "status": result.status, **paths}
+        return {
+            "log_prior": log_prior,
+            "log_likelihood": result.log_likelihood,
+            "status": result.status,
+            **paths,
+        }
 
 
 class Cloud(NamedTuple):
@@ -63,7 +74,9 @@ class Cloud(NamedTuple):
         return jax.tree.map(lambda x: x[index], self)
 
     def replaced(self, where: np.ndarray, other: "Cloud") -> "Cloud":
-        return jax.tree.map(lambda old, new: np.where(where.reshape(-1, *[1] * (old.ndim - 1)), new, old), self, other)
+        return jax.tree.map(
+            lambda old, new: np.where(where.reshape(-1, *[1] * (old.ndim - 1)), new, old), self, other
+        )
 
     @staticmethod
     def joined(clouds: list["Cloud"]) -> "Cloud":
@@ -73,25 +86,50 @@ class Cloud(NamedTuple):
 class Problem:
     """What a sampler needs: the model, its priors, a source of randomness, and somewhere to run."""
 
-    def __init__(self, system: StateSpace, space: ParameterSpace, seed: int = 0, runner: Runner | None = None) -> None:
+    def __init__(
+        self, system: StateSpace, space: ParameterSpace, seed: int = 0, runner: Runner | None = None
+    ) -> None:
         if not space.size:
             raise InputError("the model has no priors, so there is nothing to fit. Give a parameter a prior.")
         self.system, self.space, self.runner = system, space, runner or Runner()
         self.rng = np.random.default_rng(seed)
-        self.example = {name: jax.ShapeDtypeStruct(p.shape, jnp.result_type(float)) for name, p in space.parameters.items()}
+        self.example = {
+            name: jax.ShapeDtypeStruct(p.shape, jnp.result_type(float))
+            for name, p in space.parameters.items()
+        }
         self.state_size = state_size(system, self.example)
 
     def seeds(self, count: int) -> np.ndarray:
         return self.rng.integers(2**32, size=(count, 2), dtype=np.uint32)
 
-    def evaluate(self, how: Filter | str, points: np.ndarray, seeds: np.ndarray | None = None, *scores: np.ndarray, batch: int | None = None) -> Cloud:
+    def evaluate(
+        self,
+        how: Filter | str,
+        points: np.ndarray,
+        seeds: np.ndarray | None = None,
+        *scores: np.ndarray,
+        batch: int | None = None,
+    ) -> Cloud:
         """Each point's log prior and log likelihood; a NaN in either becomes minus infinity."""
         seeds = self.seeds(len(points)) if seeds is None else seeds
         points = points.astype(jnp.result_type(float)).astype(float)
-        results = dict(self.runner.map(Evaluate(self.space, how), self.system, (points, seeds, *scores), batch or self.batch(how)))
-        prior, likelihood = results.pop("log_prior").astype(float), results.pop("log_likelihood", np.zeros(len(points))).astype(float)
+        results = dict(
+            self.runner.map(
+                Evaluate(self.space, how), self.system, (points, seeds, *scores), batch or self.batch(how)
+            )
+        )
+        prior, likelihood = (
+            results.pop("log_prior").astype(float),
+            results.pop("log_likelihood", np.zeros(len(points))).astype(float),
+        )
         possible = np.isfinite(prior) & np.isfinite(likelihood)
-        return Cloud(points, seeds, np.where(np.isfinite(prior), prior, -np.inf), np.where(possible, likelihood, -np.inf), results)
+        return Cloud(
+            points,
+            seeds,
+            np.where(np.isfinite(prior), prior, -np.inf),
+            np.where(possible, likelihood, -np.inf),
+            results,
+        )
 
     def prepare(self, how: Filter | str) -> None:
         """Start compiling `evaluate(how, ...)` in the background."""
@@ -118,14 +156,18 @@ class Problem:
             kept.append(cloud.points[np.isfinite(cloud.log_prior)])
             if sum(map(len, kept)) >= count:
                 return np.concatenate(kept)[:count]
-        raise InputError("the constraints hold for almost none of the prior. Loosen them, or move the priors.")
+        raise InputError(
+            "the constraints hold for almost none of the prior. Loosen them, or move the priors."
+        )
 
     @functools.cached_property
     def log_prior_mass(self) -> float:
         """The log of the prior probability of the constraints, by which evidence must be divided."""
         if self.space.allowed is None:
             return 0.0
-        batches = [self.evaluate("prior", self.space.sample(self.rng, 4096)).extras["allowed"] for _ in range(16)]
+        batches = [
+            self.evaluate("prior", self.space.sample(self.rng, 4096)).extras["allowed"] for _ in range(16)
+        ]
         return math.log(max(float(np.mean(batches)), 1e-9))
 
     @property

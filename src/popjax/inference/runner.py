@@ -44,7 +44,9 @@ class _Compiled:
 
         if mesh is not None:
             split = PartitionSpec("items")
-            batched = jax.shard_map(batched, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+            batched = jax.shard_map(
+                batched, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+            )
         self._jitted, self._mesh, self._lock = tuned_jit(batched), mesh, threading.Lock()
         self._executables: dict[Any, Any] = {}
 
@@ -52,7 +54,9 @@ class _Compiled:
         if self._mesh is None:
             return tree
         sharding = NamedSharding(self._mesh, spec)
-        return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__), tree)
+        return jax.tree.map(
+            lambda x: jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__), tree
+        )
 
     def executable(self, shared: Any, items: tuple[Any, ...]) -> Any:
         leaves, structure = jax.tree.flatten((shared, items))
@@ -77,7 +81,10 @@ class Runner:
     """Where and how batches run. `task` must be hashable, and equal tasks share compiled code."""
 
     def __init__(
-        self, devices: Sequence[Any] | None = None, journal: Journal | None = None, progress: Progress | None = None
+        self,
+        devices: Sequence[Any] | None = None,
+        journal: Journal | None = None,
+        progress: Progress | None = None,
     ) -> None:
         self.devices = list(devices or [])
         self.mesh = Mesh(np.array(self.devices), ("items",)) if len(self.devices) > 1 else None

@@ -56,7 +56,9 @@ class _Smoothed:
             params, log_prior = self.constrain(points)
             state = self.system.initial(Random(self.seed, 0, columns), params)
             side = jax.vmap(self.system.side_log_likelihood, in_axes=-1)(params)
-            return (points, state), jnp.where(log_prior > -jnp.inf, self.system.log_weight(params, state, 0) + side, -jnp.inf)
+            return (points, state), jnp.where(
+                log_prior > -jnp.inf, self.system.log_weight(params, state, 0) + side, -jnp.inf
+            )
 
         return in_tiles(tile, self.particles, self.tile, self.points)
 
@@ -72,20 +74,26 @@ class _Smoothed:
 
         def tile(columns: Array, particles: Particles) -> Array:
             params = self.constrain(self._shrunk(particles[0]))[0]
-            return self.system.log_weight(params, self.system.step(Expected(len(columns)), params, particles[1], t), t)
+            return self.system.log_weight(
+                params, self.system.step(Expected(len(columns)), params, particles[1], t), t
+            )
 
         return state, defended(in_tiles(tile, self.particles, self.tile, state), log_weights)
 
     def _shrunk(self, points: Array) -> Array:
         return self._mean + math.sqrt(1 - self.smoothing**2) * (points - self._mean)
 
-    def advance(self, t: Array, state: Particles, parents: Array, inherited: Array) -> tuple[Particles, Array, Array]:
+    def advance(
+        self, t: Array, state: Particles, parents: Array, inherited: Array
+    ) -> tuple[Particles, Array, Array]:
         def attempt(index: Array, parents: Array) -> tuple[Particles, Array]:
             def tile(columns: Array, parents: Array) -> tuple[Particles, Array]:
                 (old, previous), columns = pick(state, parents), columns + index * self.particles
                 noise = normal_scores(self.seed, t, _JITTER_ROW + jnp.arange(len(old))[:, None], columns)
                 points = self._shrunk(old) + self.smoothing * product(self._factor, noise)
-                if self.space.allowed is not None:  # jitter cannot leave a support, but can break a constraint
+                if (
+                    self.space.allowed is not None
+                ):  # jitter cannot leave a support, but can break a constraint
                     points = jnp.where(self.constrain(points)[1] > -jnp.inf, points, old)
                 params = self.constrain(points)[0]
                 new = self.system.step(Random(self.seed, t, columns), params, previous, t)
@@ -105,8 +113,14 @@ class _Smoothed:
         kept = jnp.log(uniforms(self.seed, t, _CONTROL_ROW, everyone)) + level < log_weights
         others = parents[random_bits(self.seed, t, _CONTROL_ROW + 1, everyone) % self.particles]
         second, second_weights = attempt(jnp.int32(1), others)
-        log_weights = jnp.where(kept, jnp.maximum(log_weights, level), second_weights) - jnp.log(2 - kept.mean())
-        return jax.tree.map(lambda a, b: jnp.where(kept, a, b), first, second), log_weights, jnp.where(kept, parents, others)
+        log_weights = jnp.where(kept, jnp.maximum(log_weights, level), second_weights) - jnp.log(
+            2 - kept.mean()
+        )
+        return (
+            jax.tree.map(lambda a, b: jnp.where(kept, a, b), first, second),
+            log_weights,
+            jnp.where(kept, parents, others),
+        )
 
 
 @dataclass(frozen=True)
@@ -123,7 +137,11 @@ class _Run:
     def __call__(self, system: StateSpace, points: Array, seed: Array, watched: Array) -> dict[str, Array]:
         def keep(t: Array, generation: loop.Generation) -> Any:
             points, state = generation.state
-            return generation.parents, generation.log_weights, pick((points, system.recorded(state)), watched[t])
+            return (
+                generation.parents,
+                generation.log_weights,
+                pick((points, system.recorded(state)), watched[t]),
+            )
 
         proposal = _Smoothed(system, self.space, points.T, seed, self.smoothing, self.rejection_control)
         result = loop.run(proposal, system.steps, Filter(resampler="residual").resampling(seed), 1.0, keep)
@@ -142,21 +160,36 @@ class _Run:
 
 
 def sis(
-    problem: Problem, *, particles: int = 100_000, runs: int = 4, smoothing: float = 0.15, rejection_control: bool = True
+    problem: Problem,
+    *,
+    particles: int = 100_000,
+    runs: int = 4,
+    smoothing: float = 0.15,
+    rejection_control: bool = True,
 ) -> Posterior:
     """`runs` independent runs of `particles` each; their spread gives the Monte Carlo error.
 
     `smoothing` is the jitter's SD relative to the cloud's. At 0 the method is exact, but depletes fastest.
     """
     if runs < 2 or particles < 2 or not 0 <= smoothing < 1:
-        raise InputError("SIS needs at least 2 runs and 2 particles, and a smoothing from 0 up to but not including 1.")
+        raise InputError(
+            "SIS needs at least 2 runs and 2 particles, and a smoothing from 0 up to but not including 1."
+        )
     together = max(len(problem.runner.devices), 1)
-    problem.check_memory(particles, 8 + math.ceil(8 * problem.space.size / problem.state_size) + 2 * problem.system.steps // problem.state_size)
+    problem.check_memory(
+        particles,
+        8
+        + math.ceil(8 * problem.space.size / problem.state_size)
+        + 2 * problem.system.steps // problem.state_size,
+    )
     task, parts = _Run(problem.space, smoothing, rejection_control), []
     for done in range(0, runs, together):
         problem.runner.progress("Sequential importance sampling", done / runs)
         count = min(together, runs - done)
-        items = np.stack([problem.space.sample(problem.rng, particles) for _ in range(count)]), problem.seeds(count)
+        items = (
+            np.stack([problem.space.sample(problem.rng, particles) for _ in range(count)]),
+            problem.seeds(count),
+        )
         watched = np.zeros((count, problem.system.steps, min(_DRAWS_PER_RUN, particles)), np.int32)
         lineages = problem.runner.map(task, problem.system, (*items, watched), 1)["lineages"]
         problem.runner.progress("Sequential importance sampling", (done + count / 2) / runs)
@@ -169,13 +202,21 @@ def sis(
     return _posterior(problem, results, particles, smoothing)
 
 
-def _posterior(problem: Problem, results: dict[str, np.ndarray], particles: int, smoothing: float) -> Posterior:
+def _posterior(
+    problem: Problem, results: dict[str, np.ndarray], particles: int, smoothing: float
+) -> Posterior:
     points, paths = results["points"].astype(float), paths_of(results)
     runs, draws = points.shape[:2]
-    params = {n: v.reshape(runs, draws, *v.shape[1:]) for n, v in problem.params(points.reshape(runs * draws, -1)).items()}
+    params = {
+        n: v.reshape(runs, draws, *v.shape[1:])
+        for n, v in problem.params(points.reshape(runs * draws, -1)).items()
+    }
     with np.errstate(invalid="ignore", divide="ignore"):
         ess = {
-            name: np.fmin(runs * value.var((0, 1), dtype=float) / value.mean(1, dtype=float).var(0, ddof=1), runs * draws)
+            name: np.fmin(
+                runs * value.var((0, 1), dtype=float) / value.mean(1, dtype=float).var(0, ddof=1),
+                runs * draws,
+            )
             for name, value in (params | paths).items()
         }
     founders, worst = int(results["founders"].min()), min(float(ess[name].min()) for name in params)
@@ -191,8 +232,14 @@ def _posterior(problem: Problem, results: dict[str, np.ndarray], particles: int,
         ess,
         log_evidence=log_evidence - problem.log_prior_mass,
         log_evidence_error=math.sqrt(error**2 + problem.log_prior_mass_variance),
-        approximation="Kernel smoothing lets the parameters drift from year to year, which biases SIS." * (smoothing > 0),
+        approximation="Kernel smoothing lets the parameters drift from year to year, which biases SIS."
+        * (smoothing > 0),
         problems=(depletion,) * (founders < _FEWEST_FOUNDERS or worst < _FEWEST_FOUNDERS),
-        diagnostics={"particles": particles, "runs": runs, "founders": founders, "least_particle_ess": float(results["ess"].min())},
+        diagnostics={
+            "particles": particles,
+            "runs": runs,
+            "founders": founders,
+            "least_particle_ess": float(results["ess"].min()),
+        },
         sample_stats={"point": points},
     )

@@ -25,7 +25,10 @@ class Walker:
         """New points, the log proposal ratio, and which of the moves are local."""
         # Independent draws are what carries a point from one mode to another.
         local = self.rng.random(len(points)) > (0.7 if self.step > 0.9 else 0.1)
-        nearby, anywhere = self.mixture.move(self.rng, points, self.step), self.mixture.sample(self.rng, len(points))
+        nearby, anywhere = (
+            self.mixture.move(self.rng, points, self.step),
+            self.mixture.sample(self.rng, len(points)),
+        )
         proposed = np.where(local[:, None], nearby, anywhere)
         return proposed, self.mixture.log_density(points) - self.mixture.log_density(proposed), local
 
@@ -41,21 +44,41 @@ class Walker:
         points, log_ratio, local = self.propose(cloud.points)
         new = evaluate(points)
         with np.errstate(invalid="ignore"):
-            log_ratio += new.log_prior - cloud.log_prior + temperature * (new.log_likelihood - cloud.log_likelihood)
+            log_ratio += (
+                new.log_prior - cloud.log_prior + temperature * (new.log_likelihood - cloud.log_likelihood)
+            )
         return cloud.replaced(self.decide(log_ratio, local, aim), new)
 
 
 def rejuvenated(
-    rng: np.random.Generator, cloud: Cloud, log_weights: np.ndarray, evaluate: Evaluator, *,
-    temperature: float = 1.0, step: float = 1.0, distance: float = 0.7, aim: float = 0.3,
+    rng: np.random.Generator,
+    cloud: Cloud,
+    log_weights: np.ndarray,
+    evaluate: Evaluator,
+    *,
+    temperature: float = 1.0,
+    step: float = 1.0,
+    distance: float = 0.7,
+    aim: float = 0.3,
 ) -> tuple[Cloud, float]:
-    """Resample, then move until the points have gone `distance`. Returns them, and the step that suited."""
-    walker = Walker(rng, fit_mixture(rng, cloud.points, normalised(log_weights)), step)
+    """Resample, then move until the points have gone `distance`. Returns them, and the step that suited.
+
+    Points that are still climbing have not caught up with their target, so the proposal is refitted and they go again.
+    """
+    walker = Walker(rng, fit_mixture(rng, cloud.points, normalised(log_weights)).widened(), step)
     cloud = cloud.take(resample(rng, log_weights, len(log_weights)))
-    for _ in range(round(25 * distance)):
-        cloud = walker.advance(cloud, evaluate, temperature, aim)
-        if walker.travelled >= distance:
+    for _ in range(20):
+        before, walker.travelled = cloud, 0.0
+        for _ in range(round(25 * distance)):
+            cloud = walker.advance(cloud, evaluate, temperature, aim)
+            if walker.travelled >= distance:
+                break
+        climb = (
+            cloud.log_prior - before.log_prior + temperature * (cloud.log_likelihood - before.log_likelihood)
+        )
+        if abs(climb.mean()) < 3 * climb.std() * (2 / len(climb)) ** 0.5 + 0.05:
             break
+        walker.mixture = fit_mixture(rng, cloud.points).widened()
     return cloud, walker.step
 
 
@@ -74,8 +97,14 @@ def temper(problem: Problem, how: Filter | str, count: int) -> Cloud:
         temperature = min(1.0, temperature + rise)
         last = temperature > 1 - 1e-9
         cloud, step = rejuvenated(
-            problem.rng, cloud, rise * cloud.log_likelihood, evaluate,
-            temperature=temperature, step=step, distance=2.0 if last else 0.7, aim=aim,
+            problem.rng,
+            cloud,
+            rise * cloud.log_likelihood,
+            evaluate,
+            temperature=temperature,
+            step=step,
+            distance=1.5 if last else 0.7,
+            aim=aim,
         )
         problem.runner.progress(stage, temperature**0.25)
         if last:
@@ -103,4 +132,8 @@ def _largest_rise(log_likelihood: np.ndarray, most: float) -> float:
     def spare(log_rise: float) -> float:
         return effective_size(np.exp(log_rise) * log_likelihood) - len(log_likelihood) / 2
 
-    return most if spare(np.log(most)) >= 0 else float(np.exp(optimize.brentq(spare, -120, np.log(most), xtol=0.01)))
+    return (
+        most
+        if spare(np.log(most)) >= 0
+        else float(np.exp(optimize.brentq(spare, -120, np.log(most), xtol=0.01)))
+    )

@@ -29,7 +29,10 @@ def _products(rotated: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """The product of each pair of axes in `terms`, where axis -1 is the constant 1."""
     values = np.column_stack([rotated, np.ones(len(rotated))])
     held = np.clip(values, -_REACH, _REACH)
-    (a, b), (held_a, held_b) = (values[:, terms[:, 0]], values[:, terms[:, 1]]), (held[:, terms[:, 0]], held[:, terms[:, 1]])
+    (a, b), (held_a, held_b) = (
+        (values[:, terms[:, 0]], values[:, terms[:, 1]]),
+        (held[:, terms[:, 0]], held[:, terms[:, 1]]),
+    )
     return a * held_b + b * held_a - held_a * held_b
 
 
@@ -78,20 +81,27 @@ def fit_warp(points: np.ndarray, weights: np.ndarray, unskew: bool) -> Warp:
     quantiles = mean + (np.sqrt(weights @ (points - mean) ** 2) + 1e-6 * (1 + np.abs(mean))) * _KNOTS[:, None]
     if unskew:
         trust = min(effective / (effective + 100), 0.98)
-        quantiles += trust * (np.quantile(points, special.ndtr(_KNOTS), axis=0, weights=weights, method="inverted_cdf") - quantiles)
+        quantiles += trust * (
+            np.quantile(points, special.ndtr(_KNOTS), axis=0, weights=weights, method="inverted_cdf")
+            - quantiles
+        )
     unskewed = Warp(quantiles, np.eye(size)).forward(points)[0]
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(unskewed.T, aweights=weights, bias=True)))
     rotation = (axes / np.sqrt(np.maximum(variances, 0) + 1e-9 + (size / effective) ** 4))[:, ::-1]
     rotated, bends = unskewed @ rotation, []
     # Products of the widest axes only, which is where a ridge has room to curve.
     wide = min(size, 12)
-    terms = np.array([(i, j) for i in range(-1, size) for j in range(-1, min(i + 1, wide)) if j < 0 or i < wide or j < 2])
+    terms = np.array(
+        [(i, j) for i in range(-1, size) for j in range(-1, min(i + 1, wide)) if j < 0 or i < wide or j < 2]
+    )
     features, held = _products(rotated, terms), _products(np.clip(rotated, -_REACH, _REACH), terms)
     for axis in range(1, size if effective > 50 else 0):
         earlier = np.count_nonzero(terms[:, 0] < axis)
         mean_terms, mean_slopes = _sparse_regression(features[:, :earlier], rotated[:, axis], weights)
         error = np.abs(rotated[:, axis] - features[:, mean_terms] @ mean_slopes)
-        scale_terms, scale_slopes = _sparse_regression(held[:, :earlier], np.log(error + weights @ error), weights)
+        scale_terms, scale_slopes = _sparse_regression(
+            held[:, :earlier], np.log(error + weights @ error), weights
+        )
         if len(mean_terms) + len(scale_terms) > 2:
             # The offset steadies the log of a small error, and flattens its slope to about 0.44.
             log_sd = scale_slopes / 0.44
@@ -100,14 +110,18 @@ def fit_warp(points: np.ndarray, weights: np.ndarray, unskew: bool) -> Warp:
     return Warp(quantiles, rotation, tuple(bends))
 
 
-def _sparse_regression(features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sparse_regression(
+    features: np.ndarray, target: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Greedy least squares from the constant in column 0: the chosen columns, and their coefficients."""
     root, chosen = np.sqrt(weights), [0]
     norms = np.maximum(weights @ features**2 - (weights @ features) ** 2, 1e-12)
     while True:
         slopes = np.linalg.lstsq(features[:, chosen] * root[:, None], target * root)[0]
         error = target - features[:, chosen] @ slopes
-        gains = ((weights * error) @ features) ** 2 / norms / (weights @ error**2 + 1e-300) / (weights @ weights)
+        gains = (
+            ((weights * error) @ features) ** 2 / norms / (weights @ error**2 + 1e-300) / (weights @ weights)
+        )
         gains[chosen] = 0
         if gains.max() < 6 + 2 * np.log(features.shape[1]) or len(chosen) > 16:
             return np.array(chosen), slopes

@@ -26,7 +26,9 @@ _INPUTS = "inputs digest"
 class Checkpoint:
     """The journal of one fit. `identity` is all that must be unchanged for a run to continue it."""
 
-    def __init__(self, out: Path, identity: Mapping[str, Any], *, resume: bool, overwrite: bool, writes: bool = True) -> None:
+    def __init__(
+        self, out: Path, identity: Mapping[str, Any], *, resume: bool, overwrite: bool, writes: bool = True
+    ) -> None:
         self.folder, self.writes = out / FOLDER, writes
         self._recorded: deque[Results] = deque()
         self._unwritten: list[Results] = []
@@ -36,7 +38,9 @@ class Checkpoint:
         if self._parts and resume:
             self._check(identity)
         elif self._parts and not overwrite:
-            raise InputError(f"{out} holds an unfinished fit. Pass --resume to continue it, or --overwrite to start again.")
+            raise InputError(
+                f"{out} holds an unfinished fit. Pass --resume to continue it, or --overwrite to start again."
+            )
         else:
             for part in reversed(self._parts if writes else []):
                 part.unlink()
@@ -63,7 +67,9 @@ class Checkpoint:
             except (OSError, zipfile.BadZipFile, NotImplementedError, EOFError):
                 intact = False
             if not intact:
-                raise InputError(f"{part} is damaged or out of sequence. Delete it and the later files to resume from before it.")
+                raise InputError(
+                    f"{part} is damaged or out of sequence. Delete it and the later files to resume from before it."
+                )
 
     def recall(self, inputs: Sequence[np.ndarray], compute: Callable[[], Results]) -> Results:
         digest = hashlib.sha256(b"".join(np.ascontiguousarray(item).tobytes() for item in inputs)).hexdigest()
@@ -93,7 +99,9 @@ class Checkpoint:
 
     def flush(self) -> None:
         if self._unwritten and self.writes:
-            arrays: dict[str, Any] = {f"{i}:{name}": x for i, entry in enumerate(self._unwritten) for name, x in entry.items()}
+            arrays: dict[str, Any] = {
+                f"{i}:{name}": x for i, entry in enumerate(self._unwritten) for name, x in entry.items()
+            }
             part = self.folder / f"{len(self._parts):06d}.npz"
             with replacing(part) as temporary, temporary.open("wb") as file:
                 np.savez(file, **arrays)

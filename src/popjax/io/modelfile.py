@@ -20,7 +20,16 @@ DEEPEST_NESTING = 8
 
 _OBSERVATIONS = {name: getattr(observe, name) for name in observe.__all__}
 _SECTIONS = ("classes", "priors", "observations", "covariates", "define", "derived", "data")
-_KEYS = (*_SECTIONS, "format_version", "name", "description", "first_year", "constraints", "initial", "processes")
+_KEYS = (
+    *_SECTIONS,
+    "format_version",
+    "name",
+    "description",
+    "first_year",
+    "constraints",
+    "initial",
+    "processes",
+)
 _TYPES: dict[str, Any] = {
     **dict.fromkeys(("name", "description", "along", "after", "table", "column", "law", "record"), str),
     **dict.fromkeys(("deterministic", "plus_group", "skip_first"), bool),
@@ -50,6 +59,27 @@ def load_model(model: str | Path) -> Model:
 
 def parse_model(text: str, name: str, folder: Path | None) -> Model:
     """The model that `text` describes; its data files are relative to `folder`, or dropped without one."""
+    fields = read_toml(text)
+    check_keys(fields, _KEYS, ["initial", "processes"], _TYPES | dict.fromkeys(_SECTIONS, dict))
+    sections = {section: fields.get(section, {}) for section in _SECTIONS}
+    check_keys(sections["data"], sections["data"], [], dict.fromkeys(sections["data"], str))
+    check_keys(sections["classes"], sections["classes"], [], dict.fromkeys(sections["classes"], list | int))
+    built = {
+        "priors": {k: _build(f"the prior of '{k}'", Prior, v) for k, v in sections["priors"].items()},
+        "covariates": {
+            k: _build(f"covariate '{k}'", Covariate, v) for k, v in sections["covariates"].items()
+        },
+        "observations": {
+            k: typed(f"observation '{k}'", _OBSERVATIONS, v) for k, v in sections["observations"].items()
+        },
+        "processes": [typed(f"process {i}", BLOCKS, v) for i, v in enumerate(fields["processes"], 1)],
+        "data": {table: folder / file for table, file in sections["data"].items() if folder},
+    }
+    return Model(**{"name": name, **fields, **built}, source=text)
+
+
+def read_toml(text: str) -> dict[str, Any]:
+    """The fields of a file of ours, less its `format_version`."""
     try:
         fields = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -57,24 +87,17 @@ def parse_model(text: str, name: str, folder: Path | None) -> Model:
     _check_values(fields, 0)
     version = fields.pop("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
-        raise InputError(f"it has format_version {version}, and this popjax reads {FORMAT_VERSION}. Upgrade popjax.")
-    _check_keys(fields, _KEYS, ["initial", "processes"], _TYPES | dict.fromkeys(_SECTIONS, dict))
-    sections = {section: fields.get(section, {}) for section in _SECTIONS}
-    _check_keys(sections["data"], sections["data"], [], dict.fromkeys(sections["data"], str))
-    _check_keys(sections["classes"], sections["classes"], [], dict.fromkeys(sections["classes"], list | int))
-    built = {
-        "priors": {k: _build(f"the prior of '{k}'", Prior, v) for k, v in sections["priors"].items()},
-        "covariates": {k: _build(f"covariate '{k}'", Covariate, v) for k, v in sections["covariates"].items()},
-        "observations": {k: _typed(f"observation '{k}'", _OBSERVATIONS, v) for k, v in sections["observations"].items()},
-        "processes": [_typed(f"process {i}", BLOCKS, v) for i, v in enumerate(fields["processes"], 1)],
-        "data": {table: folder / file for table, file in sections["data"].items() if folder},
-    }
-    return Model(**{"name": name, **fields, **built}, source=text)
+        raise InputError(
+            f"it has format_version {version}, and this popjax reads {FORMAT_VERSION}. Upgrade popjax."
+        )
+    return fields
 
 
 def _check_values(value: Any, depth: int) -> None:
     if depth > DEEPEST_NESTING:
-        raise InputError(f"tables and lists may be nested {DEEPEST_NESTING} deep. Name the parts under `define`.")
+        raise InputError(
+            f"tables and lists may be nested {DEEPEST_NESTING} deep. Name the parts under `define`."
+        )
     if isinstance(value, dict | list):
         for part in value.values() if isinstance(value, dict) else value:
             _check_values(part, depth + 1)
@@ -82,13 +105,15 @@ def _check_values(value: Any, depth: int) -> None:
         raise InputError(f"{value} was read as a date. Put it in quotes.")
 
 
-def _check_keys(fields: Mapping[str, Any], valid: Any, required: list[str], types: Mapping[str, Any]) -> None:
+def check_keys(fields: Mapping[str, Any], valid: Any, required: list[str], types: Mapping[str, Any]) -> None:
     for key, value in fields.items():
         if key not in valid:
             raise unknown("key", key, valid)
         if key in types and not isinstance(value, types[key]):
             kinds = getattr(types[key], "__args__", [types[key]])
-            raise InputError(f"`{key}` must be {' or '.join(_WORDS.get(kind, 'a whole number') for kind in kinds)}.")
+            raise InputError(
+                f"`{key}` must be {' or '.join(_WORDS.get(kind, 'a whole number') for kind in kinds)}."
+            )
     for key in required:
         if key not in fields:
             raise InputError(f"the key `{key}` is missing. Add it.")
@@ -99,13 +124,20 @@ def _build(place: str, kind: Any, fields: Any) -> Any:
     known = dataclasses.fields(kind)
     with located(place):
         fields = fields if isinstance(fields, dict) else {known[0].name: fields}
-        _check_keys(fields, [f.name for f in known], [f.name for f in known if f.default is dataclasses.MISSING], _TYPES)
+        check_keys(
+            fields,
+            [f.name for f in known],
+            [f.name for f in known if f.default is dataclasses.MISSING],
+            _TYPES,
+        )
         return kind(**fields)
 
 
-def _typed(place: str, kinds: Mapping[str, Any], fields: Any) -> Any:
+def typed(place: str, kinds: Mapping[str, Any], fields: Any) -> Any:
     with located(place):
         if not isinstance(fields, dict) or not isinstance(fields.get("type"), str):
             raise InputError(f"it needs a `type`, one of {', '.join(kinds)}.")
         kind = one_of("type", fields["type"], kinds)
-    return _build(f"{place} ({kind})", kinds[kind], {key: value for key, value in fields.items() if key != "type"})
+    return _build(
+        f"{place} ({kind})", kinds[kind], {key: value for key, value in fields.items() if key != "type"}
+    )

@@ -7,7 +7,22 @@ from collections.abc import Iterable
 from popjax.errors import InputError
 from popjax.io.grid import Cell
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", ".", "-", "--", "\u2013", "\u2014", "\u2212"}
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "<na>",
+    "null",
+    "none",
+    ".",
+    "-",
+    "--",
+    "\u2013",
+    "\u2014",
+    "\u2212",
+}
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -66,4 +81,6 @@ class Notation:
                 return max(readings.values(), key=abs)
         why = "the table uses both marks" if self.evidence else "no other cell shows which"
         low, high = sorted(readings.values(), key=abs)
-        raise InputError(f"'{cell}' could be {low:g} or {high:g}, and {why}. Save it without thousands separators, or with more decimals.")
+        raise InputError(
+            f"'{cell}' could be {low:g} or {high:g}, and {why}. Save it without thousands separators, or with more decimals."
+        )

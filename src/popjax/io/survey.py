@@ -34,7 +34,9 @@ def read_survey(model: Model, data: Any = None) -> Survey:
         label = os.fspath(sources[name]) if _is_path(sources[name]) else f"table '{name}'"
         tables[name] = Table(sources[name], label, known_names(requests))
         series |= {variable: extract(tables[name], variable, requests) for variable in requests}
-    simulated = tuple(name for name in tables if _is_path(sources[name]) and _is_simulated(Path(sources[name])))
+    simulated = tuple(
+        name for name in tables if _is_path(sources[name]) and _is_simulated(Path(sources[name]))
+    )
     return Survey(series, simulated, tables, tuple(name for name in tables if name not in given))
 
 
@@ -54,9 +56,13 @@ def _sources(model: Model, data: Any) -> dict[str, Any]:
         found = {}
         for table in model.tables:
             stem = _stem(model, table).casefold()
-            files = sorted(f for f in Path(data).iterdir() if f.stem.casefold() == stem and f.suffix.lower() in _SUFFIXES)
+            files = sorted(
+                f for f in Path(data).iterdir() if f.stem.casefold() == stem and f.suffix.lower() in _SUFFIXES
+            )
             if len(files) > 1:
-                raise InputError(f"{data} has both {files[0].name} and {files[1].name}. Choose: --data {table}=FILE.")
+                raise InputError(
+                    f"{data} has both {files[0].name} and {files[1].name}. Choose: --data {table}=FILE."
+                )
             found.update({table: files[0]} if files else {})
         if not found:
             wanted = ", ".join(f"{_stem(model, table)}.csv" for table in model.tables)
@@ -77,7 +83,9 @@ def _file_digest(path: Path) -> str:
 def _is_simulated(path: Path) -> bool:
     """Whether the record beside a file lists it, unchanged."""
     try:
-        return json.loads((path.parent / SIMULATION_RECORD).read_bytes())["files"][path.name] == _file_digest(path)
+        return json.loads((path.parent / SIMULATION_RECORD).read_bytes())["files"][path.name] == _file_digest(
+            path
+        )
     except (OSError, ValueError, KeyError, TypeError):
         return False
 
@@ -96,7 +104,12 @@ def write_survey(model: Model, survey: Survey, folder: Path, about: Mapping[str,
                     rows[row][column] = float(value)
         write_csv(paths[name], table.header, list(rows.values()))
     files = {paths[name].name: _file_digest(paths[name]) for name in survey.simulated}
-    record = {"format_version": 1, "note": "These files are simulated, not real data.", **about, "files": files}
+    record = {
+        "format_version": 1,
+        "note": "These files are simulated, not real data.",
+        **about,
+        "files": files,
+    }
     write_text(folder / SIMULATION_RECORD, json.dumps(record, indent=2) + "\n")
     return list(paths.values())
 
@@ -107,8 +120,16 @@ def blank_tables(model: Model, years: Sequence[int]) -> dict[str, dict[str, list
     for name, observation in model.surveys.items():
         request = model.requests[name]
         if observation.joint or sum(other.table == request.table for other in model.requests.values()) > 1:
-            raise InputError(f"simulating '{name}' needs a table to copy its layout and sample sizes from. Give it as data.")
-        rows = [(year, *cell.split(",")) for year in years for cell in model.structure.flat_labels(list(request.labels))]
-        tables[request.table] = {title: [row[i] for row in rows] for i, title in enumerate(["year", *request.labels])}
+            raise InputError(
+                f"simulating '{name}' needs a table to copy its layout and sample sizes from. Give it as data."
+            )
+        rows = [
+            (year, *cell.split(","))
+            for year in years
+            for cell in model.structure.flat_labels(list(request.labels))
+        ]
+        tables[request.table] = {
+            title: [row[i] for row in rows] for i, title in enumerate(["year", *request.labels])
+        }
         tables[request.table][(*request.columns, name)[0]] = [1] * len(rows)
     return tables

@@ -77,6 +77,11 @@ class Survey:
     defaults: tuple[str, ...] = ()
     """The tables for which the model's own files were read."""
 
+    @property
+    def labels(self) -> list[str]:
+        """What must be said wherever these data are shown."""
+        return [f"simulated data ({', '.join(self.simulated)})"] * bool(self.simulated)
+
     def hashes(self) -> dict[str, str]:
         """A digest of each variable's values, which does not depend on how its file was saved."""
 

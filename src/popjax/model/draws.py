@@ -182,7 +182,9 @@ class Gaussian(FromScores):
         return value
 
     def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
-        return (law.quantile if law is laws.NORMAL else law.gaussian)(self._next_scores(scores_shape), *arguments)
+        return (law.quantile if law is laws.NORMAL else law.gaussian)(
+            self._next_scores(scores_shape), *arguments
+        )
 
 
 class Recording(Draw):

@@ -30,7 +30,10 @@ class Parameter(NamedTuple):
 def cell_names(name: str, coordinates: Coordinates) -> list[str]:
     """`phi`, or `chi[orkney]` and its fellows, in storage order."""
     axes = list(coordinates.values())
-    cells = (",".join(str(labels[i]) for labels, i in zip(axes, cell, strict=True)) for cell in np.ndindex(*map(len, axes)))
+    cells = (
+        ",".join(str(labels[i]) for labels, i in zip(axes, cell, strict=True))
+        for cell in np.ndindex(*map(len, axes))
+    )
     return [f"{name}[{cell}]" if axes else name for cell in cells]
 
 
@@ -65,7 +68,9 @@ class ParameterSpace:
                 by = [prior.by] if isinstance(prior.by, str) else list(prior.by)
                 for dimension in set(by) - set(coordinates):
                     raise unknown("dimension", dimension, coordinates)
-                self.parameters[name] = Parameter(prior, {d: tuple(v) for d, v in coordinates.items() if d in by})
+                self.parameters[name] = Parameter(
+                    prior, {d: tuple(v) for d, v in coordinates.items() if d in by}
+                )
                 with jax.ensure_compile_time_eval():  # so that NumPyro can check constant arguments
                     resolved = prior.resolved(self._aligned(name, params))
                 law = resolved.distribution
@@ -73,13 +78,19 @@ class ParameterSpace:
                     self._fixed_laws[name] = law
                 if law.support.is_discrete:
                     raise InputError("parameters must be continuous. Put a discrete unknown in the state.")
-                shape = jnp.broadcast_shapes(law.shape(), jnp.shape(resolved.shift), jnp.shape(resolved.scale))
+                shape = jnp.broadcast_shapes(
+                    law.shape(), jnp.shape(resolved.shift), jnp.shape(resolved.scale)
+                )
                 if not by:
                     axes = {f"{name}_dim_{axis}": tuple(range(size)) for axis, size in enumerate(shape)}
                     self.parameters[name] = Parameter(prior, axes)
                 wanted = self.parameters[name].shape
-                if len(shape) > len(wanted) or any(a not in (1, b) for a, b in zip(shape[::-1], wanted[::-1], strict=False)):
-                    raise InputError(f"it has shape {shape}, but by={by} needs {wanted}. Give one value for each label.")
+                if len(shape) > len(wanted) or any(
+                    a not in (1, b) for a, b in zip(shape[::-1], wanted[::-1], strict=False)
+                ):
+                    raise InputError(
+                        f"it has shape {shape}, but by={by} needs {wanted}. Give one value for each label."
+                    )
                 self._free_shapes[name] = bijection_for(law).inverse_shape(wanted)
                 params[name] = jax.lax.optimization_barrier(jnp.ones(wanted))
 
@@ -125,7 +136,9 @@ class ParameterSpace:
         """The point at which `constrain` gives these parameters."""
         return self._walk(lambda name, prior, to: to.inv((params[name] - prior.shift) / prior.scale))[1]
 
-    def sample(self, rng: np.random.Generator, size: int, given: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
+    def sample(
+        self, rng: np.random.Generator, size: int, given: Mapping[str, np.ndarray] | None = None
+    ) -> np.ndarray:
         """`size` points from the priors, ignoring the joint constraint.
 
         `given` holds parts of the points, as from `split`. Those of year-specific parameters may stop early.
@@ -145,7 +158,10 @@ class ParameterSpace:
             if name in given and given[name].shape == self._free_shapes[name]:
                 return given[name]
             shape, law = self.parameters[name].shape, prior.distribution
-            law, own_key = law.expand(shape[: len(shape) - law.event_dim]), jax.random.fold_in(key, list(self.parameters).index(name))
+            law, own_key = (
+                law.expand(shape[: len(shape) - law.event_dim]),
+                jax.random.fold_in(key, list(self.parameters).index(name)),
+            )
             free = drawn[name] if name in drawn else bijection.inv(law.sample(own_key))
             return free.at[: len(given[name])].set(given[name]) if name in given else free
 
@@ -166,12 +182,16 @@ class ParameterSpace:
                 if name not in values:
                     raise InputError("it has no value. Give one.")
                 try:
-                    value = np.asarray(by_label(values[name], list(parameter.coordinates.values())), dtype=float)
+                    value = np.asarray(
+                        by_label(values[name], list(parameter.coordinates.values())), dtype=float
+                    )
                     params[name] = jnp.asarray(np.broadcast_to(value, parameter.shape), dtype=float)
                 except InputError:
                     raise
                 except (TypeError, ValueError):
-                    raise InputError(f"give numbers of shape {parameter.shape}, or {{label: number}}.") from None
+                    raise InputError(
+                        f"give numbers of shape {parameter.shape}, or {{label: number}}."
+                    ) from None
                 if not np.isfinite(value).all():
                     raise InputError("give a finite number.")
         return params
@@ -180,9 +200,15 @@ class ParameterSpace:
         """The parameters as nested `{label: number}` mappings; the inverse of `read`."""
 
         def nest(value: np.ndarray, axes: list[tuple[Any, ...]]) -> Any:
-            return {str(k): nest(v, axes[1:]) for k, v in zip(axes[0], value, strict=True)} if axes else float(str(value))
+            return (
+                {str(k): nest(v, axes[1:]) for k, v in zip(axes[0], value, strict=True)}
+                if axes
+                else float(str(value))
+            )
 
-        return {n: nest(np.asarray(params[n]), list(p.coordinates.values())) for n, p in self.parameters.items()}
+        return {
+            n: nest(np.asarray(params[n]), list(p.coordinates.values())) for n, p in self.parameters.items()
+        }
 
 
 def by_label(value: Any, axes: list[tuple[Any, ...]]) -> Any:

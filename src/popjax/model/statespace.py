@@ -38,7 +38,9 @@ class StateSpace(eqx.Module):
 
     def working(self, params: Any, state: State, t: Array) -> Working:
         """The Gaussian form of step t's observations: (observations, particles) twice, then (particles,)."""
-        raise InputError("the Kalman and guided filters need a `working` form. Add one, or use the bootstrap filter.")
+        raise InputError(
+            "the Kalman and guided filters need a `working` form. Add one, or use the bootstrap filter."
+        )
 
     def has_working_form(self) -> bool:
         return type(self).working is not StateSpace.working
@@ -82,7 +84,9 @@ def _outline(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> Outlin
     first, later = Expected(), Expected()
 
     def trace(system: StateSpace, params: Any) -> State:
-        return system.carried(system.step(later, params, system.carried(system.initial(first, params)), jnp.ones((), int)))
+        return system.carried(
+            system.step(later, params, system.carried(system.initial(first, params)), jnp.ones((), int))
+        )
 
     return Outline(jax.eval_shape(trace, *structure.unflatten(leaves)), first.used, later.used)
 
@@ -112,7 +116,9 @@ class FromFunctions(StateSpace):
         working: Callable[[Any, State, Any], tuple[Any, ...]] | None = None,
     ) -> None:
         self.functions = (initial, step, log_density, *([working] if working else []))
-        self.data = jax.tree.map(lambda x: jnp.asarray(x, dtype=float), data, is_leaf=lambda x: isinstance(x, list))
+        self.data = jax.tree.map(
+            lambda x: jnp.asarray(x, dtype=float), data, is_leaf=lambda x: isinstance(x, list)
+        )
         self.steps = len(jax.tree.leaves(self.data)[0])
 
     def initial(self, draw: Draw, params: Any) -> State:
@@ -129,9 +135,13 @@ class FromFunctions(StateSpace):
         if not self.has_working_form():
             return super().working(params, state, t)
         observation, missing = self._observation(t)
-        residual, variance, offset = jnp.broadcast_arrays(*Working(*self.functions[3](params, state, observation)))
+        residual, variance, offset = jnp.broadcast_arrays(
+            *Working(*self.functions[3](params, state, observation))
+        )
         residual, variance, offset = (x.reshape(-1, x.shape[-1]) for x in (residual, variance, offset))
-        return Working(residual, jnp.where(missing, jnp.inf, variance), jnp.where(missing, 0.0, offset.sum(0)))
+        return Working(
+            residual, jnp.where(missing, jnp.inf, variance), jnp.where(missing, 0.0, offset.sum(0))
+        )
 
     def has_working_form(self) -> bool:
         return len(self.functions) > 3

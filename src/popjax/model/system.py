@@ -16,7 +16,7 @@ from popjax.model.draws import Draw, Random
 from popjax.model.model import Model
 from popjax.model.observe.base import Observation, Working
 from popjax.model.observe.side import Cohorts, Likelihood
-from popjax.model.parameters import Params, ParameterSpace
+from popjax.model.parameters import ParameterSpace, Params
 from popjax.model.processes import Block, Set
 from popjax.model.statespace import StateSpace, for_each_particle
 from popjax.random.kernels import kernel
@@ -92,7 +92,11 @@ class System(StateSpace):
 
     @property
     def names(self) -> Sequence[str]:
-        return ["year", *self.model.priors, *(name for name in self.values if name not in dict(self.layout.cohorts))]
+        return [
+            "year",
+            *self.model.priors,
+            *(name for name in self.values if name not in dict(self.layout.cohorts)),
+        ]
 
     def measuring(self, measure: str) -> "System":
         return dataclasses.replace(self, measure=measure)
@@ -153,17 +157,25 @@ class System(StateSpace):
             for survey, observation in self.model.surveys.items():
                 if observation.after == name:
                     measures[survey] = self._survey(survey, context, draw, t)
-                    if survey in context.values:  # a forecast keeps the latest result there, for rules to read
+                    if (
+                        survey in context.values
+                    ):  # a forecast keeps the latest result there, for rules to read
                         context.values[survey] = measures[survey]
                     surveyed.update({survey: context.n} if name else {})
         named = [name for name in [*context.values, *self.model.derived] if name not in ("n", "start")]
-        outputs = {name: for_each_particle(self.classes.lift(context.lookup(name)), draw.particles) for name in named}
+        outputs = {
+            name: for_each_particle(self.classes.lift(context.lookup(name)), draw.particles) for name in named
+        }
         return Year(context.n, context.memory, outputs, measures, surveyed)
 
-    def surveys_on_path(self, draw: Draw, params: Params, path: Mapping[str, Array], t: Any, first: bool = False) -> dict[str, Any]:
+    def surveys_on_path(
+        self, draw: Draw, params: Params, path: Mapping[str, Array], t: Any, first: bool = False
+    ) -> dict[str, Any]:
         """Each survey's `measure` at step t of recorded paths, which have steps first and particles last."""
         context, measures = self.context(params, t, draw), {}
-        context.values.update({name: path[name][t] for name, _ in self.layout.outputs if name not in self.model.derived})
+        context.values.update(
+            {name: path[name][t] for name, _ in self.layout.outputs if name not in self.model.derived}
+        )
         context.values.update({} if first else {"start": path["n"][t - 1]})
         for name in self.model.surveys:
             context.values["n"] = path.get(f"surveyed.{name}", path["n"])[t]
@@ -175,12 +187,16 @@ class System(StateSpace):
         with located(f"process '{name}'"):
             counts = process(draw, context.n, context)
             if jnp.shape(counts) != context.n.shape:
-                raise InputError(f"it must return counts of shape {context.n.shape}, not {jnp.shape(counts)}.")
+                raise InputError(
+                    f"it must return counts of shape {context.n.shape}, not {jnp.shape(counts)}."
+                )
             return draw.finish(context.n, counts)
 
     def _survey(self, name: str, context: Context, draw: Draw, t: Any, first: bool = False) -> Any:
         observation, present = self.model.surveys[name], self.present[name][t][..., None]
-        observed = self.values[name][t + self.layout.first_year - self.layout.calendar_start + LONGEST_LAG][..., None]
+        observed = self.values[name][t + self.layout.first_year - self.layout.calendar_start + LONGEST_LAG][
+            ..., None
+        ]
         arguments = None
         with located(f"observation '{name}'"), context.noting(name):
             try:
@@ -202,7 +218,10 @@ class System(StateSpace):
 
     def working(self, params: Params, state: Year, t: Array) -> Working:
         nothing = jnp.zeros((0, state.counts.shape[-1]))
-        forms = [Working(nothing, nothing, nothing), *(state.measures[name] for name in sorted(state.measures))]
+        forms = [
+            Working(nothing, nothing, nothing),
+            *(state.measures[name] for name in sorted(state.measures)),
+        ]
         residual, variance, offset = (jnp.concatenate(parts) for parts in zip(*forms, strict=True))
         return Working(residual, variance, offset.sum(0))
 
@@ -219,7 +238,9 @@ class System(StateSpace):
         for name, part in self.model.observations.items():
             with located(f"observation '{name}'"):
                 if isinstance(part, Cohorts):
-                    total += part.log_likelihood(self.cohort_context(name, params), self.values[name], self.present[name])
+                    total += part.log_likelihood(
+                        self.cohort_context(name, params), self.values[name], self.present[name]
+                    )
                 elif isinstance(part, Likelihood):
                     total += jnp.sum(self.context(params, 0).rate(part.log_likelihood))
         return total
@@ -231,7 +252,9 @@ class System(StateSpace):
         return state._replace(counts=jnp.maximum(state.counts, 1e-6))
 
     def recorded(self, state: Year) -> dict[str, Array]:
-        hidden = {f"{part}.{name}": x for part in ("memory", "surveyed") for name, x in getattr(state, part).items()}
+        hidden = {
+            f"{part}.{name}": x for part in ("memory", "surveyed") for name, x in getattr(state, part).items()
+        }
         return {"n": state.counts, **state.outputs, **hidden}
 
 
@@ -245,7 +268,9 @@ def _cells(values: Array) -> Array:
     return values.reshape(-1, values.shape[-1])
 
 
-def _measure(measure: str, observation: Observation, arguments: Any, observed: Array, present: Array, draw: Draw) -> Any:
+def _measure(
+    measure: str, observation: Observation, arguments: Any, observed: Array, present: Array, draw: Draw
+) -> Any:
     """One survey's `measure`. `arguments` is None where the survey cannot be made."""
     shape = (*observed.shape[:-1], draw.particles)
     if measure in ("mean", "sample"):
@@ -258,7 +283,9 @@ def _measure(measure: str, observation: Observation, arguments: Any, observed: A
     if measure == "working":
         form = Working(0.0, 0.0) if arguments is None else observation.working(observed, arguments)
         fills = zip(form, Working(0.0, jnp.inf), strict=True)
-        return Working(*(_cells(jnp.broadcast_to(jnp.where(present, part, fill), shape)) for part, fill in fills))
+        return Working(
+            *(_cells(jnp.broadcast_to(jnp.where(present, part, fill), shape)) for part, fill in fills)
+        )
     if observation.joint:
         present, shape = present.all(), (1, draw.particles)
     density = 0.0 if arguments is None else observation.log_density(observed, arguments)

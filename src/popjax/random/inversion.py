@@ -75,7 +75,11 @@ def full_sum(
 
         def add_term(offset: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             mass, added, count = sums
-            return mass * jnp.maximum(lead / (k + offset) - odds, 0), added + mass, count + (left > added + mass)
+            return (
+                mass * jnp.maximum(lead / (k + offset) - odds, 0),
+                added + mass,
+                count + (left > added + mass),
+            )
 
         mass, added, count = lax.fori_loop(1, _TERMS_PER_PASS + 1, add_term, (jnp.exp(log_mass(k)), lost, k))
         rest = left - added

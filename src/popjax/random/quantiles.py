@@ -34,7 +34,9 @@ def _fast(quantile: Callable[[Inverter], Array], score: Array, mean: Array) -> A
     """Skip the sum where no mean is small, if there are enough draws to repay compiling both forms."""
     if math.prod(jnp.broadcast_shapes(score.shape, mean.shape)) < _WORTH_A_BRANCH:
         return quantile(any_mean)
-    return lax.cond(anywhere((mean < SMALL_MEAN) & (mean > 0)), lambda: quantile(any_mean), lambda: quantile(_large_mean))
+    return lax.cond(
+        anywhere((mean < SMALL_MEAN) & (mean > 0)), lambda: quantile(any_mean), lambda: quantile(_large_mean)
+    )
 
 
 def _large_mean(score: Array, mean: Array, p: Array | float) -> Array:
@@ -56,7 +58,9 @@ def binomial_quantile(score: ArrayLike, n: ArrayLike, p: ArrayLike, *, exact: bo
         return jnp.where(valid(), jnp.where(mirrored, n - count, count), jnp.nan)
 
     if exact:
-        return quantile(partial(full_sum, wanted=valid(), log_mass=lambda k: densities.binomial_log_density(k, n, rare)))
+        return quantile(
+            partial(full_sum, wanted=valid(), log_mass=lambda k: densities.binomial_log_density(k, n, rare))
+        )
     return _fast(quantile, score, n * rare)
 
 
@@ -70,7 +74,9 @@ def poisson_quantile(score: ArrayLike, rate: ArrayLike, *, exact: bool = False) 
         return _held_exactly(invert(score, rate, 0.0), valid)
 
     if exact:
-        return quantile(partial(full_sum, wanted=valid, log_mass=lambda k: densities.poisson_log_density(k, rate)))
+        return quantile(
+            partial(full_sum, wanted=valid, log_mass=lambda k: densities.poisson_log_density(k, rate))
+        )
     return _fast(quantile, score, rate)
 
 

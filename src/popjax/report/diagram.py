@@ -26,10 +26,28 @@ def process_diagram(classes: Classes, stages: Sequence[Stage]) -> Figure:
         matrix = stage.matrix[np.ix_(shown, shown)]
         for to, source in np.argwhere(np.abs(matrix) > 1e-9):
             certain = not stage.random or matrix[to, source] == 1
-            colour = "#bbbbbb" if to == source and matrix[to, source] == 1 else "#333333" if certain else COLOURS[0]
-            arrow = {"arrowstyle": "-|>", "linestyle": "-" if certain else "--", "color": colour, "shrinkA": 6, "shrinkB": 6}
+            colour = (
+                "#bbbbbb"
+                if to == source and matrix[to, source] == 1
+                else "#333333"
+                if certain
+                else COLOURS[0]
+            )
+            arrow = {
+                "arrowstyle": "-|>",
+                "linestyle": "-" if certain else "--",
+                "color": colour,
+                "shrinkA": 6,
+                "shrinkB": 6,
+            }
             ax.annotate("", (column + 1, to), (column, source), arrowprops=arrow)
-    ax.plot(*np.meshgrid(range(len(stages) + 1), range(len(shown))), "o", color="#333333", markerfacecolor="white", markersize=8)
+    ax.plot(
+        *np.meshgrid(range(len(stages) + 1), range(len(shown))),
+        "o",
+        color="#333333",
+        markerfacecolor="white",
+        markersize=8,
+    )
     ax.set_yticks(range(len(shown)), list(map(plain, labels)), fontsize=9)
     ax.set_xticks([0, len(stages)], ["end of last year", "end of this year"], fontsize=9)
     ax.set(xlim=(-0.15, len(stages) + 0.3), ylim=(len(shown) - 0.5, -1.2))

@@ -37,7 +37,9 @@ def canvas(width: float, height: float, notes: Sequence[str] = ()) -> Picture:
     return figure
 
 
-def panels(titles: Sequence[str], notes: Sequence[str] = (), *, columns: int | None = None, height: float = 2.5) -> tuple[Picture, list[Any]]:
+def panels(
+    titles: Sequence[str], notes: Sequence[str] = (), *, columns: int | None = None, height: float = 2.5
+) -> tuple[Picture, list[Any]]:
     """A titled panel for each of the first `MOST_PANELS` titles."""
     shown = titles[:MOST_PANELS]
     columns = min(columns or (2 if len(shown) <= 4 else 3 if len(shown) <= 9 else 4), max(len(shown), 1))
@@ -50,16 +52,27 @@ def panels(titles: Sequence[str], notes: Sequence[str] = (), *, columns: int | N
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize=8, color="#888888")
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}" if abs(value) >= 1000 else f"{value:g}"))
+        ax.yaxis.set_major_formatter(
+            FuncFormatter(lambda value, _: f"{value:,.0f}" if abs(value) >= 1000 else f"{value:g}")
+        )
     return figure, axes
 
 
-def band(ax: Any, years: np.ndarray, draws: np.ndarray, colour: str = COLOURS[0], label: str | None = None, median: bool = False) -> None:
+def band(
+    ax: Any,
+    years: np.ndarray,
+    draws: np.ndarray,
+    colour: str = COLOURS[0],
+    label: str | None = None,
+    median: bool = False,
+) -> None:
     """The mean (or median) and 95% band of (years, draws)."""
     low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=1)
     centre = middle if median else draws.mean(1)
     if np.isfinite(centre).sum() == 1 or np.isnan(centre[1:-1]).any():
-        ax.errorbar(years, middle, [middle - low, high - middle], fmt="_", color=colour, elinewidth=4, alpha=0.45)
+        ax.errorbar(
+            years, middle, [middle - low, high - middle], fmt="_", color=colour, elinewidth=4, alpha=0.45
+        )
         ax.set_xlim(years[0] - 0.5, years[-1] + 0.5)
         return
     ax.fill_between(years, low, high, color=colour, alpha=0.2, linewidth=0)

@@ -48,17 +48,24 @@ def _demography(fit: Fitted) -> dict[str, Any]:
 
 def _forecast(fit: Fitted) -> dict[str, Any]:
     result = forecast(fit, FORECAST_YEARS, {"no change": Scenario()}, 1000, 0)
-    notes = [note for note in result.notes if note not in fit.labels]
-    return {"risk": result.risk().iloc[0], "notes": notes, "image": _image(plots.forecast(result, fit=fit))}
+    return {
+        "risk": result.risk().iloc[0],
+        "notes": result.notes,
+        "image": _image(plots.forecast(result, fit=fit)),
+    }
 
 
 def _identifiability(fit: Fitted) -> dict[str, Any]:
     return {"text": str(checks.redundancy(fit.system, fit.typical_params()))}
 
 
-def _optional(section: Callable[[Fitted], dict[str, Any]], fit: Fitted, costly: bool = False) -> dict[str, Any]:
+def _optional(
+    section: Callable[[Fitted], dict[str, Any]], fit: Fitted, costly: bool = False
+) -> dict[str, Any]:
     if costly and np.prod(fit.system.classes.shape) > _MOST_CLASSES:
-        return {"missing": f"the model has over {_MOST_CLASSES} classes, so this is worked out only on request."}
+        return {
+            "missing": f"the model has over {_MOST_CLASSES} classes, so this is worked out only on request."
+        }
     try:
         return section(fit)
     except InputError as error:
@@ -66,10 +73,14 @@ def _optional(section: Callable[[Fitted], dict[str, Any]], fit: Fitted, costly: 
 
 
 def render(fit: Fitted) -> str:
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
     environment.filters |= {"short": short, "percent": "{:.0%}".format}
     counts = fit.draws()[1]["n"]
-    return environment.from_string(resources.files("popjax.report").joinpath("page.html").read_text("utf-8")).render(
+    return environment.from_string(
+        resources.files("popjax.report").joinpath("page.html").read_text("utf-8")
+    ).render(
         fit=fit,
         posterior=fit.posterior,
         years=fit.system.years,

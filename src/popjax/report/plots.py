@@ -16,14 +16,28 @@ from popjax.model.system import System
 from popjax.report.figures import COLOURS, band, canvas, panels, plain
 
 
-def against_data(system: System, survey: Survey, draws: Mapping[str, np.ndarray], notes: Sequence[str], median: bool = False) -> Figure:
+def against_data(
+    system: System,
+    survey: Survey,
+    draws: Mapping[str, np.ndarray],
+    notes: Sequence[str],
+    median: bool = False,
+) -> Figure:
     """A panel for each cell of each survey: its data, and a band of `draws` (steps, cells, draws)."""
     cells = []
     for name, reads in system.layout.survey_reads:
         data, labels = observed(system, survey, name)
         # Where a survey's own covariates or sample size are missing, it has no expected value.
-        gaps = [np.isnan(survey.series[r].on(system.years)).reshape(system.steps, -1).all(1) for r in reads if r in survey.series]
-        unknown = np.any(gaps, axis=0) if gaps and not isinstance(system.model.surveys[name], Normal | LogNormal) else np.zeros(system.steps, bool)
+        gaps = [
+            np.isnan(survey.series[r].on(system.years)).reshape(system.steps, -1).all(1)
+            for r in reads
+            if r in survey.series
+        ]
+        unknown = (
+            np.any(gaps, axis=0)
+            if gaps and not isinstance(system.model.surveys[name], Normal | LogNormal)
+            else np.zeros(system.steps, bool)
+        )
         unknown = (unknown | system.model.surveys[name].joint) & np.isnan(data).all(1)
         for j, label in enumerate(labels):
             title = f"{name}: {label}" if label else name
@@ -32,7 +46,15 @@ def against_data(system: System, survey: Survey, draws: Mapping[str, np.ndarray]
     figure, axes = panels([cell[0] for cell in cells], notes)
     for ax, (_, data, values) in zip(axes, cells, strict=False):
         band(ax, system.years, values, median=median)
-        ax.plot(system.years, data, "o", markersize=4, markerfacecolor="white", markeredgecolor="black", markeredgewidth=0.9)
+        ax.plot(
+            system.years,
+            data,
+            "o",
+            markersize=4,
+            markerfacecolor="white",
+            markeredgecolor="black",
+            markeredgewidth=0.9,
+        )
     return figure
 
 
@@ -47,7 +69,11 @@ def population(fit: Fitted) -> Figure:
     cells = [("All classes", counts.reshape(len(counts), -1, counts.shape[-1]).sum(1))]
     for axis, (name, labels) in enumerate(classes.labels.items(), 1):
         totals = np.moveaxis(counts, axis, 0).reshape(len(labels), len(counts), -1, counts.shape[-1]).sum(2)
-        cells += [(f"{name}: {label}", total) for label, total in zip(labels, totals, strict=True) if len(labels) > 1]
+        cells += [
+            (f"{name}: {label}", total)
+            for label, total in zip(labels, totals, strict=True)
+            if len(labels) > 1
+        ]
     figure, axes = panels([title for title, _ in cells], fit.labels)
     for ax, (_, values) in zip(axes, cells, strict=False):
         band(ax, fit.system.years, values)
@@ -56,12 +82,19 @@ def population(fit: Fitted) -> Figure:
 
 def priors_and_posteriors(fit: Fitted) -> Figure:
     """Each parameter's posterior (blue) over its prior (grey), on one density scale."""
-    prior, posterior = checks.parameter_table(fit.system, checks.prior_draws(fit.system, 20_000)), checks.posterior_table(fit)
+    prior, posterior = (
+        checks.parameter_table(fit.system, checks.prior_draws(fit.system, 20_000)),
+        checks.posterior_table(fit),
+    )
     figure, axes = panels(list(posterior), fit.labels, columns=4, height=2.1)
     for ax, name in zip(axes, posterior, strict=False):
         low, high = np.quantile(posterior[name], [0.001, 0.999])
         margin = (high - low) / 2 + 1e-9
-        edges = np.linspace(max(low - margin, min(prior[name].min(), low)), min(high + margin, max(prior[name].max(), high)) + 1e-9, 33)
+        edges = np.linspace(
+            max(low - margin, min(prior[name].min(), low)),
+            min(high + margin, max(prior[name].max(), high)) + 1e-9,
+            33,
+        )
         for draws, colour, alpha in ((prior[name], "#999999", 0.45), (posterior[name], COLOURS[0], 0.7)):
             ax.stairs(np.histogram(draws, edges)[0] / len(draws), edges, fill=True, color=colour, alpha=alpha)
         ax.set_yticks([])
@@ -98,22 +131,42 @@ def elasticities(demography: xr.Dataset, notes: Sequence[str] = ()) -> Figure:
     table = demography["parameter_elasticity"].quantile([0.025, 0.5, 0.975], "draw").to_pandas().T
     size = table.abs().max(axis=1)
     table = table.loc[size[size > 1e-4].nlargest(12).index[::-1]]
-    figure, (ax,) = panels(["Change in growth rate (%) for a 1% rise in the parameter"], notes, height=0.7 + 0.2 * len(table))
+    figure, (ax,) = panels(
+        ["Change in growth rate (%) for a 1% rise in the parameter"], notes, height=0.7 + 0.2 * len(table)
+    )
     low, middle, high = table.to_numpy().T
-    ax.barh(range(len(table)), middle, xerr=[middle - low, high - middle], color=COLOURS[0], alpha=0.8, ecolor="#444444")
+    ax.barh(
+        range(len(table)),
+        middle,
+        xerr=[middle - low, high - middle],
+        color=COLOURS[0],
+        alpha=0.8,
+        ecolor="#444444",
+    )
     ax.set_yticks(range(len(table)), list(map(plain, table.index)))
     ax.axvline(0, color="#888888", linewidth=0.8)
     ax.xaxis.get_major_locator().set_params(integer=False)
     return figure
 
 
-def forecast(result: Futures, of: str = "population", threshold: float | None = None, fit: Fitted | None = None) -> Figure:
+def forecast(
+    result: Futures, of: str = "population", threshold: float | None = None, fit: Fitted | None = None
+) -> Figure:
     """Each scenario's median and 95% band, after the `fit`'s own years; with a `threshold`, quasi-extinction curves."""
-    array, labels = result.series(of), [note for note in result.notes if not note.endswith(".")]
-    figure, axes = panels([of, *[f"Chance of having fallen to {threshold or 0:,g}"] * (threshold is not None)], labels)
+    array = result.series(of)
+    figure, axes = panels(
+        [of, *[f"Chance of having fallen to {threshold or 0:,g}"] * (threshold is not None)], result.labels
+    )
     if fit is not None and of == "population":
         counts = fit.draws(1000)[1]["n"]
-        band(axes[0], fit.system.years, counts.reshape(len(counts), -1, counts.shape[-1]).sum(1), COLOURS[-1], "fitted", median=True)
+        band(
+            axes[0],
+            fit.system.years,
+            counts.reshape(len(counts), -1, counts.shape[-1]).sum(1),
+            COLOURS[-1],
+            "fitted",
+            median=True,
+        )
     for i, name in enumerate(array["scenario"].values):
         colour = COLOURS[i % len(COLOURS)]
         band(axes[0], array["year"].values, array.values[i].T, colour, str(name), median=True)

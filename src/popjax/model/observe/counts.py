@@ -144,14 +144,18 @@ class Multinomial(Observation):
 
     def arguments(self, context: Context) -> tuple[Array]:
         if self.shares:
-            return (stacked([self._per_cell(context, context.amount(share)) for share in self.shares.values()]),)
+            return (
+                stacked([self._per_cell(context, context.amount(share)) for share in self.shares.values()]),
+            )
         return (self._quantity(context),)
 
     def log_density(self, observed: Array, arguments: tuple[Array]) -> Array:
         weights = _categories(arguments[0])
         nobody = jnp.where(observed.sum() > 0, -jnp.inf, 0.0)
         empty = weights.sum(0) == 0
-        return jnp.where(empty, nobody, random.multinomial_log_density(_categories(observed), weights + empty))
+        return jnp.where(
+            empty, nobody, random.multinomial_log_density(_categories(observed), weights + empty)
+        )
 
     def working(self, observed: Array, arguments: tuple[Array]) -> Working:
         # Independent Poisson counts, given their total, are multinomial.
@@ -163,7 +167,9 @@ class Multinomial(Observation):
 
     def sample(self, draw: Random, observed: Array, arguments: tuple[Array]) -> Array:
         weights = _categories(arguments[0])
-        return draw.multinomial(observed.sum() * (weights.sum(0) > 0), weights).reshape(*observed.shape[:-1], -1)
+        return draw.multinomial(observed.sum() * (weights.sum(0) > 0), weights).reshape(
+            *observed.shape[:-1], -1
+        )
 
 
 def _categories(values: Array) -> Array:

@@ -50,7 +50,9 @@ class Cohorts:
         # Each term is relative to the saturated model, which keeps the sum accurate in float32.
         shares = found / jnp.maximum(released, 1)
         ratio = jnp.where(found > 0, chances, 1.0) / jnp.where(found > 0, shares, 1.0)
-        unseen = jnp.log1p(-jnp.where(never > 0, chances.sum(1), 0)) - jnp.log1p(-jnp.where(never > 0, shares.sum(1), 0))
+        unseen = jnp.log1p(-jnp.where(never > 0, chances.sum(1), 0)) - jnp.log1p(
+            -jnp.where(never > 0, shares.sum(1), 0)
+        )
         saturated = factorial_remainder(released).sum() - factorial_remainder(counts).sum()
         return saturated + xlogy(found, ratio).sum() + (never * unseen).sum()
 
@@ -64,7 +66,9 @@ def _by_age(context: Context, rates: Rate | Sequence[Rate], age: np.ndarray) -> 
     for years, rate in enumerate(rates if isinstance(rates, list | tuple) else [rates]):
         value = context.probability(rate)  # type: ignore[arg-type]
         if value.size != value.shape[-1]:
-            raise InputError("the rates of marked animals cannot vary by class. Pick one, as in phi['adult'].")
+            raise InputError(
+                "the rates of marked animals cannot vary by class. Pick one, as in phi['adult']."
+            )
         table = jnp.where(age >= years, value.ravel(), table)
     return table
 
@@ -90,5 +94,8 @@ class CaptureRecapture(Cohorts):
     recapture: Rate | Sequence[Rate]
 
     def _outcomes(self, context: Context, age: np.ndarray, surveyed: Array) -> tuple[Array, Array]:
-        survival, caught = _by_age(context, self.survival, age), _by_age(context, self.recapture, age) * surveyed
+        survival, caught = (
+            _by_age(context, self.survival, age),
+            _by_age(context, self.recapture, age) * surveyed,
+        )
         return survival * caught, survival * (1 - caught)

@@ -1,0 +1,3 @@
+from popjax.cli import main
+
+main()

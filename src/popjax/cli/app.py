@@ -1,0 +1,42 @@
+"""The `popjax` command, and how it ends."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+
+import typer
+
+from popjax.cli import fitting, models, results
+from popjax.errors import ConvergenceWarning, InputError
+
+app = typer.Typer(
+    help="Bayesian fits, forecasts and comparisons of wildlife population models.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    models.models,
+    models.check,
+    models.simulate,
+    fitting.loglik,
+    fitting.fit,
+    results.forecast,
+    results.demography,
+    fitting.devices,
+):
+    app.command()(command)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    # A scheduler's SIGTERM unwinds like Ctrl-C, so that the checkpoint is flushed on the way out.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the commands print it themselves
+        try:
+            app(arguments, prog_name="popjax")
+        except InputError as error:
+            typer.echo(f"Error: {error}", err=True)
+            sys.exit(2)

@@ -1,0 +1,178 @@
+"""Commands that run filters."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+from typer import Option
+
+import popjax
+from popjax.cli.options import (
+    Coordinator,
+    Data,
+    Devices,
+    Float64,
+    ModelName,
+    Overwrite,
+    Processes,
+    ProcessId,
+    Seed,
+    given,
+    say,
+    set_up,
+    tables,
+)
+from popjax.inference import METHODS
+from popjax.io import checkpoint
+from popjax.io.saved import as_json
+
+
+def loglik(
+    model: ModelName,
+    params: Annotated[Path, Option(help="A JSON file of parameters.")],
+    data: Data = None,
+    filter: Annotated[
+        str, Option(help="bootstrap, auxiliary, guided or kalman (approximate).")
+    ] = "bootstrap",
+    particles: Annotated[int, Option(min=1)] = 1024,
+    replicates: Annotated[int, Option(min=1, max=10**7)] = 1,
+    resampler: Annotated[
+        str | None, Option(help="systematic (the default), stratified, residual or multinomial.")
+    ] = None,
+    threshold: Annotated[
+        float | None, Option(help="Resample below this share of effective particles (0.5).")
+    ] = None,
+    exact: Annotated[bool, Option("--exact", help="Use the slow, exact count samplers.")] = False,
+    seed: Seed = 0,
+    float64: Float64 = False,
+    devices: Devices = None,
+    coordinator: Coordinator = None,
+    processes: Processes = None,
+    process_id: ProcessId = None,
+) -> None:
+    """Estimate the log likelihood at given parameters, and print it as JSON."""
+    with only_json():
+        set_up(float64, devices, coordinator, processes, process_id)
+        options = given(resampler=resampler, threshold=threshold, exact=exact)
+        result = popjax.loglik(
+            model,
+            params,
+            tables(data),
+            filter=filter,
+            particles=particles,
+            replicates=replicates,
+            seed=seed,
+            devices=devices,
+            **options,
+        )
+    for note in result.notes:
+        say(f"Note: {note}", err=True)
+    # JSON has no infinity, but every parser reads this number as one.
+    values = ["-1e999" if value == float("-inf") else value for value in result.log_likelihood]
+    say(as_json(result._asdict() | {"log_likelihood": values}).replace('"-1e999"', "-1e999").rstrip())
+
+
+@contextlib.contextmanager
+def only_json() -> Iterator[None]:
+    """Send what native libraries print to standard error, so that standard output holds only the result."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+@contextlib.contextmanager
+def _caching_in(folder: Path) -> Iterator[None]:
+    """Keep compiled code beside the checkpoint, unless the user has a cache, so that a resumed fit need not compile."""
+    theirs = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    compilation_cache.set_cache_dir(theirs or str(folder / checkpoint.FOLDER / "compiled"))
+    try:
+        yield
+    finally:
+        compilation_cache.set_cache_dir(theirs)
+        compilation_cache.reset_cache()
+
+
+def fit(
+    model: ModelName,
+    out: Annotated[Path, Option(help="The folder for checkpoints and results.")],
+    data: Data = None,
+    method: Annotated[str, Option(help=f"One of {', '.join(METHODS)}.")] = "auto",
+    target_ess: Annotated[
+        float | None, Option(help="Run until every parameter has this effective sample size (400).")
+    ] = None,
+    particles: Annotated[
+        int | None, Option(min=1, help="Particles in each filter or SIS run; by default, chosen for you.")
+    ] = None,
+    filter: Annotated[
+        str | None, Option(help="bootstrap, auxiliary or guided; by default, chosen for you.")
+    ] = None,
+    chains: Annotated[int | None, Option(help="Parallel chains, for pmmh and gibbs.")] = None,
+    correlation: Annotated[
+        float | None, Option(help="Between successive filters' scores, for correlated pmmh; try 0.99.")
+    ] = None,
+    delayed: Annotated[
+        bool, Option("--delayed", help="Screen pmmh's proposals with the Kalman filter.")
+    ] = False,
+    runs: Annotated[int | None, Option(help="Independent runs, for sis (4).")] = None,
+    smoothing: Annotated[
+        float | None, Option(help="The relative SD of the parameters' jitter, for sis (0.15).")
+    ] = None,
+    seed: Seed = 0,
+    resume: Annotated[bool, Option("--resume", help="Continue an interrupted fit in the folder.")] = False,
+    overwrite: Overwrite = False,
+    float64: Float64 = False,
+    devices: Devices = None,
+    coordinator: Coordinator = None,
+    processes: Processes = None,
+    process_id: ProcessId = None,
+) -> None:
+    """Fit a model to its data, and write the posterior and a report."""
+    set_up(float64, devices, coordinator, processes, process_id)
+    options = given(
+        target_ess=target_ess,
+        particles=particles,
+        filter=filter,
+        chains=chains,
+        correlation=correlation,
+        delayed=delayed or None,
+        runs=runs,
+        smoothing=smoothing,
+    )
+    with _caching_in(out):
+        result = popjax.fit(
+            model,
+            tables(data),
+            method=method,
+            seed=seed,
+            out=out,
+            resume=resume,
+            overwrite=overwrite,
+            devices=devices,
+            **options,
+        )
+    say(f"{result}\n\nWrote {out / 'report.html'}, with the tables and draws beside it.")
+    if not result.converged:
+        say(f"\nWARNING: this fit has NOT CONVERGED. {' '.join(result.posterior.problems)}", err=True)
+
+
+def devices(
+    coordinator: Coordinator = None, processes: Processes = None, process_id: ProcessId = None
+) -> None:
+    """Show the devices and processes that JAX finds."""
+    set_up(False, None, coordinator, processes, process_id)
+    say(
+        f"JAX {jax.__version__}: {jax.device_count()} {jax.default_backend()} device(s) in {jax.process_count()} process(es)"
+    )
+    for device in jax.devices():
+        say(f"  {device.id}: {device.device_kind}, process {device.process_index}")

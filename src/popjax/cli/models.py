@@ -1,0 +1,75 @@
+"""Commands about a model before it is fitted."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+import popjax
+from popjax.cli.options import Data, Float64, ModelName, Overwrite, Seed, set_up, tables
+from popjax.errors import InputError
+from popjax.io.files import write_csv
+from popjax.io.modelfile import shipped_models
+
+
+def models(
+    name: Annotated[
+        str | None, typer.Argument(help="Print this model's file, to start your own from.")
+    ] = None,
+) -> None:
+    """List the shipped models. Each comes with a simulated survey."""
+    if name:
+        typer.echo(popjax.load_model(name).source, nl=False)
+        return
+    for shipped in shipped_models():
+        typer.echo(f"{shipped:20}{popjax.load_model(shipped).description}")
+
+
+def check(
+    model: ModelName,
+    data: Data = None,
+    params: Annotated[
+        Path | None, Option(help="A JSON file of parameters; by default, the prior's median.")
+    ] = None,
+    out: Annotated[Path | None, Option(help="The folder for the figures; by default, MODEL-check.")] = None,
+    seed: Seed = 0,
+    float64: Float64 = False,
+) -> None:
+    """Validate a model against its data; show its year, its projection matrix and its prior predictions."""
+    from popjax.report.figures import save_figure
+
+    set_up(float64)
+    result = popjax.check(model, tables(data), params=params, seed=seed)
+    typer.echo(result)
+    folder = out or Path(f"{Path(model).stem}-check")
+    save_figure(result.diagram(), folder / "diagram.png")
+    save_figure(result.prior_predictive(), folder / "prior_predictive.png")
+    typer.echo(f"Drew {folder / 'diagram.png'} and {folder / 'prior_predictive.png'}")
+
+
+def simulate(
+    model: ModelName,
+    out: Annotated[Path, Option(help="The folder for the tables, which `--data` can then read.")],
+    params: Annotated[
+        Path | None, Option(help="A JSON file of parameters; by default, a draw from the prior.")
+    ] = None,
+    data: Data = None,
+    years: Annotated[
+        int | None, Option(min=1, max=10_000, help="Survey this many years, in place of those of the tables.")
+    ] = None,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    float64: Float64 = False,
+) -> None:
+    """Simulate a population and its surveys, in the layout of the model's tables."""
+    set_up(float64)
+    if out.is_dir() and any(out.glob("*.csv")) and not overwrite:
+        raise InputError(f"{out} already holds tables. Choose another folder, or pass --overwrite.")
+    result = popjax.simulate(model, params, tables(data), years=years, seed=seed)
+    paths = result.save(out)
+    counts = result.states["n"].to_dataframe("simulated_count").reset_index()
+    write_csv(out / "true_states.csv", list(counts), counts.itertuples(index=False))
+    typer.echo(
+        f"Wrote simulated data: {', '.join(map(str, paths))}, with simulation.json and true_states.csv"
+    )

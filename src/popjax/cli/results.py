@@ -1,0 +1,96 @@
+"""Commands that work from saved fits."""
+
+from pathlib import Path
+from typing import Annotated
+
+import pandas as pd
+import typer
+from typer import Argument, Option
+
+import popjax
+from popjax.analysis.demography import tabulate
+from popjax.analysis.fitted import short
+from popjax.api.result import Forecast
+from popjax.cli.options import Float64, Seed, set_up
+from popjax.io.files import write_csv
+from popjax.io.saved import as_json
+from popjax.io.scenarios import load_scenarios
+
+
+def save_table(table: pd.DataFrame, path: Path, labels: list[str]) -> None:
+    table = table.reset_index().assign(**{"note": "; ".join(labels)} if labels else {})
+    write_csv(path, list(table.columns), table.itertuples(index=False))
+
+
+def forecast(
+    fits: Annotated[
+        list[Path], Argument(metavar="FIT...", help="A saved fit, or several to average by their evidence.")
+    ],
+    years: Annotated[int, Option(help="How far ahead.")] = 10,
+    scenarios: Annotated[Path | None, Option(help="A TOML file with a table for each scenario.")] = None,
+    of: Annotated[
+        str, Option(help="The quantity to summarise: population, a derived quantity or a survey.")
+    ] = "population",
+    threshold: Annotated[float | None, Option(help="The size that counts as quasi-extinction.")] = None,
+    target: Annotated[float | None, Option(help="A size to have reached in the last year.")] = None,
+    draws: Annotated[int, Option(max=10**6)] = 2000,
+    out: Annotated[Path | None, Option(help="A folder for the tables and the plot.")] = None,
+    seed: Seed = 0,
+    float64: Float64 = False,
+) -> None:
+    """Forecast from a saved fit, and compare management scenarios."""
+    set_up(float64)
+    source = popjax.load(fits[0]) if len(fits) == 1 else popjax.compare(fits)
+    result: Forecast = source.forecast(years, scenarios and load_scenarios(scenarios), draws=draws, seed=seed)
+    risk = result.risk(threshold=threshold, target=target, of=of)
+    typer.echo(
+        "\n".join(
+            [
+                f"{of} in {int(result.draws['year'][-1])}",
+                risk.to_string(float_format=short),
+                *result.labels,
+                *result.notes,
+            ]
+        )
+    )
+    if out:
+        from popjax.report.figures import save_figure
+
+        save_table(result.summary(of), out / "forecast.csv", result.labels)
+        save_table(risk, out / "risk.csv", result.labels)
+        if threshold is not None:
+            save_table(result.quasi_extinction(threshold, of), out / "quasi_extinction.csv", result.labels)
+        save_figure(result.plot(of, threshold), out / "forecast.png")
+
+
+def demography(
+    source: Annotated[
+        Path, Argument(metavar="FIT|MATRIX", help="A saved fit, or a table holding a projection matrix.")
+    ],
+    year: Annotated[
+        int | None, Option(help="For a fit, the year whose rates to use; by default, the last.")
+    ] = None,
+    json: Annotated[
+        bool, Option("--json", help="Print JSON. For a fit, the values are posterior means.")
+    ] = False,
+) -> None:
+    """Growth rate, stable structure, reproductive value, sensitivities and transients."""
+    if source.is_dir() or source.suffix == ".nc":
+        draws = popjax.load(source).demography(year)
+        result, text = draws.mean("draw", keep_attrs=True), tabulate(draws).to_string(float_format=short)
+    else:
+        result = popjax.demography(source)
+        scalars = pd.Series({name: float(x) for name, x in result.items() if not x.ndim})
+        tables = (
+            scalars,
+            result[["stable_distribution", "reproductive_value"]].to_pandas(),
+            result["elasticity"].to_pandas().rename_axis(columns="elasticity"),
+        )
+        text = "\n\n".join(table.to_string(float_format="{:.6g}".format) for table in tables)
+    if json:
+        values = {
+            str(name): x.values.tolist() for name, x in result.variables.items() if name not in ("to", "from")
+        }
+        typer.echo(as_json(values | {"notes": result.attrs["notes"]}), nl=False)
+    else:
+        typer.echo("\n".join([text, "", *result.attrs["notes"]]))

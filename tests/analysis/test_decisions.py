@@ -1,0 +1,105 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import popjax as pj
+
+MODEL = pj.Model(
+    name="<b>$deer$</b>",
+    classes={"sex": ["<i>doe", "$buck$"]},
+    priors={
+        "phi": "Beta(40, 10)",
+        "births": pj.Prior("Gamma(40, 160)", by="interval"),
+        "unused": "Normal(0, 1)",
+    },
+    covariates={"effort": "counts"},
+    initial="poisson(150)",
+    processes=[pj.Harvest("0.02 * effort"), pj.Survival("phi"), pj.Birth("births")],
+    observations={"counts": pj.observe.Poisson(0.5)},
+)
+TABLE = {
+    "counts": {"year": range(2001, 2006), "counts": [148, 160, 141, 155, 139], "effort": [1, 2, 1, 0, 1]}
+}
+STEADY = pj.Scenario(covariates={"effort": 1})
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return pj.fit(MODEL, TABLE, progress=False)
+
+
+def test_forecast_moments_match_the_closed_form(fit):
+    future = fit.forecast(3, STEADY, draws=4000)
+    phi, start = fit.posterior.params["phi"].ravel(), fit.posterior.paths["n"][0, :, -1].sum(-1)
+    final, survey = (future.series(name).values[0, :, -1] for name in ("population", "counts"))
+    assert final.mean() == pytest.approx(
+        np.mean(start * (0.98 * phi * 1.25) ** 3), abs=4 * final.std() / 4000**0.5
+    )
+    assert stats.ttest_1samp((survey - final / 2) ** 2 - final / 2, 0).pvalue > 1e-4
+    assert future.series("yield")[0, :, 1].mean() == pytest.approx(0.02 * start.mean(), rel=0.03)
+
+
+def test_scenarios_share_their_random_numbers_and_rules_read_surveys(fit):
+    scenarios = {
+        "steady": STEADY,
+        "release": dataclasses.replace(STEADY, add=[pj.Release(1)]),
+        "rule": pj.Scenario(replace={"harvest": pj.Harvest(number="max(counts - 130, 0)")}),
+        "hard winters": dataclasses.replace(STEADY, rates={"phi": "0.5 * phi"}),
+    }
+    future = fit.forecast(4, scenarios)
+    risk = future.risk(threshold=100, target=250)
+    assert 0 < risk.loc["release", "difference_sd"] < future.series()[0, :, -1].std() / 20
+    rule = future.draws.sel(scenario="rule")
+    np.testing.assert_array_equal(rule["yield"][:, 1:], np.maximum(rule["counts"][:, :-1] - 130, 0))
+    assert risk.loc["hard winters", ["p_decline", "p_quasi_extinction", "p_target"]].tolist() == [1, 1, 0]
+    assert (future.quasi_extinction(100).diff().dropna() >= 0).all(axis=None)
+
+
+def test_a_missing_future_covariate_is_named(fit):
+    with pytest.raises(pj.InputError, match="needs 'effort' for 2007"):
+        fit.forecast(3, pj.Scenario(covariates={"effort": {2006: 1}}))
+
+
+def test_checks_notice_what_they_should(fit):
+    assert fit.overlap()["unused"] > 0.85 > 0.6 > fit.overlap()["phi"]
+    assert 0.05 < fit.predictive_check().loc["counts", "p_value"] < 0.95
+    assert fit.residuals()["residual"].abs().max() < 2.5
+    wild = {"counts": TABLE["counts"] | {"counts": [148, 260, 91, 205, 139]}}
+    misfit = dataclasses.replace(
+        fit, system=pj.bind(MODEL, wild), survey=pj.io.survey.read_survey(MODEL, wild)
+    )
+    assert misfit.predictive_check().loc["counts", "p_value"] < 0.01
+    assert misfit.residuals()["residual"][1] > 3
+
+
+def test_the_report_leads_with_its_verdict_and_keeps_labels_as_text(fit):
+    page = fit.report()
+    assert page.index("The calculation converged") < page.index("<h2>")
+    assert "&lt;b&gt;$deer$&lt;/b&gt;" in page
+    assert not any(text in page for text in ("<b>", "<i>", "<script", 'src="http'))
+    assert "The data say nothing about unused" in page
+
+
+@pytest.mark.parametrize(
+    ("priors", "recruitment", "rank"),
+    [(["first", "fecundity"], "first * fecundity", 2), (["product"], "product", 2)],
+)
+def test_redundancy_flags_a_product(priors, recruitment, rank):
+    model = pj.Model(
+        priors=dict.fromkeys([*priors, "adult"], "Beta(5, 3)"),
+        initial="poisson(300)",
+        processes=[pj.Survival("adult"), pj.Birth(recruitment)],
+        observations={"counts": pj.observe.Poisson(), "marked": pj.observe.Binomial("adult", of=40.0)},
+    )
+    tables = {
+        "counts": {"year": range(5), "counts": [290, 270, 280, 240, 250]},
+        "marked": {"year": [1], "marked": [25]},
+    }
+    result = pj.check(model, tables).redundancy()
+    assert (result.rank, result.size) == (rank, len(priors) + 1)
+    assert (
+        result.combinations
+        == ["Raising first by 1% is undone by changing fecundity by -1%."][: len(priors) - 1]
+    )

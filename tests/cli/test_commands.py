@@ -1,0 +1,132 @@
+import json
+import signal
+
+import arviz
+import numpy as np
+import pandas as pd
+import pytest
+
+import popjax as pj
+from popjax.cli import main
+from popjax.io.modelfile import shipped_models
+
+TRUTH = shipped_models()["model-1"].with_suffix("") / "simulation.json"
+
+
+@pytest.fixture
+def run(capfd):
+    def run(*arguments):
+        handler = signal.getsignal(signal.SIGTERM)
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        signal.signal(signal.SIGTERM, handler)
+        return stop.value.code, *capfd.readouterr()
+
+    return run
+
+
+def test_models_check_and_simulate(run, tmp_path):
+    assert "grey-seal " in run("models")[1]
+    status, printed, _ = run("check", "model-3", "--out", tmp_path)
+    assert status == 0
+    assert "2. movement (random)\n  3. aging (deterministic)" in printed
+    assert {path.name for path in tmp_path.iterdir()} == {"diagram.png", "prior_predictive.png"}
+    assert run("simulate", "model-1", "--years", 7, "--out", tmp_path / "s")[0] == 0
+    assert pj.bind("model-1", tmp_path / "s").steps == 7
+    assert run("simulate", "model-1", "--out", tmp_path / "s")[0] == 2
+
+
+def test_loglik_prints_only_json(run):
+    status, printed, notes = run(
+        "loglik", "model-1", "--params", TRUTH, "--filter", "kalman", "--replicates", 3
+    )
+    result = json.loads(printed)
+    assert (status, len(result["log_likelihood"]), len(result["seconds"])) == (0, 3, 3)
+    assert result["compile_seconds"] > max(result["seconds"])
+    assert "simulated" in notes
+    assert "approximate" in notes
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["loglik", "model-l", "--params", TRUTH], "Did you mean 'model-"),
+        (["loglik", "model-2", "--params", TRUTH], "parameter 'pi': it has no value"),
+        (["loglik", "model-1", "--params", "absent.json"], "absent.json: cannot read it"),
+        (["loglik", "model-1", "--params", TRUTH, "--data", "count=x.csv"], "Did you mean 'counts'"),
+        (["fit", "model-1", "--method", "sls", "--out", "unused"], "Did you mean 'sis'"),
+        (["demography", TRUTH], "simulation.json"),
+        (["forecast", "absent"], "cannot open it as a saved fit"),
+    ],
+)
+def test_bad_input_exits_with_status_2_and_no_traceback(run, arguments, message):
+    status, printed, error = run(*arguments)
+    assert (status, printed) == (2, "")
+    assert message in error
+    assert "Traceback" not in error
+
+
+def test_demography_of_a_matrix(run, tmp_path):
+    (tmp_path / "m.csv").write_text("to,young,adult\nadult,0.5,0.5\nyoung,0,3\n")
+    result = json.loads(run("demography", tmp_path / "m.csv", "--json")[1])
+    assert result["growth_rate"] == pytest.approx(1.5)
+    np.testing.assert_allclose(
+        [result["stable_distribution"], result["reproductive_value"]], [[2 / 3, 1 / 3], [1, 3]]
+    )
+    assert np.sum(result["elasticity"]) == pytest.approx(1)
+
+
+def test_a_fit_from_command_to_forecast(run, tmp_path):
+    status, printed, _ = run("fit", "model-1", "--out", tmp_path)
+    assert status == 0
+    assert "SIMULATED" in printed
+    assert {p.name for p in tmp_path.iterdir()} == {
+        "summary.csv",
+        "states.csv",
+        "posterior.nc",
+        "run.json",
+        "report.html",
+        "fit.png",
+    }
+    summary, record = (
+        pd.read_csv(tmp_path / "summary.csv", index_col="name"),
+        json.loads((tmp_path / "run.json").read_text()),
+    )
+    assert list(summary) == ["mean", "sd", "q2.5", "q50", "q97.5", "ess", "mcse", "note"]
+    assert (
+        abs(summary["mean"] - pd.Series(json.loads(TRUTH.read_text())["params"])) < 3.5 * summary["sd"]
+    ).all()
+    assert (summary["ess"] >= 400).all()
+    assert {"format_version", "model", "data_hashes", "seed", "versions", "device", "timings"} <= set(record)
+
+    fit = pj.load(tmp_path)
+    pd.testing.assert_frame_equal(fit.summary(), summary, rtol=1e-6)
+    assert (fit.posterior.log_evidence, fit.survey.hashes()) == (
+        record["log_evidence"],
+        record["data_hashes"],
+    )
+    assert arviz.from_netcdf(tmp_path / "posterior.nc").posterior["n"].dims == (
+        "chain",
+        "draw",
+        "year",
+        "age",
+    )
+    assert "already holds a finished fit" in run("fit", "model-1", "--out", tmp_path)[2]
+
+    (tmp_path / "plans.toml").write_text('[none]\n[cull]\nadd = [{ type = "Harvest", rate = 0.2 }]\n')
+    assert (
+        run(
+            "forecast",
+            tmp_path,
+            "--scenarios",
+            tmp_path / "plans.toml",
+            "--threshold",
+            300,
+            "--out",
+            tmp_path,
+        )[0]
+        == 0
+    )
+    risk = pd.read_csv(tmp_path / "risk.csv", index_col="scenario")
+    assert risk.loc["cull", "p_quasi_extinction"] > 0.9 > 0.1 > risk.loc["none", "p_quasi_extinction"]
+    assert "growth_rate" in run("demography", tmp_path)[1]
