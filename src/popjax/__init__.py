@@ -6,7 +6,9 @@ Compose a year from blocks in a `Model`, say how it was surveyed with `observe`,
 from popjax import filters, inference, random
 from popjax.analysis.scenario import Scenario
 from popjax.api.checking import check, demography
-from popjax.api.fitting import fit, load
+from popjax.api.fitting import fit, load, update
+from popjax.api.comparing import compare
+from popjax.api.bench import bench
 from popjax.api.inputs import bind
 from popjax.api.likelihood import loglik, simulate
 from popjax.api.result import Fit
@@ -63,7 +65,7 @@ __all__ = [
     "Set",
     "Survival",
     "Transition",
-    "bind",
+    "bench", "bind", "compare", "update",
     "check",
     "demography",
     "filters",

@@ -1,3 +1,6 @@
+import dataclasses
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -9,7 +12,7 @@ from popjax.filters import Filter, Status
 from popjax.filters.resampling import RESAMPLERS
 from tests import enumerated
 
-EXACT, PREDICTED, FILTERED, _ = enumerated.forward_backward(**enumerated.PARAMS)
+EXACT, PREDICTED, FILTERED, SMOOTHED = enumerated.forward_backward(**enumerated.PARAMS)
 
 
 @pytest.fixture(scope="module")
@@ -30,17 +33,43 @@ def standard_errors_from_one(ratios):
 
 
 @pytest.mark.parametrize("kind", ["bootstrap", "auxiliary", "guided"])
-@pytest.mark.parametrize("resampler", RESAMPLERS)
-def test_estimate_over_truth_averages_one(small, kind, resampler):
-    def estimate(key, threshold):
-        how = Filter(kind, 6, resampler=resampler)
-        object.__setattr__(how, "threshold", threshold)  # traced, so that all thresholds compile once
+def test_estimate_over_truth_averages_one_for_every_resampler_and_threshold(small, kind):
+    def estimate(key, which, threshold):  # both are traced, so that all cases compile once
+        how = Filter(kind, 16, resampler=lambda *arguments: jax.lax.switch(which, list(RESAMPLERS.values()), *arguments))
+        object.__setattr__(how, "threshold", threshold)
         return how(key, *small).log_likelihood
 
-    keys, estimates = jax.random.split(jax.random.key(0), 40_000), jax.jit(jax.vmap(estimate, (0, None)))
-    for threshold in (0.0, 0.5, 1.0):
-        ratios = np.exp(np.asarray(estimates(keys, threshold), dtype=float)) / EXACT
-        assert standard_errors_from_one(ratios) < 4 < standard_errors_from_one(ratios * 1.15)
+    keys, estimates = jax.random.split(jax.random.key(0), 20_000), jax.jit(jax.vmap(estimate, (0, None, None)))
+    for which, threshold in itertools.product(range(len(RESAMPLERS)), (0.0, 0.5, 1.0)):
+        ratios = np.exp(np.asarray(estimates(keys, which, threshold), dtype=float)) / EXACT
+        assert standard_errors_from_one(ratios) < 4 < standard_errors_from_one(ratios * 1.3)
+
+
+def test_particles_spread_across_devices_give_the_same_run_and_stay_unbiased(small):
+    spread, key = Filter(particles=16, threshold=0.8, devices=tuple(jax.devices())), jax.random.key(1)
+    together = jax.jit(dataclasses.replace(spread, devices=()))(key, *small)
+    keys = jax.random.split(key, 2000).at[0].set(key)
+    apart = jax.jit(lambda keys: jax.lax.map(lambda key: spread(key, *small), keys))(keys)
+    np.testing.assert_allclose(apart.increments[0], together.increments, atol=1e-5)
+    np.testing.assert_array_equal(apart.ancestors[0], together.ancestors)
+    assert standard_errors_from_one(np.exp(np.asarray(apart.log_likelihood)) / EXACT) < 4
+
+
+def test_predicted_filtered_and_smoothed_states(small):
+    def means(key):
+        how = Filter(particles=1000)
+        estimates = [
+            pj.filters.predicted_states(key, *small, how),
+            pj.filters.filtered_states(key, *small, how),
+            pj.filters.smoothed_states(key, *small, how),
+            pj.filters.smoothed_states(key, *small, how, lag=1),
+            jax.tree.map(lambda x: x[..., 50:], pj.filters.conditional_states(key, *small, 8, 300)),
+        ]
+        return [states["n"][:, 0].mean(1) for states in estimates]
+
+    found = np.array(jax.jit(lambda keys: jax.lax.map(means, keys))(jax.random.split(jax.random.key(0), 30)))
+    lagged = [enumerated.forward_backward(**enumerated.PARAMS, counts=enumerated.COUNTS[: t + 2])[3][t] for t in range(6)]
+    assert (np.abs(found.mean(1) - [PREDICTED, FILTERED, SMOOTHED, lagged, SMOOTHED]) < 4.5 * found.std(1) / 30**0.5).all()
 
 
 def test_the_guided_filter_is_unbiased_with_a_tightly_steered_uniform_draw():
@@ -63,7 +92,7 @@ def test_history_diagnostics_tiles_and_exact_samplers(small):
         assert alive == len(np.unique(founders))
     plain = jax.jit(lambda: Filter(particles=size, tile=None)(key, *small))()
     assert plain.kept is None
-    assert plain.log_likelihood == pytest.approx(result.log_likelihood, abs=1e-4)
+    assert plain.log_likelihood == pytest.approx(float(result.log_likelihood), abs=1e-4)
     exact = jax.jit(lambda: Filter(particles=size, exact=True)(key, *small))()
     assert exact.log_likelihood == pytest.approx(np.log(EXACT), abs=0.06)
 

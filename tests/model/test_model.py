@@ -118,7 +118,7 @@ def test_mistakes_are_named(changes, message):
             {"processes": [pj.Survival("survival * (year - 2000)")]},
             "in 2003: process 'survival': a probability",
         ),
-        ({"processes": [pj.Birth("2000 * survival")]}, "in 2003: process 'birth': counts reach .* float64"),
+        ({"processes": [pj.Birth("2000 * survival")]}, "in 2003: process 'birth': counts reach .*float64"),
     ],
 )
 def test_an_invalid_rate_or_overflow_is_not_taken_for_extinction(changes, message):

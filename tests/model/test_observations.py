@@ -56,7 +56,7 @@ def test_composition_and_exact_counts():
     table = {"year": [1], "a": [70], "b": [30]}
     particle, gaussian = likelihoods(system_of(observe.Multinomial(by="site"), table), {})
     assert particle == pytest.approx(stats.multinomial(100, N / N.sum()).logpmf([70, 30]), abs=1e-4)
-    assert gaussian == pytest.approx(particle, abs=0.01)
+    assert gaussian == pytest.approx(float(particle), abs=0.01)
     exact = [likelihoods(system_of(observe.Exact(), {"year": [1], "y": [y]}), {})[0] for y in (550, 551)]
     assert exact == [0, -np.inf]
 

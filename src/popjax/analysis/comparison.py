@@ -7,7 +7,12 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from popjax.analysis.fitted import Fitted
+from popjax.analysis.fitted import Fitted, pooled
+import jax
+from popjax.filters import Filter
+from popjax.inference.mle import maximise
+from popjax.inference.problem import Problem
+from popjax.random.kernels import tuned_jit
 from popjax.errors import InputError, one_of
 from popjax.model.system import System
 
@@ -86,3 +91,29 @@ def mixed(datasets: Sequence[xr.Dataset], chances: np.ndarray, count: int) -> xr
         for d, n in zip(datasets, shares, strict=True)
     ]
     return xr.concat(parts, "draw", join="inner").assign_coords(draw=np.arange(count))
+
+
+def yearly_draws(fit: Fitted) -> xr.Dataset:
+    """A fit's yearly quantities and total `population`, with its chains joined."""
+    arrays = {
+        name: xr.DataArray(pooled(x.values), {d: x[d] for d in x.dims[2:]}, x.dims[1:])
+        for name, x, _ in fit.quantities()
+        if name not in fit.model.priors and "year" in x.dims
+    }
+    return xr.Dataset(arrays | {"population": arrays["n"].sum(arrays["n"].dims[2:])})
+
+
+def predictive_score(fit: Fitted, seed: int = 0) -> float:
+    """The sum over years of the log density of that year's data, given the earlier ones. Higher is better.
+
+    States are predicted one step ahead, but parameters come from the whole posterior, so it flatters a large model.
+    """
+    params = {name: np.moveaxis(value, -1, 0) for name, value in fit.draws(64)[0].items()}
+    keys, how = jax.random.split(jax.random.key(seed), len(next(iter(params.values())))), Filter("bootstrap", 2048)
+    increments = tuned_jit(lambda system, draws: jax.lax.map(lambda draw: how(draw[0], system, draw[1]).increments, draws))
+    return float(special.logsumexp(increments(fit.system, (keys, params)), axis=0, b=1 / len(keys)).sum())
+
+
+def aic(problem: Problem, explored: np.ndarray) -> float:
+    """Akaike's criterion, with the likelihood maximised from the `explored` points."""
+    return 2 * problem.space.size - 2 * maximise(problem, explored).log_likelihood

@@ -97,9 +97,10 @@ class Fitted:
             for name, array, ess in self.quantities()
             if name in order
         }
-        return self._noted(
-            pd.concat([tables[name] for name in order]).dropna(subset="mean").rename_axis("name")
-        )
+        table = pd.concat([tables[name] for name in order]).dropna(subset="mean").rename_axis("name")
+        if "estimate" in self.posterior.diagnostics:
+            table["estimate"] = pd.Series(self.posterior.diagnostics["estimate"], self.system.space.names)
+        return self._noted(table)
 
     def states(self) -> pd.DataFrame:
         """The smoothed counts `n` and named values, with a row for each year and class."""

@@ -133,7 +133,7 @@ def _continued(
     extended = longer.space.sample(rng, len(points), given=fitted.space.split(points))
     return {
         name: np.moveaxis(value, 0, -1)
-        for name, value in Problem(longer, longer.space).params(extended).items()
+        for name, value in Problem(longer.measuring("density"), longer.space).params(extended).items()
     }
 
 

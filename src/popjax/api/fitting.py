@@ -22,7 +22,8 @@ from popjax.errors import ConvergenceWarning, InputError
 from popjax.filters import Filter
 from popjax.inference import Posterior, sample
 from popjax.inference.methods import check_options
-from popjax.inference.problem import NothingFits
+from popjax.inference.problem import NothingFits, Problem
+from popjax.inference import smc2
 from popjax.inference.runner import Runner
 from popjax.io.checkpoint import Checkpoint
 from popjax.io.saved import load_fit, refuse_overwriting
@@ -144,3 +145,15 @@ def _outline(model: Model) -> str:
 def load(folder: str | Path, model: Model | None = None) -> Fit:
     """A saved fit. One whose model was written in Python needs that `model` again, since code is never saved."""
     return Fit(**vars(load_fit(Path(folder), model)))
+
+
+def update(earlier: Fit | str | Path, data: Any, *, seed: int = 0, draws: int = 256, runs: int = 4, progress: bool = True) -> Fit:
+    """Take new years into a fit by SMC2, without starting over. `data` are the whole tables, old years and new."""
+    started, old = time.perf_counter(), earlier if isinstance(earlier, Fit) else load(earlier)
+    system, survey = prepared(old.model, data)
+    if system.layout.calendar_start != old.system.layout.calendar_start or system.steps < old.system.steps:
+        raise InputError(f"the new tables must start as the old ones did, and reach at least {old.system.years[-1]}. Give all the years.")
+    with showing_progress(progress) as show:
+        problem = Problem(system, system.space, check_seed(seed), Runner(progress=show))
+        posterior = smc2.update(problem, Problem(old.system, old.system.space), old.posterior, draws, runs)
+    return finished(system, survey, posterior, {"seed": seed, "options": {"draws": draws, "runs": runs}}, jax.devices()[:1], started)

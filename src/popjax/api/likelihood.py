@@ -95,16 +95,17 @@ def loglik(
         how = dataclasses.replace(how, devices=tuple(chosen)) if len(chosen) > 1 else how
     seeds = np.random.default_rng(check_seed(seed)).integers(2**32, size=(replicates, 2), dtype=np.uint32)
     started = time.perf_counter()
-    estimate = tuned_jit(_Estimate(how)).lower(shared, seeds[0]).compile()
+    inputs = jax.device_get(shared)  # from the host, every process gives the same values to its devices
+    estimate = tuned_jit(_Estimate(how)).lower(inputs, seeds[0]).compile()
     compile_seconds, results, seconds = time.perf_counter() - started, [], []
     for words in seeds:
         started = time.perf_counter()
-        results.append(jax.device_get(estimate(shared, words)))
+        results.append(jax.device_get(estimate(inputs, words)))
         seconds.append(time.perf_counter() - started)
     values, statuses = (np.array([result[name] for result in results]) for name in ("value", "status"))
     notes = survey.labels + ["approximate (kalman)"] * (not how)
     if statuses.any():
-        reason = explain_failure(system, survey.series, shared[1], how or Filter(), seeds[statuses.argmax()])
+        reason = explain_failure(system, survey.series, shared[1], dataclasses.replace(how, devices=()) if how else Filter(), seeds[statuses.argmax()])
         if statuses.max() == Status.INVALID:
             raise InputError(f"model '{system.model.name}': {reason}")
         notes.append(

@@ -10,7 +10,9 @@ import xarray as xr
 
 from popjax.analysis import checks
 from popjax.analysis.demography import demography
-from popjax.analysis.fitted import Fitted, short
+from popjax.analysis.fitted import Fitted, pooled, short
+from popjax.inference.mle import profile
+from popjax.inference.problem import Problem
 from popjax.analysis.forecast import Futures, forecast
 from popjax.analysis.scenario import Scenario
 from popjax.io.saved import as_tree, refuse_overwriting, save_fit
@@ -81,6 +83,11 @@ class Fit(Fitted):
     def redundancy(self) -> checks.Redundancy:
         """The combinations of parameters that the data cannot separate, at the posterior median."""
         return checks.redundancy(self.system, self.typical_params())
+
+    def profile(self, name: str, points: int = 15) -> pd.DataFrame:
+        """The profile log likelihood of one parameter, under the Gaussian approximation."""
+        values, heights = profile(Problem(self.system, self.system.space), pooled(self.posterior.sample_stats["point"]), name, points)
+        return pd.DataFrame({name: values, "approximate_log_likelihood": heights})
 
     def report(self) -> str:
         """A self-contained HTML page about the fit."""

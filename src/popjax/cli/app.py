@@ -22,7 +22,7 @@ for command in (
     models.check,
     models.simulate,
     fitting.loglik,
-    fitting.fit,
+    fitting.fit, fitting.update, results.compare, results.bench,
     results.forecast,
     results.demography,
     fitting.devices,

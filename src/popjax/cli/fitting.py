@@ -9,7 +9,7 @@ from typing import Annotated
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
-from typer import Option
+from typer import Argument, Option
 
 import popjax
 from popjax.cli.options import (
@@ -29,7 +29,7 @@ from popjax.cli.options import (
 )
 from popjax.inference import METHODS
 from popjax.io import checkpoint
-from popjax.io.saved import as_json
+from popjax.io.saved import as_json, refuse_overwriting
 
 
 def loglik(
@@ -124,10 +124,11 @@ def fit(
     delayed: Annotated[
         bool, Option("--delayed", help="Screen pmmh's proposals with the Kalman filter.")
     ] = False,
-    runs: Annotated[int | None, Option(help="Independent runs, for sis (4).")] = None,
+    runs: Annotated[int | None, Option(help="Independent runs, for sis and smc2 (4).")] = None,
     smoothing: Annotated[
         float | None, Option(help="The relative SD of the parameters' jitter, for sis (0.15).")
     ] = None,
+    use_prior: Annotated[bool, Option("--use-prior", help="With mle, find the MAP estimate.")] = False,
     seed: Seed = 0,
     resume: Annotated[bool, Option("--resume", help="Continue an interrupted fit in the folder.")] = False,
     overwrite: Overwrite = False,
@@ -146,7 +147,7 @@ def fit(
         chains=chains,
         correlation=correlation,
         delayed=delayed or None,
-        runs=runs,
+        runs=runs, use_prior=use_prior or None,
         smoothing=smoothing,
     )
     with _caching_in(out):
@@ -161,9 +162,29 @@ def fit(
             devices=devices,
             **options,
         )
+    _announce(result, out)
+
+
+def _announce(result: popjax.Fit, out: Path) -> None:
     say(f"{result}\n\nWrote {out / 'report.html'}, with the tables and draws beside it.")
     if not result.converged:
         say(f"\nWARNING: this fit has NOT CONVERGED. {' '.join(result.posterior.problems)}", err=True)
+
+
+def update(
+    fit: Annotated[Path, Argument(help="A saved fit.")],
+    out: Annotated[Path, Option(help="The folder for the updated fit.")],
+    data: Data = None,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    float64: Float64 = False,
+) -> None:
+    """Take new years of data into a saved fit, without starting over."""
+    set_up(float64)
+    refuse_overwriting(out, overwrite)
+    result = popjax.update(fit, tables(data), seed=seed)
+    result.save(out, overwrite=overwrite)
+    _announce(result, out)
 
 
 def devices(

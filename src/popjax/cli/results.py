@@ -9,7 +9,9 @@ from typer import Argument, Option
 
 import popjax
 from popjax.analysis.demography import tabulate
-from popjax.analysis.fitted import short
+from popjax.analysis.fitted import short, statistics
+from popjax.api.bench import rows
+from popjax.io.benchfile import load_bench
 from popjax.api.result import Forecast
 from popjax.cli.options import Float64, Seed, set_up
 from popjax.io.files import write_csv
@@ -94,3 +96,40 @@ def demography(
         typer.echo(as_json(values | {"notes": result.attrs["notes"]}), nl=False)
     else:
         typer.echo("\n".join([text, "", *result.attrs["notes"]]))
+
+
+def compare(
+    fits: Annotated[list[Path], Argument(metavar="FIT...", help="Saved fits of the same data.")],
+    weight: Annotated[list[float] | None, Option(help="A prior weight, once for each fit; by default they are equal.")] = None,
+    route: Annotated[str, Option(help="evidence, sis (a label on the particles) or pmmh (jumps between models).")] = "evidence",
+    aic: Annotated[bool, Option(help="Maximise each likelihood, for Akaike's criterion.")] = True,
+    out: Annotated[Path | None, Option(help="A folder for the table and the model-averaged states.")] = None,
+    seed: Seed = 0,
+    float64: Float64 = False,
+) -> None:
+    """Compare models by evidence, posterior probability, AIC and predictive score."""
+    set_up(float64)
+    result = popjax.compare(fits, weight, route=route, aic=aic, seed=seed)
+    typer.echo(result)
+    if out:
+        save_table(result.table, out / "comparison.csv", result.labels)
+        draws = result.states()["population"]
+        save_table(pd.DataFrame(statistics(draws.values), draws["year"].to_index()), out / "averaged_population.csv", result.labels)
+
+
+def bench(
+    config: Annotated[Path, Argument(help="A TOML file of models, filters and methods. It may name Python code to run.")],
+    out: Annotated[Path, Option(help="The folder for bench.csv and bench.png.")] = Path("bench"),
+) -> None:
+    """Run a grid of models, methods, particle counts and seeds."""
+    from popjax.report.bench import bench_figure
+    from popjax.report.figures import save_figure
+
+    done = []
+    for row in rows(load_bench(config)):
+        typer.echo(f"{row['model']}, {row['method']}, seed {row['seed']}: {row['seconds']:.1f} s")
+        done.append(row)
+        table = pd.DataFrame(done)
+        write_csv(out / "bench.csv", list(table.columns), table.itertuples(index=False))
+    save_figure(bench_figure(pd.DataFrame(done)), out / "bench.png")
+    typer.echo(f"Wrote {out / 'bench.csv'} and {out / 'bench.png'}")

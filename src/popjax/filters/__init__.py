@@ -4,8 +4,10 @@ from popjax.filters.kalman import kalman_filter, kalman_smoother
 from popjax.filters.loop import Filtered, Status
 from popjax.filters.particle import Filter
 from popjax.filters.resampling import multinomial, residual, stratified, systematic
+from popjax.filters.smoothers import conditional_states, filtered_states, predicted_states, smoothed_states
 
 __all__ = [
+"conditional_states", "filtered_states", "predicted_states", "smoothed_states",
     "Filter",
     "Filtered",
     "Status",

@@ -21,15 +21,17 @@ class Noise:
     seed: Array
     exact: bool = False
     scores: Array | None = None
+    first: Array | int = 0
+    """The position of this shard's first particle in the whole filter."""
 
     def rows(self, t: Any, count: int, columns: Array) -> Array:
         if self.scores is None:
-            return normal_scores(self.seed, t, jnp.arange(count)[:, None], columns)
+            return normal_scores(self.seed, t, jnp.arange(count)[:, None], self.first + columns)
         return self.scores[t, :count][:, columns]
 
     def draw(self, t: Any, columns: Array) -> Draw:
         if self.scores is None:
-            return Random(self.seed, t, columns, self.exact)
+            return Random(self.seed, t, self.first + columns, self.exact)
         return FromScores(self.scores[t][:, columns], self.exact)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from popjax.filters.sharding import Shards
 from popjax.model.statespace import State, joined
 from popjax.random.numerics import anywhere
 
@@ -66,63 +67,63 @@ class Proposal(Protocol):
         """The states of step t, their log weights and parents. A child of i starts at `inherited[i]`."""
 
 
-def _effective_size(log_weights: Array) -> Array:
-    return 1 / jnp.exp(2 * log_weights).sum()
-
-
-def _normalised(log_weights: Array) -> tuple[Array, Array]:
-    """Weights that sum to 1, and the log of their sum. With no weight left, the particles go on as equals."""
-    total = logsumexp(log_weights)
-    return jnp.where(total > -jnp.inf, log_weights - total, -math.log(len(log_weights))), total
-
-
 def run(
     proposal: Proposal,
     steps: int,
-    resample: Callable[[Array, Array, State], Array],
+    resample: Callable[[Array, Array, Any], Any],
     threshold: float,
     keep: Callable[[Array, Generation], Any] | None = None,
+    shards: Shards = Shards(),  # noqa: B008
 ) -> Filtered:
-    """Filter for `steps`, calling `resample(t, weights, state)` when the ESS is below `threshold` of the particles."""
-    size = proposal.particles
-    everyone, equal = jnp.arange(size, dtype=jnp.int32), jnp.full(size, -math.log(size))
+    """Filter for `steps`, resampling when the ESS is below `threshold` of the particles.
 
-    def settle(
-        t: Array, state: State, log_weights: Array, parents: Array, before: Array, founders: Array
-    ) -> Any:
+    `resample(t, weights, state)` gives the parents' positions; across several shards, the parents themselves.
+    """
+    size = proposal.particles * shards.count
+    everyone, equal = jnp.arange(proposal.particles, dtype=jnp.int32), jnp.full(proposal.particles, -math.log(size))
+
+    def effective_size(log_weights: Array) -> Array:
+        return 1 / shards.sum(jnp.exp(2 * log_weights))
+
+    def normalised(log_weights: Array) -> tuple[Array, Array]:
+        """Weights that sum to 1, and the log of their sum. With no weight left, the particles go on as equals."""
+        total = shards.logsumexp(log_weights)
+        return jnp.where(total > -jnp.inf, log_weights - total, equal), total
+
+    def settle(t: Array, state: State, log_weights: Array, parents: Array, before: Array, founders: Array) -> Any:
         invalid = ~(log_weights < jnp.inf)
-        log_weights, increment = _normalised(jnp.where(invalid, -jnp.inf, log_weights))
-        alive = jnp.zeros(size, bool).at[founders].set(True, mode="promise_in_bounds").sum()
+        log_weights, increment = normalised(jnp.where(invalid, -jnp.inf, log_weights))
         kept = keep(t, Generation(state, log_weights, parents, before)) if keep else None
-        ess = jnp.where(increment > -jnp.inf, _effective_size(log_weights), 0.0)
-        return (proposal.carried(state), log_weights, founders), (increment, ess, alive, invalid.sum(), kept)
+        ess = jnp.where(increment > -jnp.inf, effective_size(log_weights), 0.0)
+        return (proposal.carried(state), log_weights, founders), (increment, ess, shards.distinct(founders), shards.sum(invalid), kept)
 
     def step(carry: tuple[State, Array, Array], t: Array) -> Any:
         state, log_weights, founders = carry
         state, look = proposal.prepare(t, state, log_weights)
         chances, offset = log_weights, equal
         if look is not None:
-            chances, total = _normalised(log_weights + look)
+            chances, total = normalised(log_weights + look)
             offset = equal + total - look
-        due = (threshold >= 1) | (_effective_size(chances) < threshold * size)
+        due = (threshold >= 1) | (effective_size(chances) < threshold * size)
+        inherited, parents = jnp.where(due, offset, log_weights), everyone
 
-        def choose() -> Array:
+        def choose(among: Any) -> Any:
             weights = jnp.exp(chances)
-            return jnp.where(due, resample(t, weights / weights.sum(), state), everyone).astype(jnp.int32)
+            return resample(t, weights / shards.sum(weights), among)
 
-        parents = lax.cond(anywhere(due), choose, lambda: everyone)
-        inherited = jnp.where(due, offset, log_weights)
+        if shards.count > 1:
+            state, inherited, founders = lax.cond(due, choose, lambda same: same, (state, inherited, founders))
+        else:
+            parents = lax.cond(anywhere(due), lambda: jnp.where(due, choose(state), everyone).astype(jnp.int32), lambda: everyone)
         state, log_weights, parents = proposal.advance(t, state, parents, inherited)
         return settle(t, state, log_weights, parents, inherited[parents], founders[parents])
 
     state, log_weights = proposal.start()
-    carry, first = settle(jnp.zeros((), int), state, log_weights + equal, everyone, equal, everyone)
-    later = lax.scan(step, carry, jnp.arange(1, steps))[1]
+    carry, first = settle(jnp.zeros((), int), state, log_weights + equal, everyone, equal, everyone + shards.first(len(everyone)))
+    later = lax.scan(step, carry, jnp.arange(1, steps))[1] if steps > 1 else jax.tree.map(lambda x: x[None][:0], first)
     increments, ess, alive, invalid, kept = joined(first, later)
     total = increments.sum()
-    status = jnp.where(
-        invalid.any(), Status.INVALID, jnp.where(total > -jnp.inf, Status.OK, Status.IMPOSSIBLE)
-    )
+    status = jnp.where(invalid.any(), Status.INVALID, jnp.where(total > -jnp.inf, Status.OK, Status.IMPOSSIBLE))
     return Filtered(total, status, increments, ess, alive, invalid, kept)
 
 

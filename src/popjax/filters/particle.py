@@ -17,6 +17,9 @@ from popjax.filters.guided import Guided
 from popjax.filters.linear import flatten
 from popjax.filters.loop import Filtered, Generation
 from popjax.filters.resampling import RESAMPLERS, Resampler, systematic, systematic_at
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from popjax.filters.sharding import AXIS, Shards
 from popjax.filters.tiles import default_tile
 from popjax.model.statespace import State, StateSpace, outline
 from popjax.random.scores import random_bits, seed_from, uniforms
@@ -37,6 +40,7 @@ class Filter:
         threshold: resample when the ESS falls below this share of the particles; 1 is always, 0 never.
         exact: draw counts from their true distribution functions, slowly, to confirm the fast samplers.
         tile: how many particles to step at once. It changes speed and memory, and no random number.
+        devices: JAX devices to spread the particles across, in equal shards.
     """
 
     kind: str = "bootstrap"
@@ -46,6 +50,7 @@ class Filter:
     threshold: float = 0.5
     exact: bool = False
     tile: int | None = field(default_factory=default_tile)
+    devices: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
         one_of("filter", self.kind, KINDS)
@@ -53,6 +58,9 @@ class Filter:
             one_of("resampler", self.resampler, RESAMPLERS)
         if not 1 <= self.particles < 2**31 or not 0 <= self.threshold <= 1:
             raise InputError("a filter needs from 1 to 2^31 particles, and a threshold from 0 to 1.")
+
+        if len(self.devices) > 1 and (self.particles % len(self.devices) or self.resampler != "systematic"):
+            raise InputError(f"across {len(self.devices)} devices, use a multiple of that many particles, and systematic resampling.")
 
     def __call__(self, key: Array, system: StateSpace, params: Any, *, history: bool = False) -> Filtered:
         """Run the filter. With `history`, `kept` is every step's `Generation`, with its recorded states."""
@@ -71,13 +79,25 @@ class Filter:
         scores: Array | None = None,
     ) -> Filtered:
         """Run from two words of seed, or from given `scores` of shape `score_shape`, keeping what `keep` returns."""
-        parts = (system, params, Noise(seed, self.exact, scores), self.particles, self.tile)
-        if self.kind == "guided":
-            proposal: Bootstrap = Guided(*parts, *build_guide(system, params))
-        else:
-            proposal = (Auxiliary if self.kind == "auxiliary" else Bootstrap)(*parts)
-        resample = self.resampling(seed) if scores is None else _in_order(scores)
-        result = loop.run(proposal, system.steps, resample, self.threshold, keep)
+        shards = Shards(max(len(self.devices), 1))
+
+        def on_each(seed: Array, system: StateSpace, params: Any) -> Filtered:
+            size = self.particles // shards.count
+            parts = (system, params, Noise(seed, self.exact, scores, shards.first(size)), size, self.tile)
+            if self.kind == "guided":
+                proposal: Bootstrap = Guided(*parts, *build_guide(system, params))
+            else:
+                proposal = (Auxiliary if self.kind == "auxiliary" else Bootstrap)(*parts)
+            resample = self.resampling(seed) if scores is None else _in_order(scores)
+            return loop.run(proposal, system.steps, resample, self.threshold, keep, shards)
+
+        if shards.count > 1:
+            if keep or scores is not None:
+                raise InputError("a filter that is spread across devices keeps no history. Run it on one device.")
+            everywhere = PartitionSpec()
+            mesh = Mesh(np.array(self.devices), (AXIS,))
+            on_each = jax.shard_map(on_each, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False)
+        result = on_each(seed, system, params)
         side = system.side_log_likelihood(params)
         return result._replace(
             log_likelihood=result.log_likelihood + jnp.where(jnp.isnan(side), -jnp.inf, side),
@@ -105,6 +125,8 @@ class Filter:
         resampler = RESAMPLERS[self.resampler] if isinstance(self.resampler, str) else self.resampler
 
         def resample(t: Array, weights: Array, state: State) -> Array:
+            if len(self.devices) > 1:
+                return Shards(len(self.devices)).resample(random_bits(seed, t, _RESAMPLING_ROW, 0), weights, state)
             if resampler is systematic:  # it needs only one word, and a JAX key is slow to compile
                 return systematic_at(random_bits(seed, t, _RESAMPLING_ROW, 0), weights)
             words = random_bits(seed, t, _RESAMPLING_ROW, jnp.arange(2))

@@ -1,4 +1,4 @@
-"""The evidence from Markov chains, by bridge sampling (Meng and Wong 1996)."""
+"""The evidence after Markov chains: by bridge sampling (Meng and Wong 1996), or by importance sampling."""
 
 import math
 
@@ -7,6 +7,8 @@ from scipy import optimize, special
 
 from popjax.inference.mixture import fit_mixture
 from popjax.inference.posterior import Posterior, chain_ess
+from popjax.inference.pilot import choose_filter
+from popjax.inference.weights import log_mean
 from popjax.inference.problem import Problem
 from popjax.inference.tempering import Evaluator
 
@@ -39,3 +41,11 @@ def bridged_evidence(problem: Problem, evaluate: Evaluator, posterior: Posterior
         ours.var() / ours.mean() ** 2 / chain_ess(ours) + theirs.var() / theirs.mean() ** 2 / theirs.size
     )
     return estimate - problem.log_prior_mass, math.sqrt(variance + problem.log_prior_mass_variance)
+
+
+def weighted_evidence(problem: Problem, points: np.ndarray) -> tuple[float, float]:
+    """The log evidence and its standard error, by importance sampling about posterior `points`."""
+    mixture = fit_mixture(problem.rng, points).widened()
+    fresh = problem.evaluate(choose_filter(problem, points)[0], mixture.sample(problem.rng, 2048))
+    estimate, error = log_mean(fresh.log_posterior - mixture.log_density(fresh.points))
+    return estimate - problem.log_prior_mass, math.sqrt(error**2 + problem.log_prior_mass_variance)

@@ -7,19 +7,28 @@ import numpy as np
 from popjax.filters import Filter
 from popjax.inference.problem import Cloud, NothingFits, Problem
 from popjax.inference.tempering import temper
+from popjax.inference.variational import variational_points
+
+_MANY = 20
 
 
 def population(problem: Problem) -> int:
     """Enough points to fit a covariance matrix; twice as many where the Kalman filter is cheap."""
-    cheap = problem.system.steps * problem.state_size**2 < 500
+    cheap = problem.system.steps * problem.state_size**2 < 500 and problem.space.size <= _MANY
     return int(np.clip(40 * problem.space.size, 640, 2560)) * (2 if cheap else 1)
+
+
+def temper_gaussian(problem: Problem) -> Cloud:
+    """From the prior, which finds several modes; or with many parameters, from a fit by gradients."""
+    count = population(problem)
+    return temper(problem, "gaussian", count, variational_points(problem, 4 * count) if problem.space.size > _MANY else None)
 
 
 def explore_gaussian(problem: Problem) -> Cloud | None:
     """Points from the Gaussian approximation to the posterior, if there is one."""
     with contextlib.suppress(NothingFits):
         if problem.system.has_working_form():
-            return temper(problem, "gaussian", population(problem))
+            return temper_gaussian(problem)
     return None
 
 

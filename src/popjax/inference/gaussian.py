@@ -13,12 +13,12 @@ from popjax.filters.linear import flatten
 from popjax.filters.matrices import product
 from popjax.inference.chains import run_chains
 from popjax.inference.evidence import bridged_evidence
-from popjax.inference.explore import population
+from popjax.inference.explore import temper_gaussian
 from popjax.inference.importance import importance_sample, polished
 from popjax.inference.mixture import fit_mixture
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Cloud, Problem
-from popjax.inference.tempering import Walker, temper
+from popjax.inference.tempering import Walker
 from popjax.model.draws import Gaussian
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import State, StateSpace
@@ -60,7 +60,7 @@ def gaussian_paths(problem: Problem, points: np.ndarray) -> dict[str, np.ndarray
 
 def kalman(problem: Problem, *, target_ess: float = 400) -> Posterior:
     """Importance sampling of the Gaussian posterior, or MCMC where that fails."""
-    cloud = temper(problem, "gaussian", population(problem))
+    cloud = temper_gaussian(problem)
     posterior = importance_sample(problem, "gaussian", polished(problem, cloud.points), target_ess, "kalman")
     if isinstance(posterior, str):
         posterior = dataclasses.replace(

@@ -7,6 +7,9 @@ from typing import Any
 from popjax.errors import InputError, one_of
 from popjax.inference.auto import auto
 from popjax.inference.gaussian import kalman
+from popjax.inference.gibbs import gibbs
+from popjax.inference.mle import mle
+from popjax.inference.smc2 import smc2
 from popjax.inference.pmmh import pmmh
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
@@ -16,7 +19,7 @@ from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import StateSpace
 
 METHODS: dict[str, Callable[..., Posterior]] = {
-    method.__name__: method for method in (auto, sis, pmmh, kalman)
+    method.__name__: method for method in (auto, sis, pmmh, gibbs, smc2, kalman, mle)
 }
 
 

@@ -132,7 +132,7 @@ def run_pmmh(
         diagnostics={
             **posterior.diagnostics,
             **describe(chains.how),
-            "acceptance": chains.accepted / chains.proposed,
+            "correlation": chains.correlation, "acceptance": chains.accepted / chains.proposed,
         },
     )
 

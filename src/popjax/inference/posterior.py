@@ -125,6 +125,20 @@ def from_chains(problem: Problem, method: str, iterations: list[Cloud]) -> Poste
     )
 
 
+def ess_from_runs(values: np.ndarray) -> np.ndarray:
+    """The effective sample size of (runs, draws, ...), from how well the independent runs agree."""
+    runs, draws = values.shape[:2]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.fmin(runs * values.var((0, 1), dtype=float) / values.mean(1, dtype=float).var(0, ddof=1), runs * draws)
+
+
+def from_runs(problem: Problem, method: str, runs: list[Cloud]) -> Posterior:
+    """The equally weighted draws of independent runs, each as a chain."""
+    params, paths, stats, problems = _assembled(problem, Cloud.joined(runs), len(runs))
+    ess = {name: ess_from_runs(value) for name, value in (params | paths).items()}
+    return Posterior(method, params, paths, ess, problems=problems, sample_stats=stats)
+
+
 def shortfall(posterior: Posterior, target_ess: float) -> tuple[str, ...]:
     """The problem to report if the effective sample size is below its target."""
     if posterior.worst_ess >= target_ess:

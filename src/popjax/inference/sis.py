@@ -20,7 +20,7 @@ from popjax.filters.bootstrap import defended
 from popjax.filters.matrices import product
 from popjax.filters.resampling import systematic_at
 from popjax.filters.tiles import default_tile, in_tiles, pick
-from popjax.inference.posterior import Posterior
+from popjax.inference.posterior import Posterior, ess_from_runs
 from popjax.inference.problem import PATH, NothingFits, Problem, paths_of
 from popjax.inference.weights import log_mean
 from popjax.model.draws import Expected, Random
@@ -37,7 +37,7 @@ Particles = tuple[Array, State]
 
 
 @dataclass
-class _Smoothed:
+class Smoothed:
     """The proposal whose particles carry parameters."""
 
     system: StateSpace
@@ -143,7 +143,7 @@ class _Run:
                 pick((points, system.recorded(state)), watched[t]),
             )
 
-        proposal = _Smoothed(system, self.space, points.T, seed, self.smoothing, self.rejection_control)
+        proposal = Smoothed(system, self.space, points.T, seed, self.smoothing, self.rejection_control)
         result = loop.run(proposal, system.steps, Filter(resampler="residual").resampling(seed), 1.0, keep)
         parents, log_weights, (finals, states) = result.kept
         weights = jnp.exp(log_weights[-1])
@@ -211,14 +211,7 @@ def _posterior(
         n: v.reshape(runs, draws, *v.shape[1:])
         for n, v in problem.params(points.reshape(runs * draws, -1)).items()
     }
-    with np.errstate(invalid="ignore", divide="ignore"):
-        ess = {
-            name: np.fmin(
-                runs * value.var((0, 1), dtype=float) / value.mean(1, dtype=float).var(0, ddof=1),
-                runs * draws,
-            )
-            for name, value in (params | paths).items()
-        }
+    ess = {name: ess_from_runs(value) for name, value in (params | paths).items()}
     founders, worst = int(results["founders"].min()), min(float(ess[name].min()) for name in params)
     depletion = (
         f"Particle depletion: as few as {founders:,} of the {particles:,} starting particles have descendants, and the "

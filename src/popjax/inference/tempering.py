@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
+from popjax.errors import InputError
 from popjax.filters import Filter
 from popjax.inference.mixture import Mixture, fit_mixture
 from popjax.inference.problem import Cloud, NothingFits, Problem
@@ -82,34 +83,57 @@ def rejuvenated(
     return cloud, walker.step
 
 
-def temper(problem: Problem, how: Filter | str, count: int) -> Cloud:
-    """`count` points that roughly follow the posterior under the likelihood `how`, without state paths."""
+def anneal(
+    problem: Problem, cloud: Cloud, evaluate: Evaluator, log_weights: np.ndarray, aim: float, stage: str = ""
+) -> tuple[Cloud, np.ndarray, float]:
+    """Bring in the cloud's `log_likelihood`, in as few steps as keep half of its effective size.
+
+    Returns the points, their log weights after the last step, and the log of the likelihood's mean.
+    """
+    temperature, step, log_mean = 0.0, 1.0, 0.0
+    for remaining in range(300, -1, -1):
+        possible = np.isfinite(cloud.log_likelihood + log_weights)
+        if possible.sum() < 2:
+            raise InputError("almost no parameter draws explain the data. Use more particles and draws, or the default method.")
+        most = 1 - temperature
+        rise = _largest_rise(cloud.log_likelihood[possible], log_weights[possible], most) if remaining else most
+        before, log_weights = log_weights, log_weights + rise * cloud.log_likelihood
+        temperature, log_mean = temperature + rise, log_mean + float(special.logsumexp(log_weights) - special.logsumexp(before))
+        if rise == most and effective_size(log_weights) > len(log_weights) / 2:
+            break
+        cloud, step = rejuvenated(problem.rng, cloud, log_weights, evaluate, temperature=temperature, step=step, aim=aim)
+        log_weights = np.zeros(len(log_weights))
+        if stage:
+            problem.runner.progress(stage, temperature**0.25)
+        if rise == most:
+            break
+    return cloud, log_weights, log_mean
+
+
+def temper(problem: Problem, how: Filter | str, count: int, near: np.ndarray | None = None) -> Cloud:
+    """`count` points that roughly follow the posterior under the likelihood `how`, without state paths.
+
+    They start from the prior, or from a mixture fitted to points that are `near` the posterior.
+    """
+    start = None if near is None else fit_mixture(problem.rng, near)
 
     def evaluate(points: np.ndarray) -> Cloud:
         return problem.evaluate(how, points)._replace(extras={})
 
-    stage = "Exploring the Gaussian approximation" if how == "gaussian" else "Tempering with particle filters"
+    def from_start(points: np.ndarray) -> Cloud:
+        cloud = evaluate(points)
+        if start is None:
+            return cloud
+        base = start.log_density(cloud.points)
+        return cloud._replace(log_prior=base, log_likelihood=cloud.log_posterior - base, extras={"prior": cloud.log_prior})
+
+    stage, aim = ("Exploring the Gaussian approximation", 0.3) if how == "gaussian" else ("Tempering with particle filters", 0.15)
     problem.runner.progress(stage, 0.0)
-    cloud = _possible(problem, evaluate, count)
-    temperature, step, aim = 0.0, 1.0, 0.3 if how == "gaussian" else 0.15
-    for _ in range(300):
-        rise = _largest_rise(cloud.log_likelihood, 1 - temperature)
-        temperature = min(1.0, temperature + rise)
-        last = temperature > 1 - 1e-9
-        cloud, step = rejuvenated(
-            problem.rng,
-            cloud,
-            rise * cloud.log_likelihood,
-            evaluate,
-            temperature=temperature,
-            step=step,
-            distance=1.5 if last else 0.7,
-            aim=aim,
-        )
-        problem.runner.progress(stage, temperature**0.25)
-        if last:
-            break
-    return cloud
+    cloud = from_start(start.sample(problem.rng, count)) if start else _possible(problem, evaluate, count)
+    cloud, log_weights, _ = anneal(problem, cloud, from_start, np.zeros(count), aim, stage)
+    cloud = rejuvenated(problem.rng, cloud, log_weights, from_start, distance=1.0, aim=aim)[0]
+    prior = cloud.extras.get("prior", cloud.log_prior)
+    return cloud._replace(log_prior=prior, log_likelihood=cloud.log_posterior - prior, extras={})
 
 
 def _possible(problem: Problem, evaluate: Evaluator, count: int) -> Cloud:
@@ -126,14 +150,11 @@ def _possible(problem: Problem, evaluate: Evaluator, count: int) -> Cloud:
     return possible.take(np.arange(count) % len(possible.points))
 
 
-def _largest_rise(log_likelihood: np.ndarray, most: float) -> float:
-    """The rise in temperature that keeps half of the effective sample size."""
+def _largest_rise(log_likelihood: np.ndarray, log_weights: np.ndarray, most: float) -> float:
+    """The rise in temperature, up to `most`, that keeps half of the effective sample size."""
+    half = effective_size(log_weights) / 2
 
     def spare(log_rise: float) -> float:
-        return effective_size(np.exp(log_rise) * log_likelihood) - len(log_likelihood) / 2
+        return effective_size(log_weights + np.exp(log_rise) * log_likelihood) - half
 
-    return (
-        most
-        if spare(np.log(most)) >= 0
-        else float(np.exp(optimize.brentq(spare, -120, np.log(most), xtol=0.01)))
-    )
+    return most if spare(np.log(most)) >= 0 else float(np.exp(optimize.brentq(spare, -120, np.log(most), xtol=0.01)))

@@ -128,7 +128,7 @@ class Classes:
 
     def axis(self, dimension: str | None) -> int:
         """The axis of a dimension (the first, for `None`), counted from the end of a model array."""
-        name = one_of("dimension", dimension or next(iter(self.names), ""), self.names)
+        name = one_of("dimension", self.names[0] if dimension is None else dimension, self.names)
         return self.names.index(name) - len(self.names) - 1
 
     def ordered(self, dimensions: str | Sequence[str]) -> tuple[str, ...]:

@@ -103,7 +103,7 @@ class ParameterSpace:
                 aligned[other] = value.reshape([len(theirs.get(dimension, [0])) for dimension in mine])
         return aligned
 
-    def _walk(self, choose: Callable[[str, Prior, Any], Array]) -> tuple[Params, Array, Array]:
+    def _walk(self, choose: Callable[[str, Prior, Any], Array], jacobian: bool = True) -> tuple[Params, Array, Array]:
         """Visit the priors in order, with `choose` giving each one's unconstrained value."""
         params: Params = {}
         parts, log_prior = [jnp.zeros(0)], jnp.zeros(())
@@ -112,16 +112,16 @@ class ParameterSpace:
             law, bijection = prior.distribution, bijection_for(prior.distribution)
             free = choose(name, prior, bijection)
             value = bijection(free)
-            log_prior += law.log_prob(value).sum() + bijection.log_abs_det_jacobian(free, value).sum()
+            log_prior += law.log_prob(value).sum() + jacobian * bijection.log_abs_det_jacobian(free, value).sum()
             params[name] = prior.shift + prior.scale * value
             parts.append(free.ravel())
         possible = jnp.isfinite(log_prior) & (True if self.allowed is None else jnp.all(self.allowed(params)))
         return params, jnp.concatenate(parts), jnp.where(possible, log_prior, -jnp.inf)
 
-    def constrain(self, point: Array) -> tuple[Params, Array]:
+    def constrain(self, point: Array, jacobian: bool = True) -> tuple[Params, Array]:
         """The parameters at a point, and the point's log prior density, not rescaled for the constraint."""
         parts = self.split(point)
-        params, _, log_prior = self._walk(lambda name, *_: parts[name])
+        params, _, log_prior = self._walk(lambda name, *_: parts[name], jacobian)
         return params, log_prior
 
     def split(self, points: Any) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Observations that are whole numbers.
 
-Their working Gaussian forms use deviance residuals, which keep the shape of the likelihood at small counts.
+Their working Gaussian forms take their variance from the deviance, which keeps the shape of the likelihood
+at small counts.
 """
 
 import math
@@ -19,15 +20,23 @@ from popjax.model.observe.base import Observation, Working
 from popjax.model.processes.base import stacked
 from popjax.random.densities import deviance_ratio, factorial_remainder
 
-_HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LEAST_MEAN = 0.01
-"""Added to a working mean, because a deviance residual has infinite slope at zero."""
+
+
+def _floored(variance: Array, observed: Array) -> Array:
+    """A prediction near zero must not make the observation seem exact."""
+    return jnp.maximum(variance, jnp.maximum(observed, 1) / 2)
+
+
+def _by_deviance(observed: Array, mean: Array, curvature: Array, at_its_mean: Array) -> Working:
+    """The form for a law whose log mass is `at_its_mean - curvature * (observed - mean)^2`."""
+    variance = _floored(1 / (2 * curvature), observed)
+    lost_to_floor = jnp.where(observed == 0, (1 / (2 * variance) - curvature) * jnp.maximum(mean, 0) ** 2, 0.0)
+    return Working(observed - mean, variance, at_its_mean + 0.5 * jnp.log(2 * math.pi * variance) + lost_to_floor)
 
 
 def _poisson_working(observed: Array, mean: Array) -> Working:
-    mean = jnp.maximum(mean, 0) + _LEAST_MEAN
-    residual = (observed - mean) * jnp.sqrt(2 * deviance_ratio(observed, mean))
-    return Working(residual, 1.0, _HALF_LOG_TWO_PI - factorial_remainder(observed))
+    return _by_deviance(observed, mean, deviance_ratio(observed, jnp.maximum(mean, _LEAST_MEAN)), -factorial_remainder(observed))
 
 
 @dataclass(frozen=True)
@@ -67,11 +76,10 @@ class NegativeBinomial(Observation):
         return random.negative_binomial_log_density(observed, *arguments)
 
     def working(self, observed: Array, arguments: tuple[Array, Array]) -> Working:
-        mean, size = jnp.maximum(arguments[0], 0) + _LEAST_MEAN, arguments[1]
+        mean, size = jnp.maximum(arguments[0], _LEAST_MEAN), arguments[1]
         growth = (observed + size) / (mean + size)
         curvature = deviance_ratio(observed, mean * growth) + deviance_ratio(size, size * growth)
-        residual = size * (observed - mean) / (mean + size) * jnp.sqrt(2 * curvature)
-        return Working(residual, 1.0, _HALF_LOG_TWO_PI + self.log_density(observed, (observed, size)))
+        return _by_deviance(observed, arguments[0], curvature * (size / (mean + size)) ** 2, self.log_density(observed, (observed, size)))
 
     def sample(self, draw: Random, observed: Array, arguments: tuple[Array, Array]) -> Array:
         return draw.negative_binomial(*arguments)
@@ -95,10 +103,9 @@ class Binomial(Observation):
         # The Poisson form scaled to the right variance is too skewed, and the plain normal form is not
         # skewed at all. This blend has the binomial's skew, and allows fewer animals than were seen.
         missed = jnp.maximum(1 - p, 1e-3 / (1 + observed))
-        share = jnp.maximum(1 - 2 * p, 0) / missed
-        skewed, scale = _poisson_working(observed, n * p), jnp.sqrt(jnp.maximum(n * p, 0) + _LEAST_MEAN)
-        residual = share * skewed.residual + (1 - share) * (observed - n * p) / scale
-        return Working(residual, missed, share * skewed.offset - (1 - share) * jnp.log(scale))
+        share, skewed = jnp.maximum(1 - 2 * p, 0) / missed, _poisson_working(observed, n * p)
+        variance = share * skewed.variance + (1 - share) * _floored(n * p, observed)
+        return Working(skewed.residual, missed * variance, share * skewed.offset)
 
     def mean(self, observed: Array, arguments: tuple[Array, Array]) -> Array:
         return arguments[0] * arguments[1]

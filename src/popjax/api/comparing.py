@@ -1,0 +1,81 @@
+"""Compare fits of the same data, and average over them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from popjax.analysis import comparison
+from popjax.analysis.fitted import pooled
+from popjax.analysis.scenario import Scenario
+from popjax.api.fitting import load
+from popjax.api.result import Fit, Forecast
+from popjax.errors import InputError, one_of
+from popjax.inference import across_models
+from popjax.inference.problem import Problem
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """`table` has each model's evidence, probability, predictive score and, if asked for, AIC."""
+
+    fits: Mapping[str, Fit]
+    table: pd.DataFrame
+    labels: list[str]
+
+    def states(self, draws: int = 4000) -> xr.Dataset:
+        """Model-averaged draws of the `population`, and of each yearly quantity that all the models have."""
+        return comparison.mixed([comparison.yearly_draws(fit) for fit in self.fits.values()], self.table["probability"].to_numpy(), draws)
+
+    def forecast(self, years: int = 10, scenarios: Scenario | Mapping[str, Scenario] | None = None, *, draws: int = 2000, seed: int = 0) -> Forecast:
+        """A forecast that carries model uncertainty too."""
+        parts = [fit.forecast(years, scenarios, draws=draws, seed=seed + i) for i, fit in enumerate(self.fits.values())]
+        averaged = comparison.mixed([part.draws for part in parts], self.table["probability"].to_numpy(), draws)
+        notes = [f"Averaged over {', '.join(self.fits)}.", *dict.fromkeys(note for part in parts for note in part.notes)]
+        return Forecast(averaged, self.labels, notes)
+
+    def __repr__(self) -> str:
+        return "\n".join([self.table.to_string(float_format="{:.3f}".format), *self.labels])
+
+
+def compare(
+    fits: Sequence[Fit | str | Path] | Mapping[str, Fit | str | Path],
+    weights: Sequence[float] | Mapping[str, float] | None = None,
+    *,
+    route: str = "evidence",
+    aic: bool = False,
+    seed: int = 0,
+    **options: Any,
+) -> Comparison:
+    """Posterior model probabilities under prior `weights` (equal by default).
+
+    Args:
+        route: "evidence" uses each fit's own. "sis" carries the model as a label on SIS particles, and "pmmh"
+            jumps between the models; `options` go to those.
+        aic: also maximise each likelihood, for Akaike's criterion.
+    """
+    given = list(fits.values() if isinstance(fits, Mapping) else fits)
+    loaded = [fit if isinstance(fit, Fit) else load(fit) for fit in given]
+    names = list(fits) if isinstance(fits, Mapping) else [fit.model.name for fit in loaded]
+    if len(names) < 2:
+        raise InputError("a comparison needs at least two fits.")
+    named = {name if names.count(name) == 1 else f"{name} ({i})": fit for i, (name, fit) in enumerate(zip(names, loaded, strict=True), 1)}
+    comparison.check_same_data({name: fit.system for name, fit in named.items()})
+    prior = comparison.prior_weights(list(named), weights)
+    table, labels = comparison.probabilities(named, prior), [f"{name}: {'; '.join(fit.labels)}" for name, fit in named.items() if fit.labels]
+    problems = [Problem(fit.system, fit.system.space, seed + i) for i, fit in enumerate(loaded)]
+    points = [pooled(fit.posterior.sample_stats["point"]) for fit in loaded]
+    if one_of("route", route, ["evidence", "sis", "pmmh"]) == "sis":
+        table["probability"], table["probability_error"] = across_models.by_labels(problems, prior, **options)
+        labels += ["probabilities approximate (sis)"] * (options.get("smoothing", 1) > 0)
+    elif route == "pmmh":
+        table["probability"], table["probability_error"] = across_models.by_jumps(problems, prior, points, **options)
+    table["predictive_score"] = [comparison.predictive_score(fit, seed) for fit in loaded]
+    if aic or any("aic" in fit.posterior.diagnostics for fit in loaded):
+        table["aic"] = [fit.posterior.diagnostics.get("aic") or comparison.aic(*parts) for fit, *parts in zip(loaded, problems, points, strict=True)]
+        table["delta_aic"] = table["aic"] - np.min(table["aic"])
+    return Comparison(named, table, labels)
