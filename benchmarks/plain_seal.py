@@ -72,9 +72,7 @@ def stock_jax_filter(key, case, particles):
         t, pups, key = inputs
         move, choose = jax.random.split(key)
         counts = step(move, case, counts, jax.random.binomial)
-        log_weights = jnp.nansum(
-            stats.norm.logpdf(pups[:, None], counts[0], counts[0] / case.psi**0.5), axis=0
-        )
+        log_weights = jnp.nansum(stats.norm.logpdf(pups[:, None], counts[0], counts[0] / case.psi**0.5), axis=0)
         log_weights += jnp.where(t == case.estimate_step, estimate_density(case, counts[1:].sum((0, 1))), 0)
         points = (jnp.arange(particles) + jax.random.uniform(choose)) / particles
         parents = jnp.searchsorted(jnp.cumsum(jax.nn.softmax(log_weights)), points)

@@ -1,4 +1,6 @@
-"""The grey seal model for pypomp, written the ways that pypomp runs fastest: a vectorised step and its fast samplers."""
+"""The grey seal model for pypomp, written the ways that pypomp runs fastest: a vectorised step and its fast
+samplers.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -39,9 +41,7 @@ def build(case, particles, stacked):
         counts = counts_of(X_)[..., 0]
         pups = jnp.stack([Y_[f"y{region}"] for region in range(4)])
         density = jnp.nansum(stats.norm.logpdf(pups, counts[0], counts[0] / jnp.sqrt(theta_["psi"])))
-        return density + jnp.where(
-            t == case.estimate_step, plain_seal.estimate_density(case, counts[1:].sum()), 0
-        )
+        return density + jnp.where(t == case.estimate_step, plain_seal.estimate_density(case, counts[1:].sum()), 0)
 
     steps = pd.Index(range(1, len(case.pups)), dtype=float)
     model = pypomp.Pomp(

@@ -53,12 +53,7 @@ def truth(detection=0.6, years=6):
     nodes, widths = np.polynomial.legendre.leggauss(28)
     phi, births = (grid.ravel() for grid in np.meshgrid((nodes + 1) / 2, (nodes + 1) * 1.5))
     solved = [forward_backward(*point, detection, COUNTS[:years]) for point in zip(phi, births, strict=True)]
-    mass = (
-        np.outer(widths, widths).ravel()
-        * 0.75
-        * stats.beta.pdf(phi, 4, 3)
-        * stats.gamma.pdf(births, 4, scale=1 / 6)
-    )
+    mass = np.outer(widths, widths).ravel() * 0.75 * stats.beta.pdf(phi, 4, 3) * stats.gamma.pdf(births, 4, scale=1 / 6)
     mass *= [solution[0] for solution in solved]
     weights, values = mass / mass.sum(), {"phi": phi, "births": births}
     mean = {name: weights @ x for name, x in values.items()}
@@ -73,6 +68,4 @@ def errors(posterior, exact):
         error = exact.sd[name] / np.sqrt(posterior.ess[name])
         found += [(draws.mean() - exact.mean[name]) / error, (draws.std() - exact.sd[name]) / error]
     path = posterior.paths["n"][..., 0]
-    return np.abs(
-        [*found, *(path.mean((0, 1)) - exact.path) / path.std((0, 1)) * np.sqrt(posterior.ess["n"][:, 0])]
-    )
+    return np.abs([*found, *(path.mean((0, 1)) - exact.path) / path.std((0, 1)) * np.sqrt(posterior.ess["n"][:, 0])])

@@ -5,10 +5,10 @@ Compose a year from blocks in a `Model`, say how it was surveyed with `observe`,
 
 from popjax import filters, inference, random
 from popjax.analysis.scenario import Scenario
-from popjax.api.checking import check, demography
-from popjax.api.fitting import fit, load, update
-from popjax.api.comparing import compare
 from popjax.api.bench import bench
+from popjax.api.checking import check, demography
+from popjax.api.comparing import compare
+from popjax.api.fitting import fit, load, update
 from popjax.api.inputs import bind
 from popjax.api.likelihood import loglik, simulate
 from popjax.api.result import Fit
@@ -65,8 +65,10 @@ __all__ = [
     "Set",
     "Survival",
     "Transition",
-    "bench", "bind", "compare", "update",
+    "bench",
+    "bind",
     "check",
+    "compare",
     "demography",
     "filters",
     "fit",
@@ -77,4 +79,5 @@ __all__ = [
     "observe",
     "random",
     "simulate",
+    "update",
 ]

@@ -19,9 +19,7 @@ MODEL = pj.Model(
     processes=[pj.Harvest("0.02 * effort"), pj.Survival("phi"), pj.Birth("births")],
     observations={"counts": pj.observe.Poisson(0.5)},
 )
-TABLE = {
-    "counts": {"year": range(2001, 2006), "counts": [148, 160, 141, 155, 139], "effort": [1, 2, 1, 0, 1]}
-}
+TABLE = {"counts": {"year": range(2001, 2006), "counts": [148, 160, 141, 155, 139], "effort": [1, 2, 1, 0, 1]}}
 STEADY = pj.Scenario(covariates={"effort": 1})
 
 
@@ -34,9 +32,7 @@ def test_forecast_moments_match_the_closed_form(fit):
     future = fit.forecast(3, STEADY, draws=4000)
     phi, start = fit.posterior.params["phi"].ravel(), fit.posterior.paths["n"][0, :, -1].sum(-1)
     final, survey = (future.series(name).values[0, :, -1] for name in ("population", "counts"))
-    assert final.mean() == pytest.approx(
-        np.mean(start * (0.98 * phi * 1.25) ** 3), abs=4 * final.std() / 4000**0.5
-    )
+    assert final.mean() == pytest.approx(np.mean(start * (0.98 * phi * 1.25) ** 3), abs=4 * final.std() / 4000**0.5)
     assert stats.ttest_1samp((survey - final / 2) ** 2 - final / 2, 0).pvalue > 1e-4
     assert future.series("yield")[0, :, 1].mean() == pytest.approx(0.02 * start.mean(), rel=0.03)
 
@@ -67,9 +63,7 @@ def test_checks_notice_what_they_should(fit):
     assert 0.05 < fit.predictive_check().loc["counts", "p_value"] < 0.95
     assert fit.residuals()["residual"].abs().max() < 2.5
     wild = {"counts": TABLE["counts"] | {"counts": [148, 260, 91, 205, 139]}}
-    misfit = dataclasses.replace(
-        fit, system=pj.bind(MODEL, wild), survey=pj.io.survey.read_survey(MODEL, wild)
-    )
+    misfit = dataclasses.replace(fit, system=pj.bind(MODEL, wild), survey=pj.io.survey.read_survey(MODEL, wild))
     assert misfit.predictive_check().loc["counts", "p_value"] < 0.01
     assert misfit.residuals()["residual"][1] > 3
 
@@ -99,7 +93,4 @@ def test_redundancy_flags_a_product(priors, recruitment, rank):
     }
     result = pj.check(model, tables).redundancy()
     assert (result.rank, result.size) == (rank, len(priors) + 1)
-    assert (
-        result.combinations
-        == ["Raising first by 1% is undone by changing fecundity by -1%."][: len(priors) - 1]
-    )
+    assert result.combinations == ["Raising first by 1% is undone by changing fecundity by -1%."][: len(priors) - 1]

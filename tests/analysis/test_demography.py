@@ -6,13 +6,9 @@ from popjax.analysis.demography import demography_at
 
 
 def test_published_matrices(real_data):
-    turtle, whale = (
-        pj.demography(real_data / "matrices" / f"{name}.csv") for name in ("loggerhead", "killer_whale")
-    )
+    turtle, whale = (pj.demography(real_data / "matrices" / f"{name}.csv") for name in ("loggerhead", "killer_whale"))
     assert [turtle.growth_rate, whale.growth_rate] == pytest.approx([0.945031, 1.025441], abs=1e-6)
-    np.testing.assert_allclose(
-        turtle.stable_distribution, [0.207, 0.670, 0.115, 0.007, 0, 0, 0.002], atol=6e-4
-    )
+    np.testing.assert_allclose(turtle.stable_distribution, [0.207, 0.670, 0.115, 0.007, 0, 0, 0.002], atol=6e-4)
     np.testing.assert_allclose(
         turtle.reproductive_value, [1, 1.4007, 5.9955, 115.84, 568.78, 507.37, 587.67], rtol=1e-4
     )
@@ -39,20 +35,15 @@ def test_sensitivities_and_transients_against_brute_force():
 
 def test_a_periodic_matrix():
     result = pj.demography([[0, 8], [0.5, 0]])
-    assert [result.growth_rate, result.damping_ratio, *result.stable_distribution] == pytest.approx(
-        [2, 1, 0.8, 0.2]
-    )
+    assert [result.growth_rate, result.damping_ratio, *result.stable_distribution] == pytest.approx([2, 1, 0.8, 0.2])
     assert "periodic" in result.notes[0]
 
 
 def at(system, params, counts, copies=1):
     params = {
-        name: np.repeat(np.asarray(value)[..., None], copies, -1)
-        for name, value in system.space.read(params).items()
+        name: np.repeat(np.asarray(value)[..., None], copies, -1) for name, value in system.space.read(params).items()
     }
-    return demography_at(
-        system, params, {"n": np.full((system.steps, *system.classes.shape, copies), counts)}, 1
-    )
+    return demography_at(system, params, {"n": np.full((system.steps, *system.classes.shape, copies), counts)}, 1)
 
 
 def test_the_seal_equilibrium_has_chi_pups():

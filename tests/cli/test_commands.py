@@ -37,9 +37,7 @@ def test_models_check_and_simulate(run, tmp_path):
 
 
 def test_loglik_prints_only_json(run):
-    status, printed, notes = run(
-        "loglik", "model-1", "--params", TRUTH, "--filter", "kalman", "--replicates", 3
-    )
+    status, printed, notes = run("loglik", "model-1", "--params", TRUTH, "--filter", "kalman", "--replicates", 3)
     result = json.loads(printed)
     assert (status, len(result["log_likelihood"]), len(result["seconds"])) == (0, 3, 3)
     assert result["compile_seconds"] > max(result["seconds"])
@@ -70,9 +68,7 @@ def test_demography_of_a_matrix(run, tmp_path):
     (tmp_path / "m.csv").write_text("to,young,adult\nadult,0.5,0.5\nyoung,0,3\n")
     result = json.loads(run("demography", tmp_path / "m.csv", "--json")[1])
     assert result["growth_rate"] == pytest.approx(1.5)
-    np.testing.assert_allclose(
-        [result["stable_distribution"], result["reproductive_value"]], [[2 / 3, 1 / 3], [1, 3]]
-    )
+    np.testing.assert_allclose([result["stable_distribution"], result["reproductive_value"]], [[2 / 3, 1 / 3], [1, 3]])
     assert np.sum(result["elasticity"]) == pytest.approx(1)
 
 
@@ -93,9 +89,7 @@ def test_a_fit_from_command_to_forecast(run, tmp_path):
         json.loads((tmp_path / "run.json").read_text()),
     )
     assert list(summary) == ["mean", "sd", "q2.5", "q50", "q97.5", "ess", "mcse", "note"]
-    assert (
-        abs(summary["mean"] - pd.Series(json.loads(TRUTH.read_text())["params"])) < 3.5 * summary["sd"]
-    ).all()
+    assert (abs(summary["mean"] - pd.Series(json.loads(TRUTH.read_text())["params"])) < 3.5 * summary["sd"]).all()
     assert (summary["ess"] >= 400).all()
     assert {"format_version", "model", "data_hashes", "seed", "versions", "device", "timings"} <= set(record)
 

@@ -48,9 +48,7 @@ def from_functions():
 def test_exact_and_differentiable_for_a_linear_gaussian_model(build, x64):
     with jax.enable_x64(x64):
         system, tolerance = build(), 1e-8 if x64 else 1e-4
-        value, slope = jax.jit(jax.value_and_grad(lambda a: kalman_filter(system, {"a": a}).log_likelihood))(
-            0.7
-        )
+        value, slope = jax.jit(jax.value_and_grad(lambda a: kalman_filter(system, {"a": a}).log_likelihood))(0.7)
         smoothed = jax.jit(kalman_smoother)(system, {"a": 0.7})
         guided = jax.jit(Filter("guided", 2000))(jax.random.key(0), system, {"a": 0.7})
     assert float(value) == pytest.approx(exact(0.7), abs=tolerance)
@@ -59,14 +57,10 @@ def test_exact_and_differentiable_for_a_linear_gaussian_model(build, x64):
     states, observed = joint(0.7)
     gain = states[:, SEEN] @ np.linalg.inv(observed)
     np.testing.assert_allclose(np.ravel(smoothed.mean), gain @ Y[SEEN], atol=tolerance)
-    np.testing.assert_allclose(
-        np.ravel(smoothed.covariance), np.diag(states - gain @ states[SEEN]), atol=tolerance
-    )
+    np.testing.assert_allclose(np.ravel(smoothed.covariance), np.diag(states - gain @ states[SEEN]), atol=tolerance)
 
 
 @pytest.mark.parametrize("size", [1, 7, 101])
 def test_whitener_is_the_inverse_cholesky_factor(size):
     matrix = np.atleast_2d(np.cov(np.random.default_rng(0).normal(size=(size, 400))))
-    np.testing.assert_allclose(
-        jax.jit(whitener)(matrix), np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-5
-    )
+    np.testing.assert_allclose(jax.jit(whitener)(matrix), np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-5)

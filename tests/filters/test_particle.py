@@ -23,9 +23,7 @@ def small():
 
 def replicated(how, system, params, count):
     keys = jax.random.split(jax.random.key(0), count)
-    return np.asarray(
-        jax.jit(jax.vmap(lambda key: how(key, system, params).log_likelihood))(keys), dtype=float
-    )
+    return np.asarray(jax.jit(jax.vmap(lambda key: how(key, system, params).log_likelihood))(keys), dtype=float)
 
 
 def standard_errors_from_one(ratios):
@@ -35,11 +33,18 @@ def standard_errors_from_one(ratios):
 @pytest.mark.parametrize("kind", ["bootstrap", "auxiliary", "guided"])
 def test_estimate_over_truth_averages_one_for_every_resampler_and_threshold(small, kind):
     def estimate(key, which, threshold):  # both are traced, so that all cases compile once
-        how = Filter(kind, 16, resampler=lambda *arguments: jax.lax.switch(which, list(RESAMPLERS.values()), *arguments))
+        how = Filter(
+            kind,
+            16,
+            resampler=lambda *arguments: jax.lax.switch(which, list(RESAMPLERS.values()), *arguments),
+        )
         object.__setattr__(how, "threshold", threshold)
         return how(key, *small).log_likelihood
 
-    keys, estimates = jax.random.split(jax.random.key(0), 20_000), jax.jit(jax.vmap(estimate, (0, None, None)))
+    keys, estimates = (
+        jax.random.split(jax.random.key(0), 20_000),
+        jax.jit(jax.vmap(estimate, (0, None, None))),
+    )
     for which, threshold in itertools.product(range(len(RESAMPLERS)), (0.0, 0.5, 1.0)):
         ratios = np.exp(np.asarray(estimates(keys, which, threshold), dtype=float)) / EXACT
         assert standard_errors_from_one(ratios) < 4 < standard_errors_from_one(ratios * 1.3)
@@ -68,8 +73,12 @@ def test_predicted_filtered_and_smoothed_states(small):
         return [states["n"][:, 0].mean(1) for states in estimates]
 
     found = np.array(jax.jit(lambda keys: jax.lax.map(means, keys))(jax.random.split(jax.random.key(0), 30)))
-    lagged = [enumerated.forward_backward(**enumerated.PARAMS, counts=enumerated.COUNTS[: t + 2])[3][t] for t in range(6)]
-    assert (np.abs(found.mean(1) - [PREDICTED, FILTERED, SMOOTHED, lagged, SMOOTHED]) < 4.5 * found.std(1) / 30**0.5).all()
+    lagged = [
+        enumerated.forward_backward(**enumerated.PARAMS, counts=enumerated.COUNTS[: t + 2])[3][t] for t in range(6)
+    ]
+    assert (
+        np.abs(found.mean(1) - [PREDICTED, FILTERED, SMOOTHED, lagged, SMOOTHED]) < 4.5 * found.std(1) / 30**0.5
+    ).all()
 
 
 def test_the_guided_filter_is_unbiased_with_a_tightly_steered_uniform_draw():
@@ -111,22 +120,16 @@ def test_one_nan_weight_does_not_collapse_the_filter():
 def test_resamplers_never_pick_dead_particles_among_millions(name):
     size = 2_000_000
     weights = (
-        np.random.default_rng(0).exponential(size=size)
-        * (np.arange(size) % 3 == 1)
-        * (np.arange(size) < size - 99)
+        np.random.default_rng(0).exponential(size=size) * (np.arange(size) % 3 == 1) * (np.arange(size) < size - 99)
     )
     weights /= weights.sum()
-    offspring = np.bincount(
-        jax.jit(RESAMPLERS[name])(jax.random.key(0), weights.astype(np.float32)), minlength=size
-    )
+    offspring = np.bincount(jax.jit(RESAMPLERS[name])(jax.random.key(0), weights.astype(np.float32)), minlength=size)
     assert offspring[weights == 0].sum() == 0
     blocks = (offspring - size * weights).reshape(100, -1).sum(1)
     assert np.abs(blocks).max() < (3 if name in ("systematic", "stratified") else 4.5 * (size / 100) ** 0.5)
 
 
-@pytest.mark.parametrize(
-    ("kind", "particles", "replicates"), [("bootstrap", 32_768, 16), ("guided", 256, 100)]
-)
+@pytest.mark.parametrize(("kind", "particles", "replicates"), [("bootstrap", 32_768, 16), ("guided", 256, 100)])
 def test_the_real_seal_likelihood(real_data, kind, particles, replicates):
     folder = real_data / "grey_seal"
     result = pj.loglik(

@@ -31,11 +31,7 @@ def test_posterior_paths_and_evidence(system, case):
     method, options = METHODS[case]
     posterior, exact = sample(system, system.space, method, **options), enumerated.truth()
     assert posterior.converged
-    assert (
-        enumerated.errors(posterior, exact).max()
-        < 4.5
-        < enumerated.errors(posterior, enumerated.truth(0.8)).max()
-    )
+    assert enumerated.errors(posterior, exact).max() < 4.5 < enumerated.errors(posterior, enumerated.truth(0.8)).max()
     assert abs(posterior.log_evidence - exact.log_evidence) < 4 * posterior.log_evidence_error < 0.25
 
 
@@ -112,9 +108,16 @@ def test_bad_options_and_impossible_sizes_are_refused_at_once(system):
 
 def test_maximum_likelihood_against_the_exact_maximum(system):
     def loss(point):
-        return -np.log(enumerated.forward_backward(*point)[0] * stats.beta.pdf(point[0], 4, 3) * stats.gamma.pdf(point[1], 4, scale=1 / 6))
+        return -np.log(
+            enumerated.forward_backward(*point)[0]
+            * stats.beta.pdf(point[0], 4, 3)
+            * stats.gamma.pdf(point[1], 4, scale=1 / 6)
+        )
 
-    exact, sd = optimize.minimize(loss, [0.6, 0.7], method="Nelder-Mead").x, np.array(list(enumerated.truth().sd.values()))
+    exact, sd = (
+        optimize.minimize(loss, [0.6, 0.7], method="Nelder-Mead").x,
+        np.array(list(enumerated.truth().sd.values())),
+    )
     found = sample(system, system.space, "mle", use_prior=True)
     assert found.converged
     assert (np.abs(found.diagnostics["estimate"] - exact) < 0.15 * sd).all()
@@ -123,17 +126,29 @@ def test_maximum_likelihood_against_the_exact_maximum(system):
 
 def test_aic_and_profile_against_a_normal_sample():
     y = np.random.default_rng(0).normal(20, 2, 30)
-    model = pj.Model(priors={"mu": "Normal(15, 9)", "sd": "HalfNormal(5)"}, initial="mu", processes=[], observations={"y": pj.observe.Normal("sd")})
+    model = pj.Model(
+        priors={"mu": "Normal(15, 9)", "sd": "HalfNormal(5)"},
+        initial="mu",
+        processes=[],
+        observations={"y": pj.observe.Normal("sd")},
+    )
     fit = pj.fit(model, {"y": {"year": range(30), "y": y}}, method="mle", progress=False)
     np.testing.assert_allclose(fit.summary()["estimate"], [y.mean(), y.std()], rtol=1e-3)
     assert fit.summary().loc["mu", "sd"] == pytest.approx(y.std() / 30**0.5, rel=4 / 1000**0.5)
-    assert fit.posterior.diagnostics["aic"] == pytest.approx(4 - 2 * stats.norm.logpdf(y, y.mean(), y.std()).sum(), abs=0.01)
+    assert fit.posterior.diagnostics["aic"] == pytest.approx(
+        4 - 2 * stats.norm.logpdf(y, y.mean(), y.std()).sum(), abs=0.01
+    )
     for mu, height in fit.profile("mu", 5).to_numpy():
         assert height == pytest.approx(stats.norm.logpdf(y, mu, np.mean((y - mu) ** 2) ** 0.5).sum(), abs=0.01)
 
 
 def test_updating_a_fit_with_more_years_and_refusing_to_compare_the_two():
-    earlier = pj.fit(enumerated.MODEL, {"counts": {"year": range(1, 5), "counts": enumerated.COUNTS[:4]}}, target_ess=3000, progress=False)
+    earlier = pj.fit(
+        enumerated.MODEL,
+        {"counts": {"year": range(1, 5), "counts": enumerated.COUNTS[:4]}},
+        target_ess=3000,
+        progress=False,
+    )
     later, exact = pj.update(earlier, enumerated.DATA, runs=24, draws=64, progress=False), enumerated.truth()
     assert enumerated.errors(later.posterior, exact).max() < 4.5
     assert abs(later.posterior.log_evidence - exact.log_evidence) < 4 * later.posterior.log_evidence_error < 0.25
@@ -142,10 +157,17 @@ def test_updating_a_fit_with_more_years_and_refusing_to_compare_the_two():
 
 
 def test_every_route_gives_the_true_model_probabilities():
-    fits = {str(p): pj.fit(enumerated.build(p) if p != 0.6 else enumerated.MODEL, enumerated.DATA, progress=False) for p in (0.6, 0.3)}
+    fits = {
+        str(p): pj.fit(enumerated.build(p) if p != 0.6 else enumerated.MODEL, enumerated.DATA, progress=False)
+        for p in (0.6, 0.3)
+    }
     truths = [enumerated.truth(), enumerated.truth(0.3)]
     exact = special.softmax([truth.log_evidence for truth in truths] + np.log([2, 1]))
-    for route, options in {"evidence": {}, "pmmh": {}, "sis": {"particles": 10_000, "runs": 24, "smoothing": 0.0}}.items():
+    for route, options in {
+        "evidence": {},
+        "pmmh": {},
+        "sis": {"particles": 10_000, "runs": 24, "smoothing": 0.0},
+    }.items():
         result = pj.compare(fits, [2, 1], route=route, **options)
         assert (np.abs(result.table["probability"] - exact) < 4 * result.table["probability_error"]).all()
         assert (result.table["probability_error"] < 0.015).all()

@@ -62,17 +62,10 @@ VALUES = [match.span(1) for match in re.finditer(r"= (.*)", TEXT)]
 @settings(derandomize=True, deadline=None, max_examples=250)
 @given(
     st.sampled_from(VALUES),
-    st.sampled_from(
-        ["0", "-1", "1.5", "nan", "true", '""', '"n"', '"young"', "[]", "[1]", "[[1]]", "{}", "{ a = 1 }"]
-    ),
+    st.sampled_from(["0", "-1", "1.5", "nan", "true", '""', '"n"', '"young"', "[]", "[1]", "[[1]]", "{}", "{ a = 1 }"]),
 )
 def test_any_value_is_accepted_or_clearly_refused(span, value):
     with contextlib.suppress(pj.InputError):
         assert (
-            np.prod(
-                pj.bind(
-                    parse_model(TEXT[: span[0]] + value + TEXT[span[1] :], "x", PATH.parent)
-                ).classes.shape
-            )
-            > 0
+            np.prod(pj.bind(parse_model(TEXT[: span[0]] + value + TEXT[span[1] :], "x", PATH.parent)).classes.shape) > 0
         )

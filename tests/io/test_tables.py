@@ -41,7 +41,9 @@ FORMS = {
     "reordered": "île,year,north_sea\n9.25,2004,21500\n12.5,2001,1325\n14,2002,\n".encode(),
     "NA": CLEAN.replace(",,", ",NA,").encode(),
     "dash": CLEAN.replace(",,", ",\u2013,").encode(),
-    "long": "site,year,count\nîle,2001,12.5\nNorth Sea,2001,1325\nîle,2002,14\nnorth_sea,2004,21500\nîle,2004,9.25\n".encode(),
+    "long": (
+        "site,year,count\nîle,2001,12.5\nNorth Sea,2001,1325\nîle,2002,14\nnorth_sea,2004,21500\nîle,2004,9.25\n"
+    ).encode(),
 }
 
 
@@ -91,9 +93,7 @@ def test_a_count_settles_what_a_comma_means(tmp_path):
 
 
 @settings(derandomize=True, deadline=None)
-@given(
-    st.lists(st.integers(0, 10**9), min_size=8, max_size=8), st.sampled_from([";,.", "\t.,", ";, ", ",.'"])
-)
+@given(st.lists(st.integers(0, 10**9), min_size=8, max_size=8), st.sampled_from([";,.", "\t.,", ";, ", ",.'"]))
 def test_any_notation_round_trips(tmp_path_factory, cents, marks):
     delimiter, decimal, thousands = marks
     cells = [f"{c / 100:,.2f}".translate({ord(","): thousands, ord("."): decimal}) for c in cents]

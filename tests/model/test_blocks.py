@@ -90,9 +90,7 @@ CASES = {
 def z_scores(draws, mean, variance):
     squares = (draws - draws.mean(-1, keepdims=True)) ** 2
     pairs = (draws, mean), (squares, variance)
-    return np.abs(
-        [(x.mean(-1) - expected) / (x.std(-1) / x.shape[-1] ** 0.5 + 1e-5) for x, expected in pairs]
-    )
+    return np.abs([(x.mean(-1) - expected) / (x.std(-1) / x.shape[-1] ** 0.5 + 1e-5) for x, expected in pairs])
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -140,8 +138,7 @@ def test_environment_is_correlated_between_rates_and_sites():
     ]
     states = histories(system_of(blocks), {}, SEED, DRAWS)[0]
     values = (
-        np.concatenate([states[name][1] for name in ("x", "w", "local", "own")])
-        / np.array([1, 3, *[1] * 6])[:, None]
+        np.concatenate([states[name][1] for name in ("x", "w", "local", "own")]) / np.array([1, 3, *[1] * 6])[:, None]
     )
     expected = linalg.block_diag([[1, -0.6], [-0.6, 1]], 0.3 + 0.7 * np.eye(3), np.eye(3))
     np.testing.assert_allclose(np.cov(values), expected, atol=4.5 * (2 / DRAWS) ** 0.5)
@@ -151,10 +148,7 @@ def test_markov_chain_starts_stationary_and_switches_by_its_matrix():
     block = pj.MarkovChain("wet", [0, 1], [[0.9, 0.1], [0.3, 0.7]])
     first, second = histories(system_of([block]), {}, SEED, DRAWS)[0]["wet"][:, 0].astype(int)
     assert (
-        stats.chisquare(
-            np.bincount(2 * first + second), DRAWS * np.array([0.675, 0.075, 0.075, 0.175])
-        ).pvalue
-        > 1e-4
+        stats.chisquare(np.bincount(2 * first + second), DRAWS * np.array([0.675, 0.075, 0.075, 0.175])).pvalue > 1e-4
     )
 
 
@@ -203,9 +197,7 @@ def stepper(conserving):
 )
 def test_counts_stay_whole_and_ageing_and_movement_conserve_animals(counts, p, q, seed):
     for conserving in (False, True):
-        after = np.asarray(
-            stepper(conserving)(np.reshape(counts, (3, 3, 1)).astype(float), p, q, np.uint32([seed, 0]))
-        )
+        after = np.asarray(stepper(conserving)(np.reshape(counts, (3, 3, 1)).astype(float), p, q, np.uint32([seed, 0])))
         assert (after >= 0).all()
         assert (after == np.round(after)).all()
     assert (after.sum((0, 1)) == sum(counts)).all()

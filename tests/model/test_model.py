@@ -45,9 +45,7 @@ def test_the_expected_reading_gives_the_papers_matrices(name, extra, expected):
 def test_priors_have_the_right_draws_and_density(prior, law):
     space = ParameterSpace({"x": prior})
     constrain = jax.jit(jax.vmap(space.constrain))
-    assert (
-        stats.kstest(constrain(space.sample(np.random.default_rng(0), 5000))[0]["x"], law.cdf).pvalue > 1e-4
-    )
+    assert stats.kstest(constrain(space.sample(np.random.default_rng(0), 5000))[0]["x"], law.cdf).pvalue > 1e-4
     grid = np.linspace(-8, 8, 4001)
     params, log_prior = constrain(grid[:, None])
     np.testing.assert_allclose(
@@ -128,9 +126,7 @@ def test_an_invalid_rate_or_overflow_is_not_taken_for_extinction(changes, messag
 
 def test_an_impossible_observation_is_named_and_not_floored():
     model = model_with(observations={"y": pj.observe.Binomial(0.5, by="age")})
-    result = pj.loglik(
-        model, {"survival": 0.9}, {"y": {"year": [2001, 2002], "young": [5, 4], "adult": [5, 11]}}
-    )
+    result = pj.loglik(model, {"survival": 0.9}, {"y": {"year": [2001, 2002], "young": [5, 4], "adult": [5, 11]}})
     assert result.log_likelihood[0] == -np.inf
     assert "'y' [adult] in 2002 (table 'y', row 3, column 'adult')" in result.notes[0]
 
@@ -163,9 +159,7 @@ def combine(parts):
     operations = st.sampled_from(
         [("+", np.add), ("-", np.subtract), ("*", np.multiply), ("<", lambda a, b: float(a < b))]
     )
-    return st.builds(
-        lambda a, op, b: (f"({a[0]} {op[0]} {b[0]})", op[1](a[1], b[1])), parts, operations, parts
-    )
+    return st.builds(lambda a, op, b: (f"({a[0]} {op[0]} {b[0]})", op[1](a[1], b[1])), parts, operations, parts)
 
 
 @settings(derandomize=True, deadline=None)
@@ -176,9 +170,7 @@ def test_expressions_agree_with_arithmetic(case):
 
 @settings(derandomize=True, deadline=None, max_examples=1000)
 @given(
-    st.lists(st.sampled_from([*"x19+-*/^%()[],.'<=: ", "**", "max", " if ", "not ", "\0"]), max_size=10).map(
-        "".join
-    )
+    st.lists(st.sampled_from([*"x19+-*/^%()[],.'<=: ", "**", "max", " if ", "not ", "\0"]), max_size=10).map("".join)
 )
 def test_any_text_gives_a_number_or_a_clear_error(text):
     with contextlib.suppress(pj.InputError):

@@ -28,9 +28,7 @@ FAMILIES = {
 
 def system_of(observation, table, **rest):
     rest = {"initial": {"a": N[0], "b": N[1]}, "processes": []} | rest
-    return pj.bind(
-        pj.Model(classes={"site": ["a", "b"]}, observations={"y": observation}, **rest), {"y": table}
-    )
+    return pj.bind(pj.Model(classes={"site": ["a", "b"]}, observations={"y": observation}, **rest), {"y": table})
 
 
 @jax.jit
@@ -109,9 +107,10 @@ def test_marked_animals_against_their_cell_probabilities(kind):
 
 def test_a_gap_in_a_survey_covariate_matters_only_where_the_survey_was_made():
     table = {"year": [1, 2, 3], "y": [540, None, 560], "se": [10, None, 20]}
-    build = lambda: system_of(
-        observe.Normal("se * k"), table, covariates={"se": "y"}, priors={"k": "Gamma(1, 1)"}
-    )  # noqa: E731
+
+    def build():
+        return system_of(observe.Normal("se * k"), table, covariates={"se": "y"}, priors={"k": "Gamma(1, 1)"})
+
     slope = jax.jit(jax.grad(lambda k, s: likelihoods(s, {"k": k})[1]))(jnp.array(1.0), build())
     assert slope == pytest.approx(1 + 0.25 - 2, abs=1e-4)
     table["se"][2] = None

@@ -16,9 +16,7 @@ def tolerance(law):
 @pytest.mark.parametrize("scale", [1, 9, 400, 10**5, 10**7])
 def test_log_densities_match_scipy_in_float32(scale):
     cases = [(stats.poisson(scale), random.poisson_log_density, (scale,))]
-    cases += [
-        (stats.binom(scale, p), random.binomial_log_density, (scale, p)) for p in (2.0**-9, 0.25, 0.875)
-    ]
+    cases += [(stats.binom(scale, p), random.binomial_log_density, (scale, p)) for p in (2.0**-9, 0.25, 0.875)]
     cases += [
         (
             stats.nbinom(size, size / (size + scale / 16)),
@@ -41,8 +39,7 @@ def test_multinomial_matches_scipy_with_an_empty_category():
 
 def test_edges():
     assert (
-        random.binomial_log_density(np.array([0, 5, 0]), np.array([5, 5, 0]), np.array([0, 1, 0.3])).tolist()
-        == [0] * 3
+        random.binomial_log_density(np.array([0, 5, 0]), np.array([5, 5, 0]), np.array([0, 1, 0.3])).tolist() == [0] * 3
     )
     assert np.isneginf(random.binomial_log_density(np.array([6, -1, 1.5]), 5, 0.5)).all()
     assert random.poisson_log_density(np.array([0, 1]), 0).tolist() == [0, -np.inf]

@@ -38,9 +38,7 @@ def test_multinomial_with_trailing_zeros():
     draws = np.asarray(random.multinomial(KEY, 40, p, (DRAWS,)))
     assert (draws.sum(0) == 40).all()
     assert (np.abs(draws.mean(1) - 40 * p) <= 4 * np.sqrt(40 * p * (1 - p) / DRAWS)).all()
-    np.testing.assert_allclose(
-        np.cov(draws), 40 * (np.diag(p) - np.outer(p, p)), atol=4 * 10 * (2 / DRAWS) ** 0.5
-    )
+    np.testing.assert_allclose(np.cov(draws), 40 * (np.diag(p) - np.outer(p, p)), atol=4 * 10 * (2 / DRAWS) ** 0.5)
 
 
 @pytest.mark.parametrize("key", [jax.random.PRNGKey(1), jax.random.key(1), jax.random.key(1, impl="rbg")])
@@ -66,14 +64,10 @@ def test_philox_known_answers():
 
 def test_scores_are_normal_quantiles_of_their_bits():
     tails = np.unique(np.geomspace(1, 2**31 - 1, 20_000).astype(np.uint32) | 1)
-    np.testing.assert_allclose(
-        scores.normal_from_bits(jnp.array(tails)), special.ndtri(tails / 2**32), atol=2e-6
-    )
+    np.testing.assert_allclose(scores.normal_from_bits(jnp.array(tails)), special.ndtri(tails / 2**32), atol=2e-6)
 
 
 def test_neighbouring_steps_rows_and_columns_are_uncorrelated():
     seed, columns = scores.seed_from(KEY), jnp.arange(DRAWS)
-    streams = [
-        scores.normal_scores(seed, t, row, columns + c) for t, row, c in [(0, 0, 0), *np.eye(3, dtype=int)]
-    ]
+    streams = [scores.normal_scores(seed, t, row, columns + c) for t, row, c in [(0, 0, 0), *np.eye(3, dtype=int)]]
     assert np.abs(np.corrcoef(streams) - np.eye(4)).max() < 4 / DRAWS**0.5

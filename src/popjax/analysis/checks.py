@@ -40,9 +40,7 @@ def predictive_check(fit: Fitted) -> pd.DataFrame:
 
 def _innovations(system: System, params: Params) -> tuple[Array, Array]:
     """Each observation's standardised one-step-ahead error, and the log of its precision's root."""
-    return joined(
-        *((update.residual, update.log_precision) for update in forward(Linearised(system, params)))
-    )
+    return joined(*((update.residual, update.log_precision) for update in forward(Linearised(system, params))))
 
 
 def _all_gaussian(system: System) -> System:
@@ -50,18 +48,16 @@ def _all_gaussian(system: System) -> System:
 
 
 def residuals(fit: Fitted) -> pd.DataFrame:
-    """Approximate one-step-ahead residuals, from the Kalman filter averaged over draws; near N(0, 1) if the model is right."""
+    """Approximate one-step-ahead residuals, from the Kalman filter averaged over draws; near N(0, 1) if the model
+    is right.
+    """
     over_draws = jax.jit(lambda s, ps: jax.lax.map(lambda p: _innovations(s, p)[0], ps))
     errors = np.nanmean(
-        over_draws(
-            _all_gaussian(fit.system), {n: np.moveaxis(v, -1, 0) for n, v in fit.draws(50)[0].items()}
-        ),
+        over_draws(_all_gaussian(fit.system), {n: np.moveaxis(v, -1, 0) for n, v in fit.draws(50)[0].items()}),
         axis=0,
     )
     columns = [
-        (name, label)
-        for name in sorted(fit.model.surveys)
-        for label in observed(fit.system, fit.survey, name)[1]
+        (name, label) for name in sorted(fit.model.surveys) for label in observed(fit.system, fit.survey, name)[1]
     ]
     present = np.hstack(
         [np.asarray(fit.system.present[name]).reshape(len(errors), -1) for name in sorted(fit.model.surveys)]
@@ -82,9 +78,7 @@ def prior_draws(system: System, count: int = 4000, seed: int = 0) -> dict[str, n
 
 
 def posterior_table(fit: Fitted) -> pd.DataFrame:
-    return parameter_table(
-        fit.system, {name: np.moveaxis(value, -1, 0) for name, value in fit.draws()[0].items()}
-    )
+    return parameter_table(fit.system, {name: np.moveaxis(value, -1, 0) for name, value in fit.draws()[0].items()})
 
 
 def overlap(fit: Fitted) -> pd.Series:
@@ -109,9 +103,7 @@ class Redundancy(NamedTuple):
     def __str__(self) -> str:
         if self.rank == self.size:
             return f"The data can separate all {self.size} parameters (full rank, under the Gaussian approximation)."
-        return f"The data can separate only {self.rank} of {self.size} parameters. " + " ".join(
-            self.combinations
-        )
+        return f"The data can separate only {self.rank} of {self.size} parameters. " + " ".join(self.combinations)
 
 
 def redundancy(system: System, params: dict[str, Any]) -> Redundancy:
@@ -130,22 +122,16 @@ def redundancy(system: System, params: dict[str, Any]) -> Redundancy:
         return jnp.concatenate([part.ravel() for part in parts])
 
     with jax.enable_x64():
-        point = system.space.unconstrain(
-            {name: jnp.asarray(value, dtype=float) for name, value in params.items()}
-        )
+        point = system.space.unconstrain({name: jnp.asarray(value, dtype=float) for name, value in params.items()})
         natural = jax.jit(
             jax.jacfwd(lambda u: jnp.concatenate([v.ravel() for v in system.space.constrain(u)[0].values()]))
         )(point)
         slopes = np.asarray(
-            jax.jit(jax.jacfwd(lambda s, u: summary(s, system.space.constrain(u)[0]), 1))(
-                _all_gaussian(system), point
-            )
+            jax.jit(jax.jacfwd(lambda s, u: summary(s, system.space.constrain(u)[0]), 1))(_all_gaussian(system), point)
         )
     norms = np.linalg.norm(np.nan_to_num(slopes), axis=0)
     norms = np.where(norms > 1e-10 * norms.max(), norms, np.inf)
-    strengths, directions = np.linalg.eigh(
-        (np.nan_to_num(slopes) / norms).T @ (np.nan_to_num(slopes) / norms)
-    )
+    strengths, directions = np.linalg.eigh((np.nan_to_num(slopes) / norms).T @ (np.nan_to_num(slopes) / norms))
     blind = _reduced(directions[:, strengths < 1e-10 * max(strengths.max(), 1)].T)
     values = np.concatenate([np.ravel(params[name]) for name in system.space.parameters])
     changes = blind / np.where(np.isfinite(norms), norms, 1) @ np.asarray(natural).T

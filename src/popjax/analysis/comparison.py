@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
 
 from popjax.analysis.fitted import Fitted, pooled
-import jax
+from popjax.errors import InputError, one_of
 from popjax.filters import Filter
 from popjax.inference.mle import maximise
 from popjax.inference.problem import Problem
-from popjax.random.kernels import tuned_jit
-from popjax.errors import InputError, one_of
 from popjax.model.system import System
+from popjax.random.kernels import tuned_jit
 
 
 def check_same_data(systems: Mapping[str, System]) -> None:
@@ -29,9 +29,7 @@ def check_same_data(systems: Mapping[str, System]) -> None:
                     values[-system.steps :].reshape(system.steps, -1),
                     np.asarray(present).reshape(system.steps, -1),
                 )
-                cells[name] = [
-                    (system.years[t], *np.sort(values[t][mask[t]])) for t in np.flatnonzero(mask.any(1))
-                ]
+                cells[name] = [(system.years[t], *np.sort(values[t][mask[t]])) for t in np.flatnonzero(mask.any(1))]
             else:
                 cells[name] = [tuple(values.ravel())]
         return cells
@@ -41,7 +39,8 @@ def check_same_data(systems: Mapping[str, System]) -> None:
         if sorted(cells.values()) != sorted(reference.values()):
             differing = sorted(key for key in {*cells, *reference} if cells.get(key) != reference.get(key))
             raise InputError(
-                f"'{first}' and '{name}' were fitted to different data ({', '.join(differing)}). Fit both to the same observations."
+                f"'{first}' and '{name}' were fitted to different data ({', '.join(differing)}). "
+                "Fit both to the same observations."
             )
 
 
@@ -79,9 +78,7 @@ def mixed(datasets: Sequence[xr.Dataset], chances: np.ndarray, count: int) -> xr
     def everywhere(name: str) -> bool:
         axes = [d for d in first[name].dims if d not in ("draw", "year")]
         return all(
-            name in o
-            and set(o[name].dims) == set(first[name].dims)
-            and all(o[d].equals(first[d]) for d in axes)
+            name in o and set(o[name].dims) == set(first[name].dims) and all(o[d].equals(first[d]) for d in axes)
             for o in datasets
         )
 
@@ -109,8 +106,13 @@ def predictive_score(fit: Fitted, seed: int = 0) -> float:
     States are predicted one step ahead, but parameters come from the whole posterior, so it flatters a large model.
     """
     params = {name: np.moveaxis(value, -1, 0) for name, value in fit.draws(64)[0].items()}
-    keys, how = jax.random.split(jax.random.key(seed), len(next(iter(params.values())))), Filter("bootstrap", 2048)
-    increments = tuned_jit(lambda system, draws: jax.lax.map(lambda draw: how(draw[0], system, draw[1]).increments, draws))
+    keys, how = (
+        jax.random.split(jax.random.key(seed), len(next(iter(params.values())))),
+        Filter("bootstrap", 2048),
+    )
+    increments = tuned_jit(
+        lambda system, draws: jax.lax.map(lambda draw: how(draw[0], system, draw[1]).increments, draws)
+    )
     return float(special.logsumexp(increments(fit.system, (keys, params)), axis=0, b=1 / len(keys)).sum())
 
 

@@ -36,16 +36,12 @@ def demography(fit: Fitted, year: int | None = None, draws: int = 200, seed: int
     return result
 
 
-def demography_at(
-    system: System, params: dict[str, Any], paths: dict[str, Any], t: int, seed: int = 0
-) -> xr.Dataset:
+def demography_at(system: System, params: dict[str, Any], paths: dict[str, Any], t: int, seed: int = 0) -> xr.Dataset:
     with jax.enable_x64():  # differences and roots near 1 need it
         params, state = jax.tree.map(lambda x: jnp.asarray(x, dtype=float), params), state_at(paths, t - 1)
         matrices, births = map(np.asarray, projection_matrices(system, params, state, t))
         if not np.isfinite(matrices).all():
-            raise InputError(
-                "the expected year is not finite at these parameters. Look for a division by zero."
-            )
+            raise InputError("the expected year is not finite at these parameters. Look for a division by zero.")
         result = analyse(matrices, births, system.classes.flat_labels())
         slopes, values = _parameter_sensitivities(system, params, state, t, result["sensitivity"].values)
         words = np.random.default_rng(seed).integers(2**32, size=2, dtype=np.uint32)
@@ -65,7 +61,8 @@ def demography_at(
         result["equilibrium"] = (("draw", "class"), equilibrium.values.reshape(len(radius), -1))
         result["equilibrium_return_rate"] = ("draw", radius)
         result.attrs["notes"].append(
-            f"{np.mean(np.isfinite(radius)):.0%} of draws have an equilibrium, and {np.mean(radius < 1):.0%} a stable one "
+            f"{np.mean(np.isfinite(radius)):.0%} of draws have an equilibrium, "
+            f"and {np.mean(radius < 1):.0%} a stable one "
             "(a return rate below 1)."
         )
     return result
@@ -97,9 +94,7 @@ def _stochastic_growth(system: System, params: Params, state: Year, seed: Array)
     """The long-run growth of a product of matrices, with years drawn at random and environments simulated."""
     columns, counts = jnp.arange(state.counts.shape[-1]), system.plausible(state).counts
     varying = [
-        name
-        for name, process in system.model.year.items()
-        if isinstance(process, Environment | MarkovChain | Let)
+        name for name, process in system.model.year.items() if isinstance(process, Environment | MarkovChain | Let)
     ]
 
     def year(carry: tuple[Array, Any], index: Array) -> tuple[tuple[Array, Any], Array]:
@@ -132,21 +127,15 @@ def _equilibrium(system: System, params: Params, state: Year, t: Any) -> tuple[A
 
     def flat_year(flat: Array, rest: Year) -> Array:
         ends = np.cumsum([part.size // particles for part in moving(rest)])[:-1]
-        counts, *queues = (
-            x.reshape(like.shape) for x, like in zip(jnp.split(flat, ends), moving(rest), strict=True)
-        )
+        counts, *queues = (x.reshape(like.shape) for x, like in zip(jnp.split(flat, ends), moving(rest), strict=True))
         return flatten(
-            moving(
-                year(rest._replace(counts=counts, memory=rest.memory | dict(zip(lags, queues, strict=True))))
-            )
+            moving(year(rest._replace(counts=counts, memory=rest.memory | dict(zip(lags, queues, strict=True)))))
         )
 
     start = system.plausible(state)
     slope, far = (jacobian(lambda x: flat_year(x, start), flatten(moving(start)) * scale) for scale in (1, 2))
     # Small steps settle on a fixed point even where the year itself would cycle about it.
-    state = lax.fori_loop(
-        0, 4000, lambda _, s: jax.tree.map(lambda old, new: old + (new - old) / 4, s, year(s)), start
-    )
+    state = lax.fori_loop(0, 4000, lambda _, s: jax.tree.map(lambda old, new: old + (new - old) / 4, s, year(s)), start)
 
     def newton(_: int, flat: Array) -> Array:
         change = jacobian(lambda x: flat_year(x, state), flat) - jnp.eye(len(flat))
@@ -172,14 +161,8 @@ def tabulate(result: xr.Dataset) -> pd.DataFrame:
     rows = {}
     for name, array in result.data_vars.items():
         if array.ndim <= 2:
-            cells = (
-                [f"{name}[{label}]" for label in array[array.dims[1]].values]
-                if array.ndim == 2
-                else [str(name)]
-            )
+            cells = [f"{name}[{label}]" for label in array[array.dims[1]].values] if array.ndim == 2 else [str(name)]
             for cell, values in zip(cells, array.values.reshape(len(array), -1).T, strict=True):
                 if np.isfinite(values).sum() > 1:
-                    rows[cell] = {
-                        key: value[0] for key, value in statistics(values[np.isfinite(values)]).items()
-                    }
+                    rows[cell] = {key: value[0] for key, value in statistics(values[np.isfinite(values)]).items()}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("name")

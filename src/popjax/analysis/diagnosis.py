@@ -64,9 +64,7 @@ def explain_failure(
     def best_by_cell(t: Array, generation: Generation) -> dict[str, Array]:
         return {name: jnp.nanmax(density, axis=-1) for name, density in generation.state.measures.items()}
 
-    result = jax.device_get(
-        jax.jit(lambda s, p: how.run(jnp.asarray(seed), s, p, best_by_cell))(system, params)
-    )
+    result = jax.device_get(jax.jit(lambda s, p: how.run(jnp.asarray(seed), s, p, best_by_cell))(system, params))
     side = float(system.side_log_likelihood(params))
     if result.invalid.any() or np.isnan(side):
         try:
@@ -77,19 +75,18 @@ def explain_failure(
         return f"in {year}, some particles met an invalid rate or too large a count. Keep the rates in range."
     if side == -np.inf:
         names = " or ".join(name for name in system.model.observations if name not in system.model.surveys)
-        return (
-            f"the data of '{names}' are impossible at these parameters. Check for a rate of exactly 0 or 1."
-        )
+        return f"the data of '{names}' are impossible at these parameters. Check for a rate of exactly 0 or 1."
     if np.isfinite(result.increments).all():
-        return (
-            "the filter can explain the data at these parameters, though its Gaussian approximation cannot."
-        )
+        return "the filter can explain the data at these parameters, though its Gaussian approximation cannot."
     step = int(np.argmax(result.increments == -np.inf))
     year, cure = int(system.years[step]), "Check that value and the parameters, or use more particles."
     for name, best in result.kept.items():
         for cell in np.flatnonzero(best[step] == -np.inf)[:1]:
             by = system.classes.ordered(system.model.surveys[name].by)
             label = f" [{system.classes.flat_labels(by)[cell]}]" if by and best[step].size > 1 else ""
-            return f"no particle could explain the series '{name}'{label} in {year} ({data[name].place(year, cell)}). {cure}"
+            return (
+                f"no particle could explain the series '{name}'{label} in {year} "
+                f"({data[name].place(year, cell)}). {cure}"
+            )
     names = ", ".join(f"'{name}'" for name in result.kept if np.asarray(system.present[name])[step].any())
     return f"no one particle could explain all of {names} in {year}. {cure}"

@@ -69,9 +69,7 @@ class Fitted:
         """Each parameter, then the counts `n` and each named value: its draws, and the ESS of its cells."""
         for name, values in self.posterior.params.items():
             coordinates = self.system.space.parameters[name].coordinates
-            array = xr.DataArray(
-                values, {d: list(v) for d, v in coordinates.items()}, ["chain", "draw", *coordinates]
-            )
+            array = xr.DataArray(values, {d: list(v) for d, v in coordinates.items()}, ["chain", "draw", *coordinates])
             yield name, array, self.posterior.ess[name]
         for name in ["n", *dict(self.system.layout.outputs)]:
             values, ess = self.posterior.paths[name], self.posterior.ess[name]
@@ -91,9 +89,7 @@ class Fitted:
         """The parameters and derived quantities, with their effective sample sizes and Monte Carlo errors."""
         order = [*self.model.priors, *self.model.derived]
         tables = {
-            name: _table(array, ess).set_axis(
-                cell_names(name, {str(d): array[d].values for d in array.dims[2:]})
-            )
+            name: _table(array, ess).set_axis(cell_names(name, {str(d): list(array[d].values) for d in array.dims[2:]}))
             for name, array, ess in self.quantities()
             if name in order
         }
@@ -107,9 +103,7 @@ class Fitted:
         tables = []
         for name, array, ess in self.quantities():
             if name not in self.model.priors and "year" in array.dims:
-                cells = pd.MultiIndex.from_product(
-                    [array[d].values for d in array.dims[2:]], names=array.dims[2:]
-                )
+                cells = pd.MultiIndex.from_product([array[d].values for d in array.dims[2:]], names=array.dims[2:])
                 tables.append(_table(array, ess).set_axis(cells).reset_index().assign(name=name))
         table = pd.concat(tables, ignore_index=True).dropna(subset="mean")
         front = ["name", "year", *(d for d in self.system.classes.names if d in table)]
@@ -139,11 +133,11 @@ class Fitted:
         )
 
         def along(system: System, params: Any, paths: Any) -> Any:
-            first = system.surveys_on_path(Random(words, 0, columns), params, paths, 0, first=True)  # type: ignore[arg-type]
+            first = system.surveys_on_path(Random(words, 0, columns), params, paths, 0, first=True)
             later = jax.lax.map(
                 lambda t: system.surveys_on_path(Random(words, t, columns), params, paths, t),
                 jnp.arange(1, system.steps),
-            )  # type: ignore[arg-type]
+            )
             return joined(first, later)
 
         return {
@@ -155,11 +149,7 @@ class Fitted:
 def observed(system: System, survey: Survey, name: str) -> tuple[np.ndarray, list[str]]:
     """A survey's data as (steps, cells), and the cells' labels."""
     request = system.model.requests[name]
-    labels = (
-        list(request.columns)
-        if len(request.columns) > 1
-        else system.classes.flat_labels(list(request.labels))
-    )
+    labels = list(request.columns) if len(request.columns) > 1 else system.classes.flat_labels(list(request.labels))
     return survey.series[name].on(system.years).reshape(system.steps, -1), labels
 
 

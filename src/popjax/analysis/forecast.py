@@ -45,9 +45,7 @@ class Futures:
     def summary(self, of: str = "population") -> pd.DataFrame:
         """The mean, SD and 95% interval for each scenario and year."""
         array = self.series(of)
-        index = pd.MultiIndex.from_product(
-            [array["scenario"].values, array["year"].values], names=["scenario", "year"]
-        )
+        index = pd.MultiIndex.from_product([array["scenario"].values, array["year"].values], names=["scenario", "year"])
         return pd.DataFrame(statistics(array.transpose("draw", "scenario", "year").values), index)
 
     def quasi_extinction(self, threshold: float, of: str = "population") -> pd.DataFrame:
@@ -57,7 +55,9 @@ class Futures:
     def risk(
         self, *, threshold: float | None = None, target: float | None = None, of: str = "population"
     ) -> pd.DataFrame:
-        """For each scenario: the final size, the chances of decline, quasi-extinction and meeting a target, and yield."""
+        """For each scenario: the final size, the chances of decline, quasi-extinction and meeting a target, and
+        yield.
+        """
         array = self.series(of)
         final, harvest = (
             array.isel(year=-1, drop=True),
@@ -88,9 +88,7 @@ class Futures:
 
 def forecast(fit: Fitted, years: int, scenarios: Mapping[str, Scenario], draws: int, seed: int) -> Futures:
     if not 1 <= years <= 10_000 or draws < 2 or not scenarios:
-        raise InputError(
-            "a forecast needs from 1 to 10,000 years, at least 2 draws, and at least one scenario."
-        )
+        raise InputError("a forecast needs from 1 to 10,000 years, at least 2 draws, and at least one scenario.")
     future, rng = fit.system.years[-1] + np.arange(1, years + 1), np.random.default_rng(seed)
     points = pooled(fit.posterior.sample_stats["point"])
     index = np.linspace(0, len(points) - 1, draws).astype(int)
@@ -103,19 +101,11 @@ def forecast(fit: Fitted, years: int, scenarios: Mapping[str, Scenario], draws: 
             system = bind(model, data, checked_from=fit.system.steps).measuring("sample")
             params = _continued(fit.system, system, points[index], rng) if params is None else params
             known = {c: np.isfinite(data[c].on(future)).all() for c in model.covariates}
-            idle = {
-                s
-                for s, reads in system.layout.survey_reads
-                if not all(known.get(read, True) for read in reads)
-            }
+            idle = {s for s, reads in system.layout.survey_reads if not all(known.get(read, True) for read in reads)}
             overrides = tuple((key, rate) for key, rate in scenario.rates.items() if key in model.priors)
-            results.append(
-                _futures(fit, dataclasses.replace(system, overrides=overrides), params, paths, words, idle)
-            )
+            results.append(_futures(fit, dataclasses.replace(system, overrides=overrides), params, paths, words, idle))
         notes += [f"The survey '{s}' is left out, for want of its future covariates." for s in sorted(idle)]
-    timed = [
-        name for name, p in fit.system.space.parameters.items() if {"year", "interval"} & set(p.coordinates)
-    ]
+    timed = [name for name, p in fit.system.space.parameters.items() if {"year", "interval"} & set(p.coordinates)]
     notes += [f"Future values of {', '.join(timed)} are drawn from their priors."] * bool(timed)
     shared = [
         name
@@ -126,9 +116,7 @@ def forecast(fit: Fitted, years: int, scenarios: Mapping[str, Scenario], draws: 
     return Futures(joined, fit.labels, list(dict.fromkeys(notes)))
 
 
-def _continued(
-    fitted: System, longer: System, points: np.ndarray, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
+def _continued(fitted: System, longer: System, points: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """The fitted parameters, with those of future years drawn from their priors given the rest."""
     extended = longer.space.sample(rng, len(points), given=fitted.space.split(points))
     return {
@@ -144,26 +132,22 @@ def _futures(
     surveys = [name for name in system.model.surveys if name not in idle]
 
     def run(system: System, params: Params, paths: dict[str, Array]) -> Any:
-        latest = fit.system.measuring("sample").surveys_on_path(
-            Random(seed, last, columns), fit_params, paths, last
-        )  # type: ignore[arg-type]
+        latest = fit.system.measuring("sample").surveys_on_path(Random(seed, last, columns), fit_params, paths, last)
         for name in surveys:
             real = observed(fit.system, fit.survey, name)[0][-1].reshape(*latest[name].shape[:-1], 1)
             latest[name] = jnp.where(np.isnan(real), latest[name], real)
         state, context = (
             state_at(paths, last),
             system.context(params, last, draw := Random(seed, last, columns)),
-        )  # type: ignore[arg-type]
+        )
         context.values["n"] = state.counts
         for process in system.model.year.values():
             if isinstance(process, Block):  # one that the scenario adds has no memory yet
                 process.begin(draw, context)
-        state = state._replace(
-            memory={name: state.memory.get(name, value) for name, value in context.memory.items()}
-        )
+        state = state._replace(memory={name: state.memory.get(name, value) for name, value in context.memory.items()})
 
         def year(carry: tuple[Year, dict[str, Array]], t: Array) -> Any:
-            draw = Random(seed, t, columns)  # type: ignore[arg-type]
+            draw = Random(seed, t, columns)
             context = system.context(params, t, draw)
             context.values.update(carry[1])
             state = system.next_year(context, draw, carry[0], t)
@@ -176,8 +160,7 @@ def _futures(
         return latest, lax.scan(year, (state, latest), jnp.arange(last + 1, system.steps))[1]
 
     fit_params = {
-        name: value[tuple(map(slice, fit.system.space.parameters[name].shape))]
-        for name, value in params.items()
+        name: value[tuple(map(slice, fit.system.space.parameters[name].shape))] for name, value in params.items()
     }
     latest, later = jax.device_get(jax.jit(run)(system, params, paths))
     if not np.isfinite(later["n"]).all():
@@ -194,9 +177,7 @@ def _futures(
                 if np.size(first) in (1, values[0].size)
                 else values[0] * np.nan
             )
-            variables[name] = labelled(
-                system, np.moveaxis(np.concatenate([first[None], values]), -1, 0), leading
-            )
+            variables[name] = labelled(system, np.moveaxis(np.concatenate([first[None], values]), -1, 0), leading)
     classes = [name for name in system.classes.names if name in variables["n"].dims]
     taken = [
         variables[str(p.record)].sum(classes, skipna=False)

@@ -26,17 +26,13 @@ def analyse(matrices: np.ndarray, births: np.ndarray, labels: list[str]) -> xr.D
         sensitivity = value[:, :, None] * stable[:, None, :] / overlap[..., None]
         immortal = np.abs(np.linalg.eigvals(matrices - births)).max(1) >= 1
         lifetimes = np.linalg.pinv(np.eye(size) - matrices + births)
-        net = np.where(
-            immortal | ~births.any((1, 2)), np.nan, np.abs(np.linalg.eigvals(births @ lifetimes)).max(1)
-        )
+        net = np.where(immortal | ~births.any((1, 2)), np.nan, np.abs(np.linalg.eigvals(births @ lifetimes)).max(1))
         # At a growth rate of 1 the usual ratio of logs is 0/0; its limit is the mean age of parents.
         parental_age = growth / (sensitivity * births).sum((1, 2))
         scalars = {
             "growth_rate": growth,
             "net_reproductive_rate": net,
-            "generation_time": np.where(
-                np.abs(growth - 1) < 1e-4, parental_age, np.log(net) / np.log(growth)
-            ),
+            "generation_time": np.where(np.abs(growth - 1) < 1e-4, parental_age, np.log(net) / np.log(growth)),
             "damping_ratio": growth / moduli[:, 1] if size > 1 else np.full(len(growth), np.nan),
             "reactivity": matrices.sum(1).max(1) / growth,
             "inertia_upper": value.max(1) / overlap[:, 0],
@@ -64,7 +60,8 @@ def _notes(matrices: np.ndarray, roots: np.ndarray, growth: np.ndarray, net: np.
     on_top = np.abs(roots) > growth[:, None] * (1 - 1e-6)
     repeated = on_top & (np.abs(roots - growth[:, None]) < 1e-6 * growth[:, None])
     cases = {
-        "The matrix is reducible: some classes never contribute to others. The measures are those of the fastest-growing "
+        "The matrix is reducible: some classes never contribute to others. "
+        "The measures are those of the fastest-growing "
         "part, and a population that starts outside it grows differently.": connected_components(
             matrices.any(0), connection="strong"
         )[0]
@@ -77,8 +74,6 @@ def _notes(matrices: np.ndarray, roots: np.ndarray, growth: np.ndarray, net: np.
         "The growth rate is zero: every lineage ends, so there is no stable distribution to speak of.": (
             growth == 0
         ).any(),
-        "The net reproductive rate is undefined where there are no births, or animals never die.": np.isnan(
-            net
-        ).any(),
+        "The net reproductive rate is undefined where there are no births, or animals never die.": np.isnan(net).any(),
     }
     return [note for note, applies in cases.items() if applies]

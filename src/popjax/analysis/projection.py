@@ -57,9 +57,7 @@ def jacobian(function: Callable[[Array], Array], at: Array) -> Array:
 
 def state_at(paths: dict[str, Any], step: int) -> Year:
     """The carried state at one step of recorded paths, which have particles last."""
-    memory = {
-        name.removeprefix("memory."): x[step] for name, x in paths.items() if name.startswith("memory.")
-    }
+    memory = {name.removeprefix("memory."): x[step] for name, x in paths.items() if name.startswith("memory.")}
     return jax.tree.map(lambda x: jnp.asarray(x, dtype=float), Year(paths["n"][step], memory, {}, {}, {}))
 
 
@@ -69,16 +67,12 @@ def projection_matrices(system: System, params: Params, state: Year, t: Any) -> 
 
     def matrix(sterile: Collection[str]) -> Array:
         def year(counts: Array) -> Array:
-            return system.step(
-                Frozen(counts.shape[-1], sterile), params, state._replace(counts=counts), t
-            ).counts
+            return system.step(Frozen(counts.shape[-1], sterile), params, state._replace(counts=counts), t).counts
 
         return jacobian(year, system.plausible(state).counts)
 
     whole = matrix(())
-    return whole, whole - matrix(
-        [name for name, process in system.model.year.items() if isinstance(process, Birth)]
-    )
+    return whole, whole - matrix([name for name, process in system.model.year.items() if isinstance(process, Birth)])
 
 
 class Stage(NamedTuple):
@@ -118,6 +112,5 @@ def stages(system: System, params: Params) -> list[Stage]:
 
     found = jax.jit(matrices)(system, params, system.plausible(expected_start(system, params)))
     return [
-        Stage(name, np.asarray(matrix), random[name])
-        for name, matrix in zip(system.model.year, found, strict=True)
+        Stage(name, np.asarray(matrix), random[name]) for name, matrix in zip(system.model.year, found, strict=True)
     ]

@@ -44,23 +44,15 @@ class Scenario:
         for name in self.rates:
             one_of("parameter or definition", name, [*model.priors, *model.define])
         year = {
-            name: self.replace.get(name, process)
-            for name, process in model.year.items()
-            if name not in self.remove
+            name: self.replace.get(name, process) for name, process in model.year.items() if name not in self.remove
         }
         # Keeping its name keeps a process's random numbers the same in every scenario.
-        processes = [_renamed(process, name, model.year[name]) for name, process in year.items()] + list(
-            self.add
-        )
+        processes = [_renamed(process, name, model.year[name]) for name, process in year.items()] + list(self.add)
         processes = [
             dataclasses.replace(p, record=f"yield_{i}") if isinstance(p, Harvest) and p.record is None else p
             for i, p in enumerate(processes)
         ]
-        surveys = {
-            n: part
-            for n, part in model.observations.items()
-            if getattr(part, "after", None) not in self.remove
-        }
+        surveys = {n: part for n, part in model.observations.items() if getattr(part, "after", None) not in self.remove}
         define = {name: self.rates.get(name, rate) for name, rate in model.define.items()}
         return dataclasses.replace(
             model, processes=processes, observations=surveys, define=define, data={}, source=None
@@ -95,19 +87,14 @@ def _renamed(process: Any, name: str, original: Any) -> Process:
 
 
 def _rows(given: Any, future: np.ndarray, labels: Mapping[str, tuple[str, ...]]) -> dict[int, Any]:
-    by_year = isinstance(given, Mapping) and not (
-        labels and set(map(str, given)) <= set(next(iter(labels.values())))
-    )
+    by_year = isinstance(given, Mapping) and not (labels and set(map(str, given)) <= set(next(iter(labels.values()))))
     if isinstance(given, list | tuple | np.ndarray) and len(given) != len(future):
         raise InputError(f"give one value, or one for each of the {len(future)} forecast years.")
     try:
         if by_year:
             return {int(year): by_label(value, list(labels.values())) for year, value in given.items()}
         values = given if isinstance(given, list | tuple | np.ndarray) else [given] * len(future)
-        return {
-            int(year): by_label(value, list(labels.values()))
-            for year, value in zip(future, values, strict=True)
-        }
+        return {int(year): by_label(value, list(labels.values())) for year, value in zip(future, values, strict=True)}
     except InputError:
         raise
     except (TypeError, ValueError):

@@ -27,10 +27,16 @@ from popjax.io.benchfile import Bench, Case, load_bench
 @contextmanager
 def _watched() -> Iterator[dict[str, float]]:
     """The wall time, the time that JAX spends compiling, and the peak resident memory."""
-    figures, done, process = {"compile_seconds": 0.0, "peak_memory_mb": 0.0}, threading.Event(), psutil.Process()
+    figures, done, process = (
+        {"compile_seconds": 0.0, "peak_memory_mb": 0.0},
+        threading.Event(),
+        psutil.Process(),
+    )
 
     def listen(event: str, duration_secs: float, **_: Any) -> None:
-        figures["compile_seconds"] += duration_secs * event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration"))
+        figures["compile_seconds"] += duration_secs * event.endswith(
+            ("backend_compile_duration", "jaxpr_to_mlir_module_duration")
+        )
 
     def watch() -> None:
         while not done.wait(0.02):
@@ -49,31 +55,69 @@ def _watched() -> Iterator[dict[str, float]]:
 
 def _filter_row(case: Case, options: dict[str, Any], seed: int, replicates: int) -> dict[str, Any]:
     result = loglik(case.model, case.params or {}, case.data, replicates=replicates, seed=seed, **options)
-    estimate, variance, seconds = log_mean(result.log_likelihood)[0], result.log_likelihood.var(ddof=1), float(np.median(result.seconds))
-    figures = {"log_likelihood": estimate, "variance": variance, "seconds_per_filter": seconds, "variance_times_cost": variance * seconds}
-    return figures | {"error": abs(estimate - (np.nan if case.log_likelihood is None else case.log_likelihood)), "note": "; ".join(result.notes)}
+    estimate, variance, seconds = (
+        log_mean(result.log_likelihood)[0],
+        result.log_likelihood.var(ddof=1),
+        float(np.median(result.seconds)),
+    )
+    figures = {
+        "log_likelihood": estimate,
+        "variance": variance,
+        "seconds_per_filter": seconds,
+        "variance_times_cost": variance * seconds,
+    }
+    return figures | {
+        "error": abs(estimate - (np.nan if case.log_likelihood is None else case.log_likelihood)),
+        "note": "; ".join(result.notes),
+    }
 
 
 def _fit_row(case: Case, options: dict[str, Any], seed: int) -> dict[str, Any]:
     (system, survey), options = prepared(case.model, case.data), dict(options)
     method = options.pop("method")
-    posterior = method(Problem(system, system.space, seed), **options) if callable(method) else sample(system, system.space, method, seed=seed, **options)
+    posterior = (
+        method(Problem(system, system.space, seed), **options)
+        if callable(method)
+        else sample(system, system.space, method, seed=seed, **options)
+    )
     means = parameter_table(system, {name: pooled(value) for name, value in posterior.params.items()}).mean()
     error = np.nan if case.posterior is None else ((means - case.posterior["mean"]) / case.posterior["sd"]).abs().max()
-    labels = ["NOT CONVERGED"] * (not posterior.converged) + ["approximate"] * bool(posterior.approximation) + survey.labels
-    return {"ess": posterior.worst_ess, "log_evidence": posterior.log_evidence, "error": error, "note": "; ".join(labels)}
+    labels = (
+        ["NOT CONVERGED"] * (not posterior.converged) + ["approximate"] * bool(posterior.approximation) + survey.labels
+    )
+    return {
+        "ess": posterior.worst_ess,
+        "log_evidence": posterior.log_evidence,
+        "error": error,
+        "note": "; ".join(labels),
+    }
 
 
 def rows(config: Bench) -> Iterator[dict[str, Any]]:
     """Run each cell of the grid. A model's later cells reuse compiled code, so see `compile_seconds`."""
-    entries = [("filter", *entry) for entry in config.filters.items()] + [("fit", *entry) for entry in config.methods.items()]
+    entries = [("filter", *entry) for entry in config.filters.items()] + [
+        ("fit", *entry) for entry in config.methods.items()
+    ]
     for (name, case), (kind, label, options), seed in itertools.product(config.models.items(), entries, config.seeds):
         for particles in np.atleast_1d(options.get("particles", 0)).tolist():
             chosen = options | ({"particles": particles} if particles else {})
             with located(f"'{label}' on '{name}'"), _watched() as figures:
-                row = _filter_row(case, chosen, seed, config.replicates) if kind == "filter" else _fit_row(case, chosen, seed)
+                row = (
+                    _filter_row(case, chosen, seed, config.replicates)
+                    if kind == "filter"
+                    else _fit_row(case, chosen, seed)
+                )
             speed = {"ess_per_second": row["ess"] / figures["seconds"]} if kind == "fit" else {}
-            yield {"model": name, "kind": kind, "method": label, "particles": particles or np.nan, "seed": seed, **figures, **speed, **row}
+            yield {
+                "model": name,
+                "kind": kind,
+                "method": label,
+                "particles": particles or np.nan,
+                "seed": seed,
+                **figures,
+                **speed,
+                **row,
+            }
 
 
 def bench(config: str | Path) -> pd.DataFrame:

@@ -49,9 +49,7 @@ class Check:
 
         drawn = checks.prior_draws(self.system, draws, self.seed) if self.system.space.size else {}
         words = np.random.default_rng(self.seed).integers(2**32, size=2, dtype=np.uint32)
-        states, surveys = histories(
-            self.system, jax.tree.map(lambda x: np.moveaxis(x, 0, -1), drawn), words, draws
-        )
+        states, surveys = histories(self.system, jax.tree.map(lambda x: np.moveaxis(x, 0, -1), drawn), words, draws)
         sound = np.isfinite(states["n"]).reshape(-1, draws).all(0)
         if not sound.any():
             raise InputError(
@@ -79,7 +77,10 @@ class Check:
                 for j, i in np.argwhere(matrix.T)
             ]
         lines = [
-            f"'{model.name}' agrees with its data: {years[0]} to {years[-1]}, {len(matrix)} classes, {self.system.space.size} parameters.",
+            (
+                f"'{model.name}' agrees with its data: {years[0]} to {years[-1]}, {len(matrix)} classes, "
+                f"{self.system.space.size} parameters."
+            ),
             *self.survey.labels,
             f"Observations in the likelihood: {', '.join(counts)}",
             "The year:",
@@ -103,9 +104,7 @@ def check(model: ModelLike, data: Any = None, *, params: ParamsLike | None = Non
     with located(f"model '{system.model.name}'"):
         if not np.isfinite(histories(system, values, np.zeros(2, np.uint32), 16)[0]["n"]).all():
             check_rates(system, values)
-    matrix = np.asarray(
-        projection_matrices(system, values, expected_start(system, values), 1)[0][0], dtype=float
-    )
+    matrix = np.asarray(projection_matrices(system, values, expected_start(system, values), 1)[0][0], dtype=float)
     return Check(system, survey, values, stages(system, values), pd.DataFrame(matrix, labels, labels), seed)
 
 
@@ -125,15 +124,11 @@ def demography(matrix: Any, births: Any = None) -> xr.Dataset:
     ):
         raise InputError("a projection matrix is square, with finite entries that are not negative.")
     fertile = (
-        np.pad(values[:1, 1:], ((0, len(values) - 1), (1, 0)))
-        if births is None
-        else np.asarray(births, dtype=float)
+        np.pad(values[:1, 1:], ((0, len(values) - 1), (1, 0))) if births is None else np.asarray(births, dtype=float)
     )
     if fertile.shape != values.shape or not ((fertile >= 0) & (fertile <= values)).all():
         raise InputError("`births` must have the matrix's shape, with each entry from 0 to the matrix's own.")
     labels = [str(label) for label in getattr(matrix, "columns", range(1, len(values) + 1))]
     result = analyse(values[None], fertile[None], labels).isel(draw=0)
-    result.attrs["notes"] += ["The first row, less its first entry, is taken to be reproduction."] * (
-        births is None
-    )
+    result.attrs["notes"] += ["The first row, less its first entry, is taken to be reproduction."] * (births is None)
     return result

@@ -29,13 +29,27 @@ class Comparison:
 
     def states(self, draws: int = 4000) -> xr.Dataset:
         """Model-averaged draws of the `population`, and of each yearly quantity that all the models have."""
-        return comparison.mixed([comparison.yearly_draws(fit) for fit in self.fits.values()], self.table["probability"].to_numpy(), draws)
+        return comparison.mixed(
+            [comparison.yearly_draws(fit) for fit in self.fits.values()],
+            self.table["probability"].to_numpy(),
+            draws,
+        )
 
-    def forecast(self, years: int = 10, scenarios: Scenario | Mapping[str, Scenario] | None = None, *, draws: int = 2000, seed: int = 0) -> Forecast:
+    def forecast(
+        self,
+        years: int = 10,
+        scenarios: Scenario | Mapping[str, Scenario] | None = None,
+        *,
+        draws: int = 2000,
+        seed: int = 0,
+    ) -> Forecast:
         """A forecast that carries model uncertainty too."""
         parts = [fit.forecast(years, scenarios, draws=draws, seed=seed + i) for i, fit in enumerate(self.fits.values())]
         averaged = comparison.mixed([part.draws for part in parts], self.table["probability"].to_numpy(), draws)
-        notes = [f"Averaged over {', '.join(self.fits)}.", *dict.fromkeys(note for part in parts for note in part.notes)]
+        notes = [
+            f"Averaged over {', '.join(self.fits)}.",
+            *dict.fromkeys(note for part in parts for note in part.notes),
+        ]
         return Forecast(averaged, self.labels, notes)
 
     def __repr__(self) -> str:
@@ -63,10 +77,16 @@ def compare(
     names = list(fits) if isinstance(fits, Mapping) else [fit.model.name for fit in loaded]
     if len(names) < 2:
         raise InputError("a comparison needs at least two fits.")
-    named = {name if names.count(name) == 1 else f"{name} ({i})": fit for i, (name, fit) in enumerate(zip(names, loaded, strict=True), 1)}
+    named = {
+        name if names.count(name) == 1 else f"{name} ({i})": fit
+        for i, (name, fit) in enumerate(zip(names, loaded, strict=True), 1)
+    }
     comparison.check_same_data({name: fit.system for name, fit in named.items()})
     prior = comparison.prior_weights(list(named), weights)
-    table, labels = comparison.probabilities(named, prior), [f"{name}: {'; '.join(fit.labels)}" for name, fit in named.items() if fit.labels]
+    table, labels = (
+        comparison.probabilities(named, prior),
+        [f"{name}: {'; '.join(fit.labels)}" for name, fit in named.items() if fit.labels],
+    )
     problems = [Problem(fit.system, fit.system.space, seed + i) for i, fit in enumerate(loaded)]
     points = [pooled(fit.posterior.sample_stats["point"]) for fit in loaded]
     if one_of("route", route, ["evidence", "sis", "pmmh"]) == "sis":
@@ -76,6 +96,9 @@ def compare(
         table["probability"], table["probability_error"] = across_models.by_jumps(problems, prior, points, **options)
     table["predictive_score"] = [comparison.predictive_score(fit, seed) for fit in loaded]
     if aic or any("aic" in fit.posterior.diagnostics for fit in loaded):
-        table["aic"] = [fit.posterior.diagnostics.get("aic") or comparison.aic(*parts) for fit, *parts in zip(loaded, problems, points, strict=True)]
+        table["aic"] = [
+            fit.posterior.diagnostics.get("aic") or comparison.aic(problem, start)
+            for fit, problem, start in zip(loaded, problems, points, strict=True)
+        ]
         table["delta_aic"] = table["aic"] - np.min(table["aic"])
     return Comparison(named, table, labels)

@@ -20,10 +20,9 @@ from popjax.api.progress import showing_progress
 from popjax.api.result import Fit
 from popjax.errors import ConvergenceWarning, InputError
 from popjax.filters import Filter
-from popjax.inference import Posterior, sample
+from popjax.inference import Posterior, sample, smc2
 from popjax.inference.methods import check_options
 from popjax.inference.problem import NothingFits, Problem
-from popjax.inference import smc2
 from popjax.inference.runner import Runner
 from popjax.io.checkpoint import Checkpoint
 from popjax.io.saved import load_fit, refuse_overwriting
@@ -106,14 +105,10 @@ def finished(
 ) -> Fit:
     """A `Fit` with its record, and a warning if it failed its checks."""
     if not posterior.approximation and posterior.paths["n"].max() > count_limit() / 2:
-        crowded = (
-            f"Counts come near {count_limit():,.0f}, above which they cannot be kept whole. {USE_FLOAT64}"
-        )
+        crowded = f"Counts come near {count_limit():,.0f}, above which they cannot be kept whole. {USE_FLOAT64}"
         posterior = dataclasses.replace(posterior, problems=(*posterior.problems, crowded))
     if posterior.problems:
-        warnings.warn(
-            f"This fit has NOT CONVERGED. {' '.join(posterior.problems)}", ConvergenceWarning, stacklevel=3
-        )
+        warnings.warn(f"This fit has NOT CONVERGED. {' '.join(posterior.problems)}", ConvergenceWarning, stacklevel=3)
     versions = {name: importlib.metadata.version(name) for name in ("popjax", "jax", "numpyro", "numpy")}
     record = {
         **settings,
@@ -147,13 +142,31 @@ def load(folder: str | Path, model: Model | None = None) -> Fit:
     return Fit(**vars(load_fit(Path(folder), model)))
 
 
-def update(earlier: Fit | str | Path, data: Any, *, seed: int = 0, draws: int = 256, runs: int = 4, progress: bool = True) -> Fit:
+def update(
+    earlier: Fit | str | Path,
+    data: Any,
+    *,
+    seed: int = 0,
+    draws: int = 256,
+    runs: int = 4,
+    progress: bool = True,
+) -> Fit:
     """Take new years into a fit by SMC2, without starting over. `data` are the whole tables, old years and new."""
     started, old = time.perf_counter(), earlier if isinstance(earlier, Fit) else load(earlier)
     system, survey = prepared(old.model, data)
     if system.layout.calendar_start != old.system.layout.calendar_start or system.steps < old.system.steps:
-        raise InputError(f"the new tables must start as the old ones did, and reach at least {old.system.years[-1]}. Give all the years.")
+        raise InputError(
+            f"the new tables must start as the old ones did, and reach at least {old.system.years[-1]}. "
+            "Give all the years."
+        )
     with showing_progress(progress) as show:
         problem = Problem(system, system.space, check_seed(seed), Runner(progress=show))
         posterior = smc2.update(problem, Problem(old.system, old.system.space), old.posterior, draws, runs)
-    return finished(system, survey, posterior, {"seed": seed, "options": {"draws": draws, "runs": runs}}, jax.devices()[:1], started)
+    return finished(
+        system,
+        survey,
+        posterior,
+        {"seed": seed, "options": {"draws": draws, "runs": runs}},
+        jax.devices()[:1],
+        started,
+    )

@@ -85,11 +85,7 @@ def loglik(
     shared, chosen = (system, read_params(system, params)), chosen_devices(devices)
     if replicates < 1:
         raise InputError("ask for at least one replicate.")
-    how = (
-        None
-        if one_of("filter", filter, [*KINDS, "kalman"]) == "kalman"
-        else Filter(filter, particles, **options)
-    )
+    how = None if one_of("filter", filter, [*KINDS, "kalman"]) == "kalman" else Filter(filter, particles, **options)
     if how:
         check_memory(particles // len(chosen), 3 * (state_size(*shared) + 4))
         how = dataclasses.replace(how, devices=tuple(chosen)) if len(chosen) > 1 else how
@@ -105,7 +101,13 @@ def loglik(
     values, statuses = (np.array([result[name] for result in results]) for name in ("value", "status"))
     notes = survey.labels + ["approximate (kalman)"] * (not how)
     if statuses.any():
-        reason = explain_failure(system, survey.series, shared[1], dataclasses.replace(how, devices=()) if how else Filter(), seeds[statuses.argmax()])
+        reason = explain_failure(
+            system,
+            survey.series,
+            shared[1],
+            dataclasses.replace(how, devices=()) if how else Filter(),
+            seeds[statuses.argmax()],
+        )
         if statuses.max() == Status.INVALID:
             raise InputError(f"model '{system.model.name}': {reason}")
         notes.append(
@@ -164,8 +166,7 @@ def simulate(
     tables = {system.model.requests[name].table for name in system.model.observations if name in series}
     simulated = tuple(table for table in system.model.tables if table in (*tables, *survey.simulated))
     named = {
-        name: labelled(system, states[name], {"year": system.years})
-        for name in ["n", *dict(system.layout.outputs)]
+        name: labelled(system, states[name], {"year": system.years}) for name in ["n", *dict(system.layout.outputs)]
     }
     made = dataclasses.replace(survey, series=series, simulated=simulated)
     return Simulation(

@@ -11,10 +11,10 @@ import xarray as xr
 from popjax.analysis import checks
 from popjax.analysis.demography import demography
 from popjax.analysis.fitted import Fitted, pooled, short
-from popjax.inference.mle import profile
-from popjax.inference.problem import Problem
 from popjax.analysis.forecast import Futures, forecast
 from popjax.analysis.scenario import Scenario
+from popjax.inference.mle import profile
+from popjax.inference.problem import Problem
 from popjax.io.saved import as_tree, refuse_overwriting, save_fit
 
 if TYPE_CHECKING:
@@ -86,7 +86,12 @@ class Fit(Fitted):
 
     def profile(self, name: str, points: int = 15) -> pd.DataFrame:
         """The profile log likelihood of one parameter, under the Gaussian approximation."""
-        values, heights = profile(Problem(self.system, self.system.space), pooled(self.posterior.sample_stats["point"]), name, points)
+        values, heights = profile(
+            Problem(self.system, self.system.space),
+            pooled(self.posterior.sample_stats["point"]),
+            name,
+            points,
+        )
         return pd.DataFrame({name: values, "approximate_log_likelihood": heights})
 
     def report(self) -> str:

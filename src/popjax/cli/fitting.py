@@ -36,17 +36,13 @@ def loglik(
     model: ModelName,
     params: Annotated[Path, Option(help="A JSON file of parameters.")],
     data: Data = None,
-    filter: Annotated[
-        str, Option(help="bootstrap, auxiliary, guided or kalman (approximate).")
-    ] = "bootstrap",
+    filter: Annotated[str, Option(help="bootstrap, auxiliary, guided or kalman (approximate).")] = "bootstrap",
     particles: Annotated[int, Option(min=1)] = 1024,
     replicates: Annotated[int, Option(min=1, max=10**7)] = 1,
     resampler: Annotated[
         str | None, Option(help="systematic (the default), stratified, residual or multinomial.")
     ] = None,
-    threshold: Annotated[
-        float | None, Option(help="Resample below this share of effective particles (0.5).")
-    ] = None,
+    threshold: Annotated[float | None, Option(help="Resample below this share of effective particles (0.5).")] = None,
     exact: Annotated[bool, Option("--exact", help="Use the slow, exact count samplers.")] = False,
     seed: Seed = 0,
     float64: Float64 = False,
@@ -114,16 +110,12 @@ def fit(
     particles: Annotated[
         int | None, Option(min=1, help="Particles in each filter or SIS run; by default, chosen for you.")
     ] = None,
-    filter: Annotated[
-        str | None, Option(help="bootstrap, auxiliary or guided; by default, chosen for you.")
-    ] = None,
+    filter: Annotated[str | None, Option(help="bootstrap, auxiliary or guided; by default, chosen for you.")] = None,
     chains: Annotated[int | None, Option(help="Parallel chains, for pmmh and gibbs.")] = None,
     correlation: Annotated[
         float | None, Option(help="Between successive filters' scores, for correlated pmmh; try 0.99.")
     ] = None,
-    delayed: Annotated[
-        bool, Option("--delayed", help="Screen pmmh's proposals with the Kalman filter.")
-    ] = False,
+    delayed: Annotated[bool, Option("--delayed", help="Screen pmmh's proposals with the Kalman filter.")] = False,
     runs: Annotated[int | None, Option(help="Independent runs, for sis and smc2 (4).")] = None,
     smoothing: Annotated[
         float | None, Option(help="The relative SD of the parameters' jitter, for sis (0.15).")
@@ -147,7 +139,8 @@ def fit(
         chains=chains,
         correlation=correlation,
         delayed=delayed or None,
-        runs=runs, use_prior=use_prior or None,
+        runs=runs,
+        use_prior=use_prior or None,
         smoothing=smoothing,
     )
     with _caching_in(out):
@@ -187,13 +180,12 @@ def update(
     _announce(result, out)
 
 
-def devices(
-    coordinator: Coordinator = None, processes: Processes = None, process_id: ProcessId = None
-) -> None:
+def devices(coordinator: Coordinator = None, processes: Processes = None, process_id: ProcessId = None) -> None:
     """Show the devices and processes that JAX finds."""
     set_up(False, None, coordinator, processes, process_id)
     say(
-        f"JAX {jax.__version__}: {jax.device_count()} {jax.default_backend()} device(s) in {jax.process_count()} process(es)"
+        f"JAX {jax.__version__}: "
+        f"{jax.device_count()} {jax.default_backend()} device(s) in {jax.process_count()} process(es)"
     )
     for device in jax.devices():
         say(f"  {device.id}: {device.device_kind}, process {device.process_index}")

@@ -14,9 +14,7 @@ from popjax.io.modelfile import shipped_models
 
 
 def models(
-    name: Annotated[
-        str | None, typer.Argument(help="Print this model's file, to start your own from.")
-    ] = None,
+    name: Annotated[str | None, typer.Argument(help="Print this model's file, to start your own from.")] = None,
 ) -> None:
     """List the shipped models. Each comes with a simulated survey."""
     if name:
@@ -29,9 +27,7 @@ def models(
 def check(
     model: ModelName,
     data: Data = None,
-    params: Annotated[
-        Path | None, Option(help="A JSON file of parameters; by default, the prior's median.")
-    ] = None,
+    params: Annotated[Path | None, Option(help="A JSON file of parameters; by default, the prior's median.")] = None,
     out: Annotated[Path | None, Option(help="The folder for the figures; by default, MODEL-check.")] = None,
     seed: Seed = 0,
     float64: Float64 = False,
@@ -51,9 +47,7 @@ def check(
 def simulate(
     model: ModelName,
     out: Annotated[Path, Option(help="The folder for the tables, which `--data` can then read.")],
-    params: Annotated[
-        Path | None, Option(help="A JSON file of parameters; by default, a draw from the prior.")
-    ] = None,
+    params: Annotated[Path | None, Option(help="A JSON file of parameters; by default, a draw from the prior.")] = None,
     data: Data = None,
     years: Annotated[
         int | None, Option(min=1, max=10_000, help="Survey this many years, in place of those of the tables.")
@@ -70,6 +64,4 @@ def simulate(
     paths = result.save(out)
     counts = result.states["n"].to_dataframe("simulated_count").reset_index()
     write_csv(out / "true_states.csv", list(counts), counts.itertuples(index=False))
-    typer.echo(
-        f"Wrote simulated data: {', '.join(map(str, paths))}, with simulation.json and true_states.csv"
-    )
+    typer.echo(f"Wrote simulated data: {', '.join(map(str, paths))}, with simulation.json and true_states.csv")

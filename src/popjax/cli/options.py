@@ -18,21 +18,15 @@ Data = Annotated[
 Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="The seed of all random numbers.")]
 Float64 = Annotated[bool, Option("--float64", help="Use float64, as counts above 16 million need.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results in the folder.")]
-Devices = Annotated[
-    str | None, Option(help="How many devices to use, or 'all'. A CPU is split into that many.")
-]
-Coordinator = Annotated[
-    str | None, Option(help="HOST:PORT of process 0, to join several processes without SLURM.")
-]
+Devices = Annotated[str | None, Option(help="How many devices to use, or 'all'. A CPU is split into that many.")]
+Coordinator = Annotated[str | None, Option(help="HOST:PORT of process 0, to join several processes without SLURM.")]
 Processes = Annotated[int | None, Option(min=1, help="How many processes there are, with --coordinator.")]
 ProcessId = Annotated[int | None, Option(min=0, help="This process's number from 0, with --coordinator.")]
 
 
 def tables(data: list[str] | None) -> list[Any]:
     parts = [(item, *item.partition("=")) for item in data or []]
-    return [
-        {name: file} if equals and not Path(item).exists() else item for item, name, equals, file in parts
-    ]
+    return [{name: file} if equals and not Path(item).exists() else item for item, name, equals, file in parts]
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -54,9 +48,7 @@ def set_up(
         0,
         3,
     ) or (process_id or 0) >= (processes or 1):
-        raise InputError(
-            "give --coordinator, --processes and a lower --process-id together, or none of them."
-        )
+        raise InputError("give --coordinator, --processes and a lower --process-id together, or none of them.")
     if explicit or int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
         jax.distributed.initialize(coordinator, processes, process_id)
     elif (

@@ -11,9 +11,9 @@ import popjax
 from popjax.analysis.demography import tabulate
 from popjax.analysis.fitted import short, statistics
 from popjax.api.bench import rows
-from popjax.io.benchfile import load_bench
 from popjax.api.result import Forecast
 from popjax.cli.options import Float64, Seed, set_up
+from popjax.io.benchfile import load_bench
 from popjax.io.files import write_csv
 from popjax.io.saved import as_json
 from popjax.io.scenarios import load_scenarios
@@ -43,7 +43,7 @@ def forecast(
     """Forecast from a saved fit, and compare management scenarios."""
     set_up(float64)
     source = popjax.load(fits[0]) if len(fits) == 1 else popjax.compare(fits)
-    result: Forecast = source.forecast(years, scenarios and load_scenarios(scenarios), draws=draws, seed=seed)
+    result: Forecast = source.forecast(years, load_scenarios(scenarios) if scenarios else None, draws=draws, seed=seed)
     risk = result.risk(threshold=threshold, target=target, of=of)
     typer.echo(
         "\n".join(
@@ -69,12 +69,8 @@ def demography(
     source: Annotated[
         Path, Argument(metavar="FIT|MATRIX", help="A saved fit, or a table holding a projection matrix.")
     ],
-    year: Annotated[
-        int | None, Option(help="For a fit, the year whose rates to use; by default, the last.")
-    ] = None,
-    json: Annotated[
-        bool, Option("--json", help="Print JSON. For a fit, the values are posterior means.")
-    ] = False,
+    year: Annotated[int | None, Option(help="For a fit, the year whose rates to use; by default, the last.")] = None,
+    json: Annotated[bool, Option("--json", help="Print JSON. For a fit, the values are posterior means.")] = False,
 ) -> None:
     """Growth rate, stable structure, reproductive value, sensitivities and transients."""
     if source.is_dir() or source.suffix == ".nc":
@@ -90,9 +86,7 @@ def demography(
         )
         text = "\n\n".join(table.to_string(float_format="{:.6g}".format) for table in tables)
     if json:
-        values = {
-            str(name): x.values.tolist() for name, x in result.variables.items() if name not in ("to", "from")
-        }
+        values = {str(name): x.values.tolist() for name, x in result.variables.items() if name not in ("to", "from")}
         typer.echo(as_json(values | {"notes": result.attrs["notes"]}), nl=False)
     else:
         typer.echo("\n".join([text, "", *result.attrs["notes"]]))
@@ -100,8 +94,12 @@ def demography(
 
 def compare(
     fits: Annotated[list[Path], Argument(metavar="FIT...", help="Saved fits of the same data.")],
-    weight: Annotated[list[float] | None, Option(help="A prior weight, once for each fit; by default they are equal.")] = None,
-    route: Annotated[str, Option(help="evidence, sis (a label on the particles) or pmmh (jumps between models).")] = "evidence",
+    weight: Annotated[
+        list[float] | None, Option(help="A prior weight, once for each fit; by default they are equal.")
+    ] = None,
+    route: Annotated[
+        str, Option(help="evidence, sis (a label on the particles) or pmmh (jumps between models).")
+    ] = "evidence",
     aic: Annotated[bool, Option(help="Maximise each likelihood, for Akaike's criterion.")] = True,
     out: Annotated[Path | None, Option(help="A folder for the table and the model-averaged states.")] = None,
     seed: Seed = 0,
@@ -114,11 +112,17 @@ def compare(
     if out:
         save_table(result.table, out / "comparison.csv", result.labels)
         draws = result.states()["population"]
-        save_table(pd.DataFrame(statistics(draws.values), draws["year"].to_index()), out / "averaged_population.csv", result.labels)
+        save_table(
+            pd.DataFrame(statistics(draws.values), draws["year"].to_index()),
+            out / "averaged_population.csv",
+            result.labels,
+        )
 
 
 def bench(
-    config: Annotated[Path, Argument(help="A TOML file of models, filters and methods. It may name Python code to run.")],
+    config: Annotated[
+        Path, Argument(help="A TOML file of models, filters and methods. It may name Python code to run.")
+    ],
     out: Annotated[Path, Option(help="The folder for bench.csv and bench.png.")] = Path("bench"),
 ) -> None:
     """Run a grid of models, methods, particle counts and seeds."""

@@ -7,14 +7,17 @@ from popjax.filters.resampling import multinomial, residual, stratified, systema
 from popjax.filters.smoothers import conditional_states, filtered_states, predicted_states, smoothed_states
 
 __all__ = [
-"conditional_states", "filtered_states", "predicted_states", "smoothed_states",
     "Filter",
     "Filtered",
     "Status",
+    "conditional_states",
+    "filtered_states",
     "kalman_filter",
     "kalman_smoother",
     "multinomial",
+    "predicted_states",
     "residual",
+    "smoothed_states",
     "stratified",
     "systematic",
 ]

@@ -83,8 +83,6 @@ class Auxiliary(Bootstrap):
 
     def prepare(self, t: Array, state: State, log_weights: Array) -> tuple[State, Array | None]:
         def tile(columns: Array, state: State) -> Array:
-            return self._weighed(self.system.step(Expected(len(columns)), self.params, state, t), t, columns)[
-                1
-            ]
+            return self._weighed(self.system.step(Expected(len(columns)), self.params, state, t), t, columns)[1]
 
         return state, defended(in_tiles(tile, self.particles, self.tile, state), log_weights)

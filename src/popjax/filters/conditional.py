@@ -67,14 +67,22 @@ def conditional_sweep(
         return parents if reference is None else parents.at[0].set(0)
 
     def keep(t: Array, generation: loop.Generation) -> Any:
-        return system.recorded(generation.state[0]), generation.state[1], generation.log_weights, generation.parents
+        return (
+            system.recorded(generation.state[0]),
+            generation.state[1],
+            generation.log_weights,
+            generation.parents,
+        )
 
     proposal = _Pinned(system, params, seed, particles, reference)
     result = loop.run(proposal, system.steps, Filter(resampler=resampler).resampling(seed), 1.0, keep)
     states, values, log_weights, parents = result.kept
     line = loop.lineage(parents, choose_one(seed, log_weights[-1]))
     path, values = jax.tree.map(lambda x: x[jnp.arange(system.steps), ..., line], (states, values))
-    record = [value[..., line[0], None] for value in proposal.first_values], [value[1:, ..., None] for value in values]
+    record = (
+        [value[..., line[0], None] for value in proposal.first_values],
+        [value[1:, ..., None] for value in values],
+    )
     return record, path, result.log_likelihood
 
 
@@ -83,7 +91,10 @@ def replay(system: StateSpace, params: Any, record: Record) -> tuple[Array, dict
 
     def step(state: State, inputs: tuple[Array, list[Array]]) -> tuple[State, tuple[Array, dict[str, Array]]]:
         state = system.step(draw := Replayed(inputs[1]), params, state, inputs[0])
-        return system.carried(state), (draw.log_density + system.log_weight(params, state, inputs[0]), system.recorded(state))
+        return system.carried(state), (
+            draw.log_density + system.log_weight(params, state, inputs[0]),
+            system.recorded(state),
+        )
 
     state = system.initial(draw := Replayed(record[0]), params)
     first = draw.log_density + system.log_weight(params, state, jnp.zeros((), int)), system.recorded(state)

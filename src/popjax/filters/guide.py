@@ -19,7 +19,8 @@ from popjax.model.statespace import StateSpace
 class Steering(NamedTuple):
     """One step's guide, as a function of d, the previous state minus `reference`.
 
-    The scores are normal with mean `mean + gain d` and covariance `spread spread'`, with `spread` triangular. The log density of this
+    The scores are normal with mean `mean + gain d` and covariance `spread spread'`, with `spread` triangular. The
+    log density of this
     and all later data is near `slope'd - d'curvature d / 2`.
     """
 
@@ -35,9 +36,7 @@ class Steering(NamedTuple):
 
     def look_ahead(self, state: Array) -> Array:
         deviation = state - self.reference[:, None]
-        return product(
-            jnp.ones(len(state)), deviation * (self.slope[:, None] - product(self.curvature, deviation) / 2)
-        )
+        return product(jnp.ones(len(state)), deviation * (self.slope[:, None] - product(self.curvature, deviation) / 2))
 
 
 def _steer(step: Linear, reference: Array, scores: Array, after: tuple[Array, Array, Array]) -> Steering:
@@ -48,9 +47,7 @@ def _steer(step: Linear, reference: Array, scores: Array, after: tuple[Array, Ar
         [product(curvature, step.state_jacobian), step.residual_jacobian / step.variance[:, None]]
     )
     information = product(jacobian.T, weighted)
-    force = jnp.concatenate(
-        [slope - (curvature * (step.state - target)).sum(1), -step.residual / step.variance]
-    )
+    force = jnp.concatenate([slope - (curvature * (step.state - target)).sum(1), -step.residual / step.variance])
     pull = (jacobian.T * force).sum(1)
     inverse = whitener(information[known:, known:] + jnp.eye(len(scores)))
     coupling, push = product(inverse, information[known:, :known]), (inverse * (pull[known:] - scores)).sum(1)
@@ -84,7 +81,5 @@ def build_guide(system: StateSpace, params: Any) -> tuple[Steering, Steering]:
         return (steering.reference, steering.slope, steering.curvature), steering
 
     nothing = (jnp.zeros(model.size), jnp.zeros(model.size), jnp.zeros((model.size, model.size)))
-    after, later = lax.scan(
-        back, nothing, (jnp.arange(1, system.steps), states[:-1], later_scores), reverse=True
-    )
+    after, later = lax.scan(back, nothing, (jnp.arange(1, system.steps), states[:-1], later_scores), reverse=True)
     return _or_unguided(_steer(model.first(first_scores), jnp.zeros(0), first_scores, after)), later

@@ -38,15 +38,11 @@ class Guided(Bootstrap):
 
     def _first(self, columns: Array) -> tuple[State, Array]:
         nothing = jnp.zeros((0, len(columns)))
-        return self._steered(
-            0, self.first, nothing, columns, lambda draw: self.system.initial(draw, self.params)
-        )
+        return self._steered(0, self.first, nothing, columns, lambda draw: self.system.initial(draw, self.params))
 
     def _next(self, t: Array, state: State, columns: Array) -> tuple[State, Array]:
         steering, previous = self._steering(t), flatten(state)
-        return self._steered(
-            t, steering, previous, columns, lambda draw: self.system.step(draw, self.params, state, t)
-        )
+        return self._steered(t, steering, previous, columns, lambda draw: self.system.step(draw, self.params, state, t))
 
     def _steered(
         self, t: Any, steering: Steering, previous: Array, columns: Array, move: Callable[[Draw], State]

@@ -85,16 +85,14 @@ def forward(model: Linearised) -> tuple[Update, Update]:
 def kalman_filter(system: StateSpace, params: Any) -> KalmanFiltered:
     """The Gaussian approximation to the log likelihood, and to the predicted and filtered states."""
     increments, predicted, filtered = joined(*(update[:3] for update in forward(Linearised(system, params))))
-    return KalmanFiltered(
-        increments.sum() + system.side_log_likelihood(params), increments, predicted, filtered
-    )
+    return KalmanFiltered(increments.sum() + system.side_log_likelihood(params), increments, predicted, filtered)
 
 
 def smoothed_means(first: Update, later: Update) -> tuple[Array, Array, Array]:
     """The smoothed states, first scores and later scores, by the disturbance smoother (Koopman 1993)."""
     size = len(first.filtered.mean)
 
-    def back(pull: Array, update: Update) -> tuple[Array, tuple[Array, Array]]:
+    def back(pull: Array, update: Update) -> tuple[Array, Any]:
         surprise = update.residual + (update.gain * pull).sum(1)
         inputs = (update.state_jacobian.T * pull).sum(1) - (update.residual_jacobian.T * surprise).sum(1)
         return inputs[:size], (update.filtered.mean + (update.filtered.covariance * pull).sum(1), inputs)
@@ -116,6 +114,4 @@ def kalman_smoother(system: StateSpace, params: Any) -> Moments:
 
     information = joined(*lax.scan(back, jnp.zeros((size, size)), later, reverse=True))
     filtered = joined(first.filtered, later.filtered).covariance
-    return Moments(
-        smoothed_means(first, later)[0], filtered - product(filtered, product(information, filtered))
-    )
+    return Moments(smoothed_means(first, later)[0], filtered - product(filtered, product(information, filtered)))

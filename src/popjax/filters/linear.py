@@ -42,8 +42,8 @@ class Linearised:
     def unflatten(self, flat: Array) -> State:
         leaves, tree = jax.tree.flatten(self._template)
         parts = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
-        return tree.unflatten(
-            [part.reshape(*leaf.shape[:-1], -1) for part, leaf in zip(parts, leaves, strict=True)]
+        return jax.tree.unflatten(
+            tree, [part.reshape(*leaf.shape[:-1], -1) for part, leaf in zip(parts, leaves, strict=True)]
         )
 
     def plausible(self, state: Array) -> Array:
@@ -71,9 +71,7 @@ class Linearised:
         # Each particle carries the tangent of one input, so the Jacobian costs what that many particles do.
         size, width = len(point), max(len(point), 1)
         points = jnp.broadcast_to(point[:, None], (size, width))
-        values, tangents, (variance, offset) = jax.jvp(
-            outputs, (points,), (jnp.eye(size, width),), has_aux=True
-        )
+        values, tangents, (variance, offset) = jax.jvp(outputs, (points,), (jnp.eye(size, width),), has_aux=True)
         seen = variance[:, 0] != jnp.inf
         return Linear(
             state=values[0][:, 0],

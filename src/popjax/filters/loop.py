@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
 from popjax.filters.sharding import Shards
 from popjax.model.statespace import State, joined
@@ -53,7 +53,8 @@ class Generation(NamedTuple):
 
 
 class Proposal(Protocol):
-    particles: int
+    @property
+    def particles(self) -> int: ...
 
     def start(self) -> tuple[State, Array]:
         """The first states and their log weights."""
@@ -80,7 +81,10 @@ def run(
     `resample(t, weights, state)` gives the parents' positions; across several shards, the parents themselves.
     """
     size = proposal.particles * shards.count
-    everyone, equal = jnp.arange(proposal.particles, dtype=jnp.int32), jnp.full(proposal.particles, -math.log(size))
+    everyone, equal = (
+        jnp.arange(proposal.particles, dtype=jnp.int32),
+        jnp.full(proposal.particles, -math.log(size)),
+    )
 
     def effective_size(log_weights: Array) -> Array:
         return 1 / shards.sum(jnp.exp(2 * log_weights))
@@ -95,7 +99,13 @@ def run(
         log_weights, increment = normalised(jnp.where(invalid, -jnp.inf, log_weights))
         kept = keep(t, Generation(state, log_weights, parents, before)) if keep else None
         ess = jnp.where(increment > -jnp.inf, effective_size(log_weights), 0.0)
-        return (proposal.carried(state), log_weights, founders), (increment, ess, shards.distinct(founders), shards.sum(invalid), kept)
+        return (proposal.carried(state), log_weights, founders), (
+            increment,
+            ess,
+            shards.distinct(founders),
+            shards.sum(invalid),
+            kept,
+        )
 
     def step(carry: tuple[State, Array, Array], t: Array) -> Any:
         state, log_weights, founders = carry
@@ -114,12 +124,23 @@ def run(
         if shards.count > 1:
             state, inherited, founders = lax.cond(due, choose, lambda same: same, (state, inherited, founders))
         else:
-            parents = lax.cond(anywhere(due), lambda: jnp.where(due, choose(state), everyone).astype(jnp.int32), lambda: everyone)
+            parents = lax.cond(
+                anywhere(due),
+                lambda: jnp.where(due, choose(state), everyone).astype(jnp.int32),
+                lambda: everyone,
+            )
         state, log_weights, parents = proposal.advance(t, state, parents, inherited)
         return settle(t, state, log_weights, parents, inherited[parents], founders[parents])
 
     state, log_weights = proposal.start()
-    carry, first = settle(jnp.zeros((), int), state, log_weights + equal, everyone, equal, everyone + shards.first(len(everyone)))
+    carry, first = settle(
+        jnp.zeros((), int),
+        state,
+        log_weights + equal,
+        everyone,
+        equal,
+        everyone + shards.first(len(everyone)),
+    )
     later = lax.scan(step, carry, jnp.arange(1, steps))[1] if steps > 1 else jax.tree.map(lambda x: x[None][:0], first)
     increments, ess, alive, invalid, kept = joined(first, later)
     total = increments.sum()
@@ -129,6 +150,4 @@ def run(
 
 def lineage(parents: Array, last: Array) -> Array:
     """The position at each step of the ancestors of the final particles `last`."""
-    return lax.scan(
-        lambda index, row: (row[index], index), last.astype(parents.dtype), parents, reverse=True
-    )[1]
+    return lax.scan(lambda index, row: (row[index], index), last.astype(parents.dtype), parents, reverse=True)[1]

@@ -23,9 +23,7 @@ def whitener(matrix: Array) -> Array:
         upper = whitener(matrix[:half, :half])
         below = product(matrix[half:, :half], upper.T)
         lower = whitener(matrix[half:, half:] - product(below, below.T))
-        return jnp.block(
-            [[upper, jnp.zeros((half, size - half))], [-product(lower, product(below, upper)), lower]]
-        )
+        return jnp.block([[upper, jnp.zeros((half, size - half))], [-product(lower, product(below, upper)), lower]])
     index = jnp.arange(size)
 
     # Gaussian elimination in place: the upper triangle holds what is left of the matrix, the lower the result.

@@ -6,8 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
+from jax.sharding import Mesh, PartitionSpec
 
 from popjax.errors import InputError, one_of
 from popjax.filters import loop
@@ -17,8 +19,6 @@ from popjax.filters.guided import Guided
 from popjax.filters.linear import flatten
 from popjax.filters.loop import Filtered, Generation
 from popjax.filters.resampling import RESAMPLERS, Resampler, systematic, systematic_at
-import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 from popjax.filters.sharding import AXIS, Shards
 from popjax.filters.tiles import default_tile
 from popjax.model.statespace import State, StateSpace, outline
@@ -60,7 +60,9 @@ class Filter:
             raise InputError("a filter needs from 1 to 2^31 particles, and a threshold from 0 to 1.")
 
         if len(self.devices) > 1 and (self.particles % len(self.devices) or self.resampler != "systematic"):
-            raise InputError(f"across {len(self.devices)} devices, use a multiple of that many particles, and systematic resampling.")
+            raise InputError(
+                f"across {len(self.devices)} devices, use a multiple of that many particles, and systematic resampling."
+            )
 
     def __call__(self, key: Array, system: StateSpace, params: Any, *, history: bool = False) -> Filtered:
         """Run the filter. With `history`, `kept` is every step's `Generation`, with its recorded states."""
@@ -101,14 +103,10 @@ class Filter:
         side = system.side_log_likelihood(params)
         return result._replace(
             log_likelihood=result.log_likelihood + jnp.where(jnp.isnan(side), -jnp.inf, side),
-            status=jnp.where(
-                jnp.isnan(side), loop.Status.INVALID, jnp.maximum(result.status, side == -jnp.inf)
-            ),
+            status=jnp.where(jnp.isnan(side), loop.Status.INVALID, jnp.maximum(result.status, side == -jnp.inf)),
         )
 
-    def with_path(
-        self, seed: Array, system: StateSpace, params: Any, scores: Array | None = None
-    ) -> Filtered:
+    def with_path(self, seed: Array, system: StateSpace, params: Any, scores: Array | None = None) -> Filtered:
         """Run, and keep one smoothed path: the recorded states of a final particle and its ancestors."""
         result = self.run(
             seed, system, params, lambda t, g: (system.recorded(g.state), g.log_weights, g.parents), scores
@@ -137,9 +135,7 @@ class Filter:
 
 def choose_one(seed: Array, log_weights: Array) -> Array:
     """A position drawn by its weight, with the Gumbel trick, which never picks a weight of zero."""
-    return jnp.argmax(
-        log_weights - jnp.log(-jnp.log(uniforms(seed, 0, _PATH_ROW, jnp.arange(len(log_weights)))))
-    )
+    return jnp.argmax(log_weights - jnp.log(-jnp.log(uniforms(seed, 0, _PATH_ROW, jnp.arange(len(log_weights))))))
 
 
 def _in_order(scores: Array) -> Callable[[Array, Array, State], Array]:

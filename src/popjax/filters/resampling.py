@@ -75,9 +75,7 @@ def residual(key: Array, weights: Array) -> Array:
     """Each particle gets its whole offspring, and the fractions are drawn independently (Liu and Chen 1998)."""
     expected = weights * len(weights)
     sure = jnp.floor(expected).astype(jnp.int32)
-    return ancestors_from(
-        jnp.cumsum(sure + _independent_offspring(key, expected - sure, len(weights) - sure.sum()))
-    )
+    return ancestors_from(jnp.cumsum(sure + _independent_offspring(key, expected - sure, len(weights) - sure.sum())))
 
 
 RESAMPLERS: dict[str, Resampler] = {f.__name__: f for f in (systematic, stratified, residual, multinomial)}

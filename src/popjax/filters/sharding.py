@@ -58,7 +58,11 @@ class Shards:
             (begin, ends, visiting), taken = carry
             parents = jnp.cumsum(jnp.zeros(size, jnp.int32).at[jnp.maximum(ends - me * size, 0)].add(1, mode="drop"))
             theirs = (begin <= slots) & (slots < ends[-1])
-            taken = jax.tree.map(lambda new, old: jnp.where(theirs, new, old), pick(visiting, jnp.minimum(parents, size - 1)), taken)
+            taken = jax.tree.map(
+                lambda new, old: jnp.where(theirs, new, old),
+                pick(visiting, jnp.minimum(parents, size - 1)),
+                taken,
+            )
             return lax.ppermute(carry[0], AXIS, ring), taken
 
         return lax.fori_loop(0, self.count, take, ((begin, ends, particles), particles))[1]

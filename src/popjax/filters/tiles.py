@@ -25,12 +25,7 @@ def pick(tree: Any, index: Array) -> Any:
             return x[..., index]
         # Flat positions give the result in its final layout, where a gather of columns would be transposed.
         rows = jnp.arange(x.size // x.shape[-1], dtype=jnp.uint32)[:, None] * x.shape[-1]
-        return (
-            x.ravel()
-            .at[rows + index.astype(jnp.uint32)]
-            .get(mode="promise_in_bounds")
-            .reshape(*x.shape[:-1], -1)
-        )
+        return x.ravel().at[rows + index.astype(jnp.uint32)].get(mode="promise_in_bounds").reshape(*x.shape[:-1], -1)
 
     return jax.tree.map(take, tree)
 

@@ -62,18 +62,34 @@ class _LabelledRun:
     spaces: tuple[ParameterSpace, ...]
     smoothing: float
 
-    def __call__(self, systems: Sequence[StateSpace], seed: Array, log_prior: Array, *points: Array) -> dict[str, Array]:
-        models = [Smoothed(*parts, seed, self.smoothing, False) for parts in zip(systems, self.spaces, (p.T for p in points), strict=True)]
+    def __call__(
+        self, systems: Sequence[StateSpace], seed: Array, log_prior: Array, *points: Array
+    ) -> dict[str, Array]:
+        models = [
+            Smoothed(*parts, seed, self.smoothing, False)
+            for parts in zip(systems, self.spaces, (p.T for p in points), strict=True)
+        ]
 
         def shares(t: Array, generation: loop.Generation) -> Array:
             return jnp.bincount(generation.state[0], jnp.exp(generation.log_weights), length=len(models))
 
-        result = loop.run(_Labelled(models, log_prior), systems[0].steps, Filter(resampler="residual").resampling(seed), 1.0, shares)
+        result = loop.run(
+            _Labelled(models, log_prior),
+            systems[0].steps,
+            Filter(resampler="residual").resampling(seed),
+            1.0,
+            shares,
+        )
         return {"shares": result.kept[-1], "log_evidence": result.log_likelihood}
 
 
 def by_labels(
-    problems: Sequence[Problem], prior: np.ndarray, *, particles: int = 60_000, runs: int = 8, smoothing: float = 0.15
+    problems: Sequence[Problem],
+    prior: np.ndarray,
+    *,
+    particles: int = 60_000,
+    runs: int = 8,
+    smoothing: float = 0.15,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Model probabilities and their errors, by SIS with the model as a label (Buckland et al. 2004)."""
     first = problems[0]
@@ -86,15 +102,26 @@ def by_labels(
     for run in range(runs):
         first.runner.progress("Sequential importance sampling across models", run / runs)
         points = [problem.space.sample(problem.rng, particles)[None] for problem in problems]
-        found.append(first.runner.map(task, [problem.system for problem in problems], (first.seeds(1), log_prior[None], *points), 1))
-    shares, evidence = (np.concatenate([run[name] for run in found]).astype(float) for name in ("shares", "log_evidence"))
+        found.append(
+            first.runner.map(
+                task, [problem.system for problem in problems], (first.seeds(1), log_prior[None], *points), 1
+            )
+        )
+    shares, evidence = (
+        np.concatenate([run[name] for run in found]).astype(float) for name in ("shares", "log_evidence")
+    )
     if not np.isfinite(evidence).all():
         raise InputError(f"in a run of {particles:,} particles, all died out. Use more, or the evidence route.")
     return shares.mean(0), shares.std(0, ddof=1) / math.sqrt(runs)
 
 
 def by_jumps(
-    problems: Sequence[Problem], prior: np.ndarray, explored: Sequence[np.ndarray], *, iterations: int = 300, chains: int = 16
+    problems: Sequence[Problem],
+    prior: np.ndarray,
+    explored: Sequence[np.ndarray],
+    *,
+    iterations: int = 300,
+    chains: int = 16,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Model probabilities and their errors, by reversible-jump PMMH (Green 1995).
 
@@ -102,12 +129,17 @@ def by_jumps(
     depends on the chain, so they are all filtered at once.
     """
     rng = problems[0].rng
-    models, log_weights = rng.integers(len(problems), size=(iterations, chains)), np.zeros((iterations, chains))
+    models, log_weights = (
+        rng.integers(len(problems), size=(iterations, chains)),
+        np.zeros((iterations, chains)),
+    )
     for label, (problem, points) in enumerate(zip(problems, explored, strict=True)):
         how, mixture = choose_filter(problem, points)[0], fit_mixture(rng, points).widened()
         problem.runner.progress("Filtering the proposed jumps", label / len(problems))
         cloud = problem.evaluate(how, mixture.sample(rng, int((models == label).sum())))
-        log_weights[models == label] = math.log(prior[label]) - problem.log_prior_mass + cloud.log_posterior - mixture.log_density(cloud.points)
+        log_weights[models == label] = (
+            math.log(prior[label]) - problem.log_prior_mass + cloud.log_posterior - mixture.log_density(cloud.points)
+        )
     for i in range(1, iterations):
         stay = log_weights[i] <= log_weights[i - 1] - rng.exponential(size=chains)
         models[i, stay], log_weights[i, stay] = models[i - 1, stay], log_weights[i - 1, stay]

@@ -32,24 +32,16 @@ def auto(
         problem.prepare(Filter("guided", particles or FIRST_GUESS["guided"]))
     cloud, how, trusted = explore_gaussian(problem), None, False
     if cloud is None:
-        decisions.append(
-            "There is no usable Gaussian approximation, so the posterior was explored by tempering."
-        )
+        decisions.append("There is no usable Gaussian approximation, so the posterior was explored by tempering.")
     else:
         start = polished(problem, cloud.points)
         how, variance, reason = choose_filter(problem, cloud.points, filter, particles, aim=0.7)
         mismatch = _mismatch(problem, how, cloud, variance)
         trusted = mismatch <= _WORST_MISMATCH
-        verdict = (
-            "close enough to correct"
-            if trusted
-            else "too poor, so the posterior was explored again by tempering"
-        )
+        verdict = "close enough to correct" if trusted else "too poor, so the posterior was explored again by tempering"
         decisions += [reason, f"The Gaussian log likelihood errs with an SD of {mismatch:.2g}: {verdict}."]
     if cloud is None or how is None or not trusted:
-        cloud = explore_by_particles(
-            problem, how and dataclasses.replace(how, particles=min(how.particles, 1024))
-        )
+        cloud = explore_by_particles(problem, how and dataclasses.replace(how, particles=min(how.particles, 1024)))
         how, _, reason = choose_filter(problem, cloud.points, filter, particles, aim=0.7)
         decisions.append(reason)
         start = cloud.points, None

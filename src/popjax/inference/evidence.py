@@ -6,11 +6,11 @@ import numpy as np
 from scipy import optimize, special
 
 from popjax.inference.mixture import fit_mixture
-from popjax.inference.posterior import Posterior, chain_ess
 from popjax.inference.pilot import choose_filter
-from popjax.inference.weights import log_mean
+from popjax.inference.posterior import Posterior, chain_ess
 from popjax.inference.problem import Problem
 from popjax.inference.tempering import Evaluator
+from popjax.inference.weights import log_mean
 
 
 def bridged_evidence(problem: Problem, evaluate: Evaluator, posterior: Posterior) -> tuple[float, float]:
@@ -19,11 +19,7 @@ def bridged_evidence(problem: Problem, evaluate: Evaluator, posterior: Posterior
     half = points.shape[1] // 2
     mixture = fit_mixture(problem.rng, points[:, :half].reshape(-1, points.shape[-1]))
     held_out = points[:, half:].reshape(-1, points.shape[-1])
-    inside = (
-        problem.evaluate("prior", held_out).log_prior
-        + estimates[:, half:].ravel()
-        - mixture.log_density(held_out)
-    )
+    inside = problem.evaluate("prior", held_out).log_prior + estimates[:, half:].ravel() - mixture.log_density(held_out)
     fresh = evaluate(mixture.sample(problem.rng, 1024))
     outside = fresh.log_posterior - mixture.log_density(fresh.points)
     if not np.isfinite(outside).any():
@@ -37,9 +33,7 @@ def bridged_evidence(problem: Problem, evaluate: Evaluator, posterior: Posterior
         special.expit(estimate - inside).reshape(len(points), -1),
         special.expit(outside - estimate),
     )
-    variance = (
-        ours.var() / ours.mean() ** 2 / chain_ess(ours) + theirs.var() / theirs.mean() ** 2 / theirs.size
-    )
+    variance = ours.var() / ours.mean() ** 2 / chain_ess(ours) + theirs.var() / theirs.mean() ** 2 / theirs.size
     return estimate - problem.log_prior_mass, math.sqrt(variance + problem.log_prior_mass_variance)
 
 

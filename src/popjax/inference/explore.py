@@ -21,7 +21,12 @@ def population(problem: Problem) -> int:
 def temper_gaussian(problem: Problem) -> Cloud:
     """From the prior, which finds several modes; or with many parameters, from a fit by gradients."""
     count = population(problem)
-    return temper(problem, "gaussian", count, variational_points(problem, 4 * count) if problem.space.size > _MANY else None)
+    return temper(
+        problem,
+        "gaussian",
+        count,
+        variational_points(problem, 4 * count) if problem.space.size > _MANY else None,
+    )
 
 
 def explore_gaussian(problem: Problem) -> Cloud | None:

@@ -17,7 +17,10 @@ from popjax.model.statespace import StateSpace
 
 def particle_factor(name: str, how: Filter, system: StateSpace, params: Any) -> None:
     """Add a filter's likelihood estimate to a NumPyro model, which `PseudoMarginal` must then sample."""
-    numpyro.factor(name, jax.lax.stop_gradient(how(numpyro.prng_key(), system, jax.lax.stop_gradient(params)).log_likelihood))
+    numpyro.factor(
+        name,
+        jax.lax.stop_gradient(how(numpyro.prng_key(), system, jax.lax.stop_gradient(params)).log_likelihood),
+    )
 
 
 class _State(NamedTuple):
@@ -47,14 +50,29 @@ class PseudoMarginal(MCMCKernel):
     def init(self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> _State:
         self._warm_up, (rng_key, first, second) = num_warmup, jax.random.split(rng_key, 3)
         info = util.initialize_model(
-            first, self._seeded(second), init_strategy=numpyro.infer.init_to_median, model_args=model_args, model_kwargs=model_kwargs, validate_grad=False
+            first,
+            self._seeded(second),
+            init_strategy=numpyro.infer.init_to_median,
+            model_args=model_args,
+            model_kwargs=model_kwargs,
+            validate_grad=False,
         )
         z = init_params or info.param_info.z
         flat = ravel_pytree(z)[0]
-        return _State(jnp.zeros((), int), z, info.potential_fn(z), flat, 0.01 * jnp.eye(len(flat)), jnp.zeros(()), rng_key)
+        return _State(
+            jnp.zeros((), int),
+            z,
+            info.potential_fn(z),
+            flat,
+            0.01 * jnp.eye(len(flat)),
+            jnp.zeros(()),
+            rng_key,
+        )
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
-        return lambda z: util.constrain_fn(self._seeded(jax.random.key(0)), model_args, model_kwargs, z, return_deterministic=True)
+        return lambda z: util.constrain_fn(
+            self._seeded(jax.random.key(0)), model_args, model_kwargs, z, return_deterministic=True
+        )
 
     def sample(self, state: _State, model_args: Any, model_kwargs: Any) -> _State:
         rng_key, walk, noise, decide = jax.random.split(state.rng_key, 4)
@@ -63,7 +81,10 @@ class PseudoMarginal(MCMCKernel):
         proposed = flat + jnp.exp(state.log_scale) * factor @ jax.random.normal(walk, flat.shape)
         energy = util.potential_energy(self._seeded(noise), model_args, model_kwargs, unravel(proposed))
         accepted = -jax.random.exponential(decide) < state.potential_energy - energy
-        flat, gain = jnp.where(accepted, proposed, flat), (state.i < self._warm_up) * (state.i + 10.0) ** -0.75
+        flat, gain = (
+            jnp.where(accepted, proposed, flat),
+            (state.i < self._warm_up) * (state.i + 10.0) ** -0.75,
+        )
         return _State(
             state.i + 1,
             unravel(flat),

@@ -68,9 +68,7 @@ def kalman(problem: Problem, *, target_ess: float = 400) -> Posterior:
             decisions=(f"Because {posterior}, the fit moved to MCMC.",),
         )
     paths = gaussian_paths(problem, posterior.sample_stats["point"])
-    ess = posterior.ess | {
-        name: np.full(value.shape[2:], posterior.worst_ess) for name, value in paths.items()
-    }
+    ess = posterior.ess | {name: np.full(value.shape[2:], posterior.worst_ess) for name, value in paths.items()}
     return dataclasses.replace(posterior, paths=paths, ess=ess, approximation=APPROXIMATION)
 
 

@@ -34,14 +34,20 @@ class _Sweep:
     space: ParameterSpace
     particles: int
 
-    def __call__(self, system: StateSpace, point: Array, seed: Array, steps: Array, values: Array | None = None) -> dict[str, Array]:
+    def __call__(
+        self, system: StateSpace, point: Array, seed: Array, steps: Array, values: Array | None = None
+    ) -> dict[str, Array]:
         params = self.space.constrain(point)[0]
         if values is None:
             record, _, log_weight = conditional_sweep(seed, system, params, self.particles, None)
             return {"values": _flat(record), "log_weight": log_weight}
-        shapes, tree = jax.tree.flatten(jax.eval_shape(lambda: conditional_sweep(seed, system, params, self.particles, None)[0]))
+        shapes, tree = jax.tree.flatten(
+            jax.eval_shape(lambda: conditional_sweep(seed, system, params, self.particles, None)[0])
+        )
         parts = jnp.split(values, np.cumsum([shape.size for shape in shapes])[:-1])
-        reference = tree.unflatten([part.reshape(shape.shape) for part, shape in zip(parts, shapes, strict=False)])
+        reference = jax.tree.unflatten(
+            tree, [part.reshape(shape.shape) for part, shape in zip(parts, shapes, strict=False)]
+        )
         record = conditional_sweep(seed, system, params, self.particles, reference)[0]
 
         def log_joint(point: Array) -> tuple[Array, dict[str, Array]]:
@@ -58,10 +64,22 @@ class _Sweep:
         # Each row of `steps` is a random-walk step within one block of parameters.
         thresholds = jax.random.exponential(jax.random.wrap_key_data(seed, impl="threefry2x32"), (len(steps),))
         (point, _, path), accepted = lax.scan(update, (point, *log_joint(point)), (steps, thresholds))
-        return {"point": point, "values": _flat(record), "accepted": accepted, **{PATH + name: x for name, x in path.items()}}
+        return {
+            "point": point,
+            "values": _flat(record),
+            "accepted": accepted,
+            **{PATH + name: x for name, x in path.items()},
+        }
 
 
-def gibbs(problem: Problem, *, target_ess: float = 400, particles: int = 64, chains: int = 16, most_iterations: int = 20_000) -> Posterior:
+def gibbs(
+    problem: Problem,
+    *,
+    target_ess: float = 400,
+    particles: int = 64,
+    chains: int = 16,
+    most_iterations: int = 20_000,
+) -> Posterior:
     """Particle Gibbs, with one block for each named parameter. It mixes well only where counts are small."""
     if chains < 2 or particles < 2:
         raise InputError("particle Gibbs needs at least 2 chains and 2 particles.")
@@ -72,20 +90,33 @@ def gibbs(problem: Problem, *, target_ess: float = 400, particles: int = 64, cha
     batch = math.ceil(chains / max(problem.runner.threads, len(problem.runner.devices)))
 
     def sweep(points: np.ndarray, *values: np.ndarray) -> dict[str, np.ndarray]:
-        steps = np.tile(blocks * scales * explored.std(0), (_PASSES, 1)) * rng.standard_normal((len(points), _PASSES * len(blocks), size))
-        return dict(problem.runner.map(task, problem.system, (points, problem.seeds(len(points)), steps, *values), batch))
+        steps = np.tile(blocks * scales * explored.std(0), (_PASSES, 1)) * rng.standard_normal(
+            (len(points), _PASSES * len(blocks), size)
+        )
+        return dict(
+            problem.runner.map(task, problem.system, (points, problem.seeds(len(points)), steps, *values), batch)
+        )
 
     candidates = explored[: 32 * chains]
     first = sweep(candidates)
     alive = np.flatnonzero(np.isfinite(first["log_weight"]))[:chains]
     if len(alive) < chains:
-        raise InputError(f"{particles} particles too rarely explain the data to start particle Gibbs. Use more, or the default method.")
+        raise InputError(
+            f"{particles} particles too rarely explain the data to start particle Gibbs. Use more, "
+            "or the default method."
+        )
     state = {"point": candidates[alive], "values": first["values"][alive]}
 
     def advance() -> Cloud:
         state.update(sweep(state["point"], state["values"]))
         nothing = np.zeros(chains)
-        return Cloud(state["point"].astype(float), nothing, nothing, nothing, {k: v for k, v in state.items() if k.startswith(PATH)})
+        return Cloud(
+            state["point"].astype(float),
+            nothing,
+            nothing,
+            nothing,
+            {k: v for k, v in state.items() if k.startswith(PATH)},
+        )
 
     for done in range(_WARM_UP):
         problem.runner.progress("Warming up chains", done / _WARM_UP)

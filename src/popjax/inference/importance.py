@@ -38,9 +38,7 @@ class _Adaptation:
         if not np.isfinite(log_weights).any():
             return False
         # Capping the weights, and keeping the starting points, steadies a fit to few effective draws.
-        weights = normalised(
-            np.minimum(log_weights, special.logsumexp(log_weights) - 0.5 * np.log(sizes.sum()))
-        )
+        weights = normalised(np.minimum(log_weights, special.logsumexp(log_weights) - 0.5 * np.log(sizes.sum())))
         effective, needed = (
             1 / (weights @ weights),
             3 * self.problem.space.size * (self.problem.space.size + 3) / 2,
@@ -61,9 +59,7 @@ def polished(problem: Problem, explored: np.ndarray) -> tuple[np.ndarray, np.nda
     adaptation, count = _Adaptation(problem, explored), 3 * len(explored)
     for done in range(_ADAPTATIONS):
         problem.runner.progress("Fitting a proposal", done / _ADAPTATIONS)
-        if not adaptation.learn(
-            problem.evaluate("gaussian", adaptation.proposals[-1].sample(problem.rng, count))
-        ):
+        if not adaptation.learn(problem.evaluate("gaussian", adaptation.proposals[-1].sample(problem.rng, count))):
             break
     return adaptation.fitted_to
 
@@ -109,17 +105,13 @@ def _until_enough(
     wanted, more, stage = 1.2 * target_ess, max(512, 16 * problem.space.size), "Weighting draws"
     problem.runner.progress(stage, 0.0)
     while True:
-        clouds += [
-            problem.evaluate(how, proposal.sample(problem.rng, 256)) for _ in range(math.ceil(more / 256))
-        ]
+        clouds += [problem.evaluate(how, proposal.sample(problem.rng, 256)) for _ in range(math.ceil(more / 256))]
         cloud = Cloud.joined(clouds)
         log_weights, count = cloud.log_posterior - proposal.log_density(cloud.points), len(cloud.points)
         ess = effective_size(log_weights)
         if ess < least_efficiency * count and ess < wanted:
             return cloud, log_weights, f"only {ess / count:.1%} of the importance draws were effective"
-        ess = min(
-            float(weighted_ess(value, log_weights).min()) for value in problem.params(cloud.points).values()
-        )
+        ess = min(float(weighted_ess(value, log_weights).min()) for value in problem.params(cloud.points).values())
         problem.runner.progress(stage, min(ess / wanted, 1))
         if ess >= wanted:
             k = pareto_k(log_weights)

@@ -9,12 +9,12 @@ from popjax.inference.auto import auto
 from popjax.inference.gaussian import kalman
 from popjax.inference.gibbs import gibbs
 from popjax.inference.mle import mle
-from popjax.inference.smc2 import smc2
 from popjax.inference.pmmh import pmmh
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
 from popjax.inference.runner import Runner
 from popjax.inference.sis import sis
+from popjax.inference.smc2 import smc2
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import StateSpace
 

@@ -55,9 +55,7 @@ class Mixture:
         log_parts, distances = self.components(warped)
         which = (log_parts + rng.gumbel(size=log_parts.shape)).argmax(0)
         distance = distances[which, np.arange(len(points))]
-        scales = np.sqrt(
-            (self.freedom + distance) / rng.chisquare(self.freedom + points.shape[1], len(points))
-        )
+        scales = np.sqrt((self.freedom + distance) / rng.chisquare(self.freedom + points.shape[1], len(points)))
         kept = self.means[which] + np.sqrt(1 - step**2) * (warped - self.means[which])
         return self.warp.inverse(kept + step * scales[:, None] * self._noise(rng, which))
 

@@ -42,13 +42,21 @@ class _Climb:
             x, state, _, _, done = carry
             value, slope = jax.value_and_grad(loss)(x)
             change, state = solver.update(slope, state, x, value=value, grad=slope, value_fn=loss)
-            return jnp.where((done < steps) & jnp.isfinite(change).all(), x + change, x), state, value, slope, done + 1
+            return (
+                jnp.where((done < steps) & jnp.isfinite(change).all(), x + change, x),
+                state,
+                value,
+                slope,
+                done + 1,
+            )
 
         def going(carry: tuple[Array, Any, Array, Array, Array]) -> Array:
             return (carry[4] <= steps) & (jnp.abs(carry[3]).max() > 3e-3)
 
         start = jnp.zeros(len(point))
-        x, _, value, slope, _ = lax.while_loop(going, step, (start, solver.init(start), jnp.zeros(()), start + 1, jnp.zeros((), int)))
+        x, _, value, slope, _ = lax.while_loop(
+            going, step, (start, solver.init(start), jnp.zeros(()), start + 1, jnp.zeros((), int))
+        )
         return {"point": point + basis @ x, "value": -value, "slope": -slope}
 
 
@@ -63,7 +71,9 @@ class Optimum(NamedTuple):
     problems: tuple[str, ...]
 
 
-def _climb(problem: Problem, use_prior: bool, points: np.ndarray, basis: np.ndarray, steps: int) -> dict[str, np.ndarray]:
+def _climb(
+    problem: Problem, use_prior: bool, points: np.ndarray, basis: np.ndarray, steps: int
+) -> dict[str, np.ndarray]:
     items = points, np.broadcast_to(basis, (len(points), *basis.shape[-2:])), np.full(len(points), steps)
     return problem.runner.map(_Climb(problem.space, use_prior), problem.system, items, 1)
 
@@ -75,7 +85,9 @@ def maximise(problem: Problem, explored: np.ndarray, use_prior: bool = False, **
     basis = np.linalg.cholesky(np.atleast_2d(np.cov(explored.T)) + 1e-12 * np.eye(size))
     tops = _climb(problem, use_prior, explored[np.linspace(0, len(explored) - 1, 4).astype(int)], basis, 200)
     point = tops["point"][np.nanargmax(tops["value"])].astype(float)
-    slopes = _climb(problem, use_prior, point + 0.2 * np.concatenate([basis.T, -basis.T]), basis, 0)["slope"].astype(float)
+    slopes = _climb(problem, use_prior, point + 0.2 * np.concatenate([basis.T, -basis.T]), basis, 0)["slope"].astype(
+        float
+    )
     hessian = np.nan_to_num(slopes[size:] - slopes[:size]) / 0.4
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     # In the explored points' units the curvature is near 1 where the data speak, and near 0 where they do not.
@@ -85,12 +97,16 @@ def maximise(problem: Problem, explored: np.ndarray, use_prior: bool = False, **
     trail = []
     for done in range(_REFINEMENTS):
         problem.runner.progress("Refining with particle filters", done / _REFINEMENTS)
-        slope = _climb(problem, use_prior, point[None], reach, 0)["slope"][0] + _error_gradient(problem, how, point, reach)
+        slope = _climb(problem, use_prior, point[None], reach, 0)["slope"][0] + _error_gradient(
+            problem, how, point, reach
+        )
         step = np.nan_to_num(slope) / np.minimum(np.maximum(curvatures, 0.02), 1)
         trail.append(point := point + reach @ step * min(1, 1 / (np.linalg.norm(step) + 1e-12)))
     point = np.mean(trail[_REFINEMENTS // 2 :], axis=0)
     value, error = log_mean(problem.evaluate(how, np.tile(point, (256, 1))).log_likelihood)
-    names = dict.fromkeys(_free_names(problem.space)[i] for i in np.abs(basis @ axes[:, flat] / explored.std(0)[:, None]).argmax(0))
+    names = dict.fromkeys(
+        _free_names(problem.space)[i] for i in np.abs(basis @ axes[:, flat] / explored.std(0)[:, None]).argmax(0)
+    )
     warning = (
         f"The likelihood is flat along {', '.join(names)}, or its maximum is on a boundary, so the standard errors "
         "cannot be trusted. Use the MAP estimate, or the default method."
@@ -100,7 +116,11 @@ def maximise(problem: Problem, explored: np.ndarray, use_prior: bool = False, **
 
 def _free_names(space: ParameterSpace) -> list[str]:
     """A name for each unconstrained coordinate."""
-    return space.names if len(space.names) == space.size else [n for n, part in space.split(np.zeros(space.size)).items() for _ in range(part.size)]
+    return (
+        space.names
+        if len(space.names) == space.size
+        else [n for n, part in space.split(np.zeros(space.size)).items() for _ in range(part.size)]
+    )
 
 
 def _error_gradient(problem: Problem, how: Filter, point: np.ndarray, reach: np.ndarray) -> np.ndarray:
@@ -109,16 +129,24 @@ def _error_gradient(problem: Problem, how: Filter, point: np.ndarray, reach: np.
     offsets, seeds = 0.5 * problem.rng.standard_normal((pairs, len(point))), problem.seeds(pairs)
     points = point + np.concatenate([offsets, -offsets]) @ reach.T
     with np.errstate(invalid="ignore"):
-        errors = problem.evaluate(how, points, np.tile(seeds, (2, 1))).log_likelihood - problem.evaluate("gaussian", points).log_likelihood
+        errors = (
+            problem.evaluate(how, points, np.tile(seeds, (2, 1))).log_likelihood
+            - problem.evaluate("gaussian", points).log_likelihood
+        )
         change = (errors[:pairs] - errors[pairs:]) / 2
     return np.linalg.lstsq(offsets[np.isfinite(change)], change[np.isfinite(change)])[0]
 
 
-def mle(problem: Problem, *, use_prior: bool = False, filter: str | None = None, particles: int | None = None) -> Posterior:
+def mle(
+    problem: Problem, *, use_prior: bool = False, filter: str | None = None, particles: int | None = None
+) -> Posterior:
     """The maximum likelihood estimate, or with `use_prior` the MAP. The draws are its normal approximation."""
     cloud = explore_gaussian(problem)
     if cloud is None:
-        raise InputError("maximum likelihood starts from the Gaussian approximation, and there is no usable one. Use the default method.")
+        raise InputError(
+            "maximum likelihood starts from the Gaussian approximation, and there is no usable one. "
+            "Use the default method."
+        )
     best = maximise(problem, cloud.points, use_prior, kind=filter, particles=particles)
     half = problem.rng.standard_normal((_DRAWS // 2, problem.space.size)) @ best.factor.T
     points = best.point + np.concatenate([half, -half])
@@ -126,16 +154,30 @@ def mle(problem: Problem, *, use_prior: bool = False, filter: str | None = None,
     params = {name: value[None] for name, value in problem.params(points[0]).items()}
     paths, estimate = gaussian_paths(problem, points), problem.params(best.point[None])
     aic = 2 * problem.space.size - 2 * best.log_likelihood
-    figures = {"log_likelihood": best.log_likelihood, "log_likelihood_error": best.error, **({} if use_prior else {"aic": aic})}
+    figures = {
+        "log_likelihood": best.log_likelihood,
+        "log_likelihood_error": best.error,
+        **({} if use_prior else {"aic": aic}),
+    }
     return Posterior(
         "mle",
         params,
         paths,
         {name: np.full(value.shape[2:], points.shape[1]) for name, value in (params | paths).items()},
-        approximation="These draws are the normal approximation about the maximum, with Gaussian state paths, and not a posterior.",
+        approximation=(
+            "These draws are the normal approximation about the maximum, with Gaussian state paths, "
+            "and not a posterior."
+        ),
         problems=best.problems,
-        decisions=(f"The log likelihood at the {'MAP' if use_prior else 'maximum'} is {best.log_likelihood:.2f} +/- {best.error:.2f}.",),
-        diagnostics=describe(best.how) | figures | {"estimate": np.concatenate([estimate[name].ravel() for name in problem.space.parameters]).tolist()},
+        decisions=(
+            (
+                f"The log likelihood at the {'MAP' if use_prior else 'maximum'} is {best.log_likelihood:.2f} +/- "
+                f"{best.error:.2f}."
+            ),
+        ),
+        diagnostics=describe(best.how)
+        | figures
+        | {"estimate": np.concatenate([estimate[name].ravel() for name in problem.space.parameters]).tolist()},
         sample_stats={"point": points},
     )
 
@@ -149,4 +191,6 @@ def profile(problem: Problem, points: np.ndarray, name: str, count: int = 15) ->
     basis = axes * np.sqrt(np.maximum(variances, 0)) * (np.arange(len(along)) != index)[:, None]
     tops = _climb(problem, False, points.mean(0) + np.linspace(-3, 3, count)[:, None] * along, basis, 200)
     params = problem.params(tops["point"])
-    return np.hstack([params[key].reshape(count, -1) for key in problem.space.parameters])[:, problem.space.names.index(name)], tops["value"]
+    return np.hstack([params[key].reshape(count, -1) for key in problem.space.parameters])[
+        :, problem.space.names.index(name)
+    ], tops["value"]

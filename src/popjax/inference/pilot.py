@@ -18,16 +18,12 @@ def noise(problem: Problem, how: Filter, points: np.ndarray) -> float:
     """The variance of the log likelihood estimate, at the median of a few of the points."""
     problem.runner.progress(f"Measuring the {how.kind} filter with {how.particles:,} particles", 0.0)
     chosen = points[np.linspace(0, len(points) - 1, _POINTS).astype(int)]
-    estimates = problem.evaluate(how, np.repeat(chosen, _REPEATS, axis=0)).log_likelihood.reshape(
-        _POINTS, _REPEATS
-    )
+    estimates = problem.evaluate(how, np.repeat(chosen, _REPEATS, axis=0)).log_likelihood.reshape(_POINTS, _REPEATS)
     variances = []
     for row in estimates:
         finite = row[np.isfinite(row)]
         # A filter that dies out is as costly as a variance of minus the log of its chance of surviving.
-        variances.append(
-            finite.var(ddof=1) + 2 * math.log(len(row) / len(finite)) if len(finite) > 2 else math.inf
-        )
+        variances.append(finite.var(ddof=1) + 2 * math.log(len(row) / len(finite)) if len(finite) > 2 else math.inf)
     return float(np.sort(variances)[_POINTS // 2])
 
 
@@ -47,9 +43,7 @@ def choose_filter(
 
     `kind` and `particles` are kept if they are given.
     """
-    kinds = (
-        [kind] if kind else ["guided", "bootstrap"] if problem.system.has_working_form() else ["bootstrap"]
-    )
+    kinds = [kind] if kind else ["guided", "bootstrap"] if problem.system.has_working_form() else ["bootstrap"]
     trials: dict[Filter, float] = {}
     for option in kinds:
         how = Filter(option, particles or FIRST_GUESS[option])
@@ -68,5 +62,8 @@ def choose_filter(
         how = dataclasses.replace(how, particles=_wanted(how, variance, aim))
         variance = trials[how] = noise(problem, how, points)
     others = "".join(f"; {t.kind} with {t.particles:,} gave {v:.2g}" for t, v in trials.items() if t != how)
-    reason = f"The {how.kind} filter with {how.particles:,} particles has a log-likelihood variance of {variance:.2g}{others}."
+    reason = (
+        f"The {how.kind} filter with {how.particles:,} particles has a log-likelihood variance of "
+        f"{variance:.2g}{others}."
+    )
     return how, variance, reason

@@ -51,11 +51,7 @@ class Chains:
 
     def independent(self, points: np.ndarray) -> Cloud:
         """The points under the chains' own estimator, with fresh randomness."""
-        parts = (
-            np.array_split(points, math.ceil(len(points) / len(self.cloud.points)))
-            if self.scores
-            else [points]
-        )
+        parts = np.array_split(points, math.ceil(len(points) / len(self.cloud.points))) if self.scores else [points]
         fresh = self.problem.rng.standard_normal
         return Cloud.joined(
             [self._filtered(part, [fresh((len(part), *s.shape[1:])) for s in self.scores]) for part in parts]
@@ -77,13 +73,9 @@ class Chains:
             points, log_ratio, local = self.walker.propose(self.cloud.points)
             new = self._filtered(points, scores)
             with np.errstate(invalid="ignore"):
-                accepted = self.walker.decide(
-                    log_ratio + new.log_posterior - self.cloud.log_posterior, local, aim=0.15
-                )
+                accepted = self.walker.decide(log_ratio + new.log_posterior - self.cloud.log_posterior, local, aim=0.15)
         self.cloud = self.cloud.replaced(accepted, new)
-        self.scores = [
-            np.where(accepted[:, None, None, None], a, b) for a, b in zip(scores, self.scores, strict=True)
-        ]
+        self.scores = [np.where(accepted[:, None, None, None], a, b) for a, b in zip(scores, self.scores, strict=True)]
         self.accepted, self.proposed = self.accepted + int(accepted.sum()), self.proposed + len(accepted)
         return self.cloud
 
@@ -92,37 +84,26 @@ class Chains:
         moved = (cheap.points != self.cloud.points).any(1)
         if not moved.any():
             return self.cloud, moved
-        new = self._filtered(cheap.points[moved], [s[moved] for s in scores]).take(
-            np.maximum(np.cumsum(moved) - 1, 0)
-        )
+        new = self._filtered(cheap.points[moved], [s[moved] for s in scores]).take(np.maximum(np.cumsum(moved) - 1, 0))
         with np.errstate(invalid="ignore"):
             log_ratio = (
-                new.log_likelihood
-                - cheap.log_likelihood
-                - self.cloud.log_likelihood
-                + self.cheap.log_likelihood
+                new.log_likelihood - cheap.log_likelihood - self.cloud.log_likelihood + self.cheap.log_likelihood
             )
         return new, moved & (-self.problem.rng.exponential(size=len(moved)) < log_ratio)
 
 
-def run_pmmh(
-    chains: Chains, start: np.ndarray, target_ess: float, most_iterations: int, method: str
-) -> Posterior:
+def run_pmmh(chains: Chains, start: np.ndarray, target_ess: float, most_iterations: int, method: str) -> Posterior:
     """Warm up, adapting the proposal to the chains' draws; then freeze it and sample."""
     problem, seen = chains.problem, [start]
     for done in range(_WARM_UP_ROUNDS):
         problem.runner.progress("Warming up chains", done / _WARM_UP_ROUNDS)
         seen += [chains.advance().points for _ in range(_ROUND)]
-        if (
-            not chains.screening
-        ):  # a screen's steps suit the Gaussian posterior, which `start` already follows
+        if not chains.screening:  # a screen's steps suit the Gaussian posterior, which `start` already follows
             chains.walker.mixture = fit_mixture(problem.rng, np.concatenate(seen)).widened()
     chains.walker.adapting, chains.accepted, chains.proposed = False, 0, 0
     posterior = run_chains(problem, method, chains.advance, target_ess, most_iterations)
     stuck = not np.isfinite(posterior.sample_stats["log_likelihood"]).all()
-    log_evidence, error = (
-        (math.nan, math.nan) if stuck else bridged_evidence(problem, chains.independent, posterior)
-    )
+    log_evidence, error = (math.nan, math.nan) if stuck else bridged_evidence(problem, chains.independent, posterior)
     return dataclasses.replace(
         posterior,
         log_evidence=log_evidence,
@@ -132,7 +113,8 @@ def run_pmmh(
         diagnostics={
             **posterior.diagnostics,
             **describe(chains.how),
-            "correlation": chains.correlation, "acceptance": chains.accepted / chains.proposed,
+            "correlation": chains.correlation,
+            "acceptance": chains.accepted / chains.proposed,
         },
     )
 
@@ -156,6 +138,4 @@ def pmmh(
     start = explore(problem).points
     how, _, reason = choose_filter(problem, start, filter, particles, aim=3.0 if correlation else 1.0)
     state = Chains(problem, how, start, chains, correlation, screening=int(delayed))
-    return dataclasses.replace(
-        run_pmmh(state, start, target_ess, most_iterations, "pmmh"), decisions=(reason,)
-    )
+    return dataclasses.replace(run_pmmh(state, start, target_ess, most_iterations, "pmmh"), decisions=(reason,))

@@ -70,9 +70,7 @@ def r_hat(values: np.ndarray) -> float:
 
 
 def describe(how: Filter | str) -> dict[str, Any]:
-    return (
-        {"filter": how.kind, "particles": how.particles} if isinstance(how, Filter) else {"filter": "kalman"}
-    )
+    return {"filter": how.kind, "particles": how.particles} if isinstance(how, Filter) else {"filter": "kalman"}
 
 
 def _assembled(problem: Problem, cloud: Cloud, chains: int) -> tuple[Arrays, Arrays, Arrays, tuple[str, ...]]:
@@ -99,13 +97,9 @@ def from_weighted(problem: Problem, method: str, cloud: Cloud, log_weights: np.n
         MOST_DRAWS // 2,
         min(len(log_weights), 2 * round(float(weighted_ess(cloud.points, log_weights).max()))),
     )
-    params, paths, stats, problems = _assembled(
-        problem, cloud.take(resample(problem.rng, log_weights, count)), 1
-    )
+    params, paths, stats, problems = _assembled(problem, cloud.take(resample(problem.rng, log_weights, count)), 1)
     quantities = problem.params(cloud.points) | paths_of(cloud.extras)
-    ess = {
-        name: 1 / (1 / weighted_ess(value, log_weights) + 0.25 / count) for name, value in quantities.items()
-    }
+    ess = {name: 1 / (1 / weighted_ess(value, log_weights) + 0.25 / count) for name, value in quantities.items()}
     return Posterior(method, params, paths, ess, problems=problems, sample_stats=stats)
 
 
@@ -117,19 +111,17 @@ def from_chains(problem: Problem, method: str, iterations: list[Cloud]) -> Poste
     ess = {name: chain_ess(value) for name, value in (params | paths).items()}
     worst = max(r_hat(value) for value in params.values())
     if worst > 1.05:
-        problems += (
-            f"The chains disagree: R-hat is {worst:.2f}, and should be below 1.05. Raise the target ESS.",
-        )
-    return Posterior(
-        method, params, paths, ess, problems=problems, diagnostics={"r_hat": worst}, sample_stats=stats
-    )
+        problems += (f"The chains disagree: R-hat is {worst:.2f}, and should be below 1.05. Raise the target ESS.",)
+    return Posterior(method, params, paths, ess, problems=problems, diagnostics={"r_hat": worst}, sample_stats=stats)
 
 
 def ess_from_runs(values: np.ndarray) -> np.ndarray:
     """The effective sample size of (runs, draws, ...), from how well the independent runs agree."""
     runs, draws = values.shape[:2]
     with np.errstate(invalid="ignore", divide="ignore"):
-        return np.fmin(runs * values.var((0, 1), dtype=float) / values.mean(1, dtype=float).var(0, ddof=1), runs * draws)
+        return np.fmin(
+            runs * values.var((0, 1), dtype=float) / values.mean(1, dtype=float).var(0, ddof=1), runs * draws
+        )
 
 
 def from_runs(problem: Problem, method: str, runs: list[Cloud]) -> Posterior:
@@ -145,6 +137,7 @@ def shortfall(posterior: Posterior, target_ess: float) -> tuple[str, ...]:
         return ()
     worst = min(posterior.params, key=lambda name: np.min(posterior.ess[name]))
     return (
-        f"The effective sample size of '{worst}' is {posterior.worst_ess:.0f}, short of the target of {target_ess:.0f}. "
+        f"The effective sample size of '{worst}' is {posterior.worst_ess:.0f}, "
+        f"short of the target of {target_ess:.0f}. "
         "Use more particles or tighter priors, or simplify the model.",
     )

@@ -34,9 +34,7 @@ class Evaluate:
     space: ParameterSpace
     how: Filter | str
 
-    def __call__(
-        self, system: StateSpace, point: Array, seed: Array, scores: Array | None = None
-    ) -> dict[str, Array]:
+    def __call__(self, system: StateSpace, point: Array, seed: Array, scores: Array | None = None) -> dict[str, Array]:
         params, log_prior = self.space.constrain(point)
         if self.how == "prior":
             allowed = jnp.all(self.space.allowed(params)) if self.space.allowed else jnp.array(True)
@@ -74,9 +72,7 @@ class Cloud(NamedTuple):
         return jax.tree.map(lambda x: x[index], self)
 
     def replaced(self, where: np.ndarray, other: "Cloud") -> "Cloud":
-        return jax.tree.map(
-            lambda old, new: np.where(where.reshape(-1, *[1] * (old.ndim - 1)), new, old), self, other
-        )
+        return jax.tree.map(lambda old, new: np.where(where.reshape(-1, *[1] * (old.ndim - 1)), new, old), self, other)
 
     @staticmethod
     def joined(clouds: list["Cloud"]) -> "Cloud":
@@ -86,16 +82,13 @@ class Cloud(NamedTuple):
 class Problem:
     """What a sampler needs: the model, its priors, a source of randomness, and somewhere to run."""
 
-    def __init__(
-        self, system: StateSpace, space: ParameterSpace, seed: int = 0, runner: Runner | None = None
-    ) -> None:
+    def __init__(self, system: StateSpace, space: ParameterSpace, seed: int = 0, runner: Runner | None = None) -> None:
         if not space.size:
             raise InputError("the model has no priors, so there is nothing to fit. Give a parameter a prior.")
         self.system, self.space, self.runner = system, space, runner or Runner()
         self.rng = np.random.default_rng(seed)
         self.example = {
-            name: jax.ShapeDtypeStruct(p.shape, jnp.result_type(float))
-            for name, p in space.parameters.items()
+            name: jax.ShapeDtypeStruct(p.shape, jnp.result_type(float)) for name, p in space.parameters.items()
         }
         self.state_size = state_size(system, self.example)
 
@@ -114,9 +107,7 @@ class Problem:
         seeds = self.seeds(len(points)) if seeds is None else seeds
         points = points.astype(jnp.result_type(float)).astype(float)
         results = dict(
-            self.runner.map(
-                Evaluate(self.space, how), self.system, (points, seeds, *scores), batch or self.batch(how)
-            )
+            self.runner.map(Evaluate(self.space, how), self.system, (points, seeds, *scores), batch or self.batch(how))
         )
         prior, likelihood = (
             results.pop("log_prior").astype(float),
@@ -156,18 +147,14 @@ class Problem:
             kept.append(cloud.points[np.isfinite(cloud.log_prior)])
             if sum(map(len, kept)) >= count:
                 return np.concatenate(kept)[:count]
-        raise InputError(
-            "the constraints hold for almost none of the prior. Loosen them, or move the priors."
-        )
+        raise InputError("the constraints hold for almost none of the prior. Loosen them, or move the priors.")
 
     @functools.cached_property
     def log_prior_mass(self) -> float:
         """The log of the prior probability of the constraints, by which evidence must be divided."""
         if self.space.allowed is None:
             return 0.0
-        batches = [
-            self.evaluate("prior", self.space.sample(self.rng, 4096)).extras["allowed"] for _ in range(16)
-        ]
+        batches = [self.evaluate("prior", self.space.sample(self.rng, 4096)).extras["allowed"] for _ in range(16)]
         return math.log(max(float(np.mean(batches)), 1e-9))
 
     @property
@@ -195,6 +182,7 @@ def check_memory(particles: int, floats_each: int) -> None:
     room = stats["bytes_limit"] if stats and "bytes_limit" in stats else psutil.virtual_memory().total
     if particles * each > room:
         raise InputError(
-            f"{particles:,} particles need about {particles * each / 1e9:,.1f} GB, and this device has {room / 1e9:.1f} GB. "
+            f"{particles:,} particles need about {particles * each / 1e9:,.1f} GB, "
+            f"and this device has {room / 1e9:.1f} GB. "
             f"Use at most {int(0.8 * room / each):,} particles."
         )

@@ -54,9 +54,7 @@ class _Compiled:
         if self._mesh is None:
             return tree
         sharding = NamedSharding(self._mesh, spec)
-        return jax.tree.map(
-            lambda x: jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__), tree
-        )
+        return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__), tree)
 
     def executable(self, shared: Any, items: tuple[Any, ...]) -> Any:
         leaves, structure = jax.tree.flatten((shared, items))

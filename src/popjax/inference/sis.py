@@ -57,7 +57,7 @@ class Smoothed:
             state = self.system.initial(Random(self.seed, 0, columns), params)
             side = jax.vmap(self.system.side_log_likelihood, in_axes=-1)(params)
             return (points, state), jnp.where(
-                log_prior > -jnp.inf, self.system.log_weight(params, state, 0) + side, -jnp.inf
+                log_prior > -jnp.inf, self.system.log_weight(params, state, jnp.asarray(0)) + side, -jnp.inf
             )
 
         return in_tiles(tile, self.particles, self.tile, self.points)
@@ -74,26 +74,20 @@ class Smoothed:
 
         def tile(columns: Array, particles: Particles) -> Array:
             params = self.constrain(self._shrunk(particles[0]))[0]
-            return self.system.log_weight(
-                params, self.system.step(Expected(len(columns)), params, particles[1], t), t
-            )
+            return self.system.log_weight(params, self.system.step(Expected(len(columns)), params, particles[1], t), t)
 
         return state, defended(in_tiles(tile, self.particles, self.tile, state), log_weights)
 
     def _shrunk(self, points: Array) -> Array:
         return self._mean + math.sqrt(1 - self.smoothing**2) * (points - self._mean)
 
-    def advance(
-        self, t: Array, state: Particles, parents: Array, inherited: Array
-    ) -> tuple[Particles, Array, Array]:
+    def advance(self, t: Array, state: Particles, parents: Array, inherited: Array) -> tuple[Particles, Array, Array]:
         def attempt(index: Array, parents: Array) -> tuple[Particles, Array]:
             def tile(columns: Array, parents: Array) -> tuple[Particles, Array]:
                 (old, previous), columns = pick(state, parents), columns + index * self.particles
                 noise = normal_scores(self.seed, t, _JITTER_ROW + jnp.arange(len(old))[:, None], columns)
                 points = self._shrunk(old) + self.smoothing * product(self._factor, noise)
-                if (
-                    self.space.allowed is not None
-                ):  # jitter cannot leave a support, but can break a constraint
+                if self.space.allowed is not None:  # jitter cannot leave a support, but can break a constraint
                     points = jnp.where(self.constrain(points)[1] > -jnp.inf, points, old)
                 params = self.constrain(points)[0]
                 new = self.system.step(Random(self.seed, t, columns), params, previous, t)
@@ -113,9 +107,7 @@ class Smoothed:
         kept = jnp.log(uniforms(self.seed, t, _CONTROL_ROW, everyone)) + level < log_weights
         others = parents[random_bits(self.seed, t, _CONTROL_ROW + 1, everyone) % self.particles]
         second, second_weights = attempt(jnp.int32(1), others)
-        log_weights = jnp.where(kept, jnp.maximum(log_weights, level), second_weights) - jnp.log(
-            2 - kept.mean()
-        )
+        log_weights = jnp.where(kept, jnp.maximum(log_weights, level), second_weights) - jnp.log(2 - kept.mean())
         return (
             jax.tree.map(lambda a, b: jnp.where(kept, a, b), first, second),
             log_weights,
@@ -172,15 +164,11 @@ def sis(
     `smoothing` is the jitter's SD relative to the cloud's. At 0 the method is exact, but depletes fastest.
     """
     if runs < 2 or particles < 2 or not 0 <= smoothing < 1:
-        raise InputError(
-            "SIS needs at least 2 runs and 2 particles, and a smoothing from 0 up to but not including 1."
-        )
+        raise InputError("SIS needs at least 2 runs and 2 particles, and a smoothing from 0 up to but not including 1.")
     together = max(len(problem.runner.devices), 1)
     problem.check_memory(
         particles,
-        8
-        + math.ceil(8 * problem.space.size / problem.state_size)
-        + 2 * problem.system.steps // problem.state_size,
+        8 + math.ceil(8 * problem.space.size / problem.state_size) + 2 * problem.system.steps // problem.state_size,
     )
     task, parts = _Run(problem.space, smoothing, rejection_control), []
     for done in range(0, runs, together):
@@ -202,14 +190,11 @@ def sis(
     return _posterior(problem, results, particles, smoothing)
 
 
-def _posterior(
-    problem: Problem, results: dict[str, np.ndarray], particles: int, smoothing: float
-) -> Posterior:
+def _posterior(problem: Problem, results: dict[str, np.ndarray], particles: int, smoothing: float) -> Posterior:
     points, paths = results["points"].astype(float), paths_of(results)
     runs, draws = points.shape[:2]
     params = {
-        n: v.reshape(runs, draws, *v.shape[1:])
-        for n, v in problem.params(points.reshape(runs * draws, -1)).items()
+        n: v.reshape(runs, draws, *v.shape[1:]) for n, v in problem.params(points.reshape(runs * draws, -1)).items()
     }
     ess = {name: ess_from_runs(value) for name, value in (params | paths).items()}
     founders, worst = int(results["founders"].min()), min(float(ess[name].min()) for name in params)

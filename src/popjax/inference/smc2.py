@@ -36,7 +36,7 @@ class _Until(StateSpace):
     last: Array
 
     @property
-    def steps(self) -> int:  # type: ignore[override]
+    def steps(self) -> int:
         return self.inner.steps
 
     def initial(self, draw: Draw, params: Any) -> State:
@@ -74,7 +74,9 @@ def _until(problem: Problem, how: Filter, last: int) -> Target:
     return lambda points, seeds: hidden.evaluate(how, points, seeds)
 
 
-def _take_in(problem: Problem, cloud: Cloud, log_weights: np.ndarray, old: Target | None, new: Target) -> tuple[Cloud, np.ndarray, float]:
+def _take_in(
+    problem: Problem, cloud: Cloud, log_weights: np.ndarray, old: Target | None, new: Target
+) -> tuple[Cloud, np.ndarray, float]:
     """Carry weighted points from one target to the next, tempering between them if the step is too large."""
 
     def between(points: np.ndarray, seeds: np.ndarray | None = None, before: np.ndarray | None = None) -> Cloud:
@@ -82,30 +84,57 @@ def _take_in(problem: Problem, cloud: Cloud, log_weights: np.ndarray, old: Targe
         if before is None:
             before = old(points, after.seeds).log_likelihood if old else np.zeros(len(points))
         gain = np.where(np.isfinite(before), after.log_likelihood - np.where(np.isfinite(before), before, 0), -np.inf)
-        return after._replace(log_prior=after.log_prior + before, log_likelihood=gain, extras=after.extras | {"new": after.log_likelihood})
+        return after._replace(
+            log_prior=after.log_prior + before,
+            log_likelihood=gain,
+            extras=after.extras | {"new": after.log_likelihood},
+        )
 
-    cloud, log_weights, gain = anneal(problem, between(cloud.points, cloud.seeds, cloud.log_likelihood), between, log_weights, aim=0.15)
+    cloud, log_weights, gain = anneal(
+        problem, between(cloud.points, cloud.seeds, cloud.log_likelihood), between, log_weights, aim=0.15
+    )
     extras = dict(cloud.extras)
     whole = extras.pop("new")
     with np.errstate(invalid="ignore"):
-        return cloud._replace(log_prior=np.nan_to_num(cloud.log_posterior - whole, nan=-np.inf), log_likelihood=whole, extras=extras), log_weights, gain
+        return (
+            cloud._replace(
+                log_prior=np.nan_to_num(cloud.log_posterior - whole, nan=-np.inf),
+                log_likelihood=whole,
+                extras=extras,
+            ),
+            log_weights,
+            gain,
+        )
 
 
 def _finished(problem: Problem, how: Filter, runs: list[tuple[Cloud, np.ndarray]], target: Target) -> Posterior:
     def evaluate(points: np.ndarray) -> Cloud:
         return target(points, problem.seeds(len(points)))
 
-    posterior = from_runs(problem, "smc2", [rejuvenated(problem.rng, *run, evaluate, distance=2, aim=0.15)[0] for run in runs])
+    posterior = from_runs(
+        problem, "smc2", [rejuvenated(problem.rng, *run, evaluate, distance=2, aim=0.15)[0] for run in runs]
+    )
     figures = describe(how) | {"runs": len(runs)}
     return dataclasses.replace(posterior, diagnostics=figures, problems=posterior.problems + shortfall(posterior, 100))
 
 
-def smc2(problem: Problem, *, draws: int = 256, runs: int = 4, filter: str | None = None, particles: int | None = None) -> Posterior:
+def smc2(
+    problem: Problem,
+    *,
+    draws: int = 256,
+    runs: int = 4,
+    filter: str | None = None,
+    particles: int | None = None,
+) -> Posterior:
     """`runs` independent runs of `draws` parameter particles; their spread gives the Monte Carlo error."""
     if runs < 2 or draws < 16:
         raise InputError("SMC2 needs at least 2 runs of 16 draws.")
     how, _, reason = choose_filter(problem, explore(problem).points, filter, particles)
-    targets, ends, evidences = [_until(problem, how, t) for t in range(problem.system.steps)], [], np.zeros(runs)
+    targets, ends, evidences = (
+        [_until(problem, how, t) for t in range(problem.system.steps)],
+        [],
+        np.zeros(runs),
+    )
     for run in range(runs):
         log_weights = np.zeros(draws)
         cloud = Cloud(problem.from_prior(draws), problem.seeds(draws), log_weights, log_weights, {})
@@ -115,15 +144,25 @@ def smc2(problem: Problem, *, draws: int = 256, runs: int = 4, filter: str | Non
             evidences[run] += gain
         ends.append((cloud, log_weights))
     log_evidence, error = log_mean(evidences)
-    return dataclasses.replace(_finished(problem, how, ends, targets[-1]), log_evidence=log_evidence, log_evidence_error=error, decisions=(reason,))
+    return dataclasses.replace(
+        _finished(problem, how, ends, targets[-1]),
+        log_evidence=log_evidence,
+        log_evidence_error=error,
+        decisions=(reason,),
+    )
 
 
 def update(problem: Problem, earlier: Problem, posterior: Posterior, draws: int = 256, runs: int = 4) -> Posterior:
     """The posterior for `problem`, from the draws of an `earlier` one that had less data."""
-    if "seed" not in posterior.sample_stats or posterior.diagnostics.get("filter", "kalman") == "kalman" or posterior.diagnostics.get("correlation"):
+    if (
+        "seed" not in posterior.sample_stats
+        or posterior.diagnostics.get("filter", "kalman") == "kalman"
+        or posterior.diagnostics.get("correlation")
+    ):
         raise InputError("only a fit by auto, smc2 or uncorrelated pmmh can be updated. Fit all the data afresh.")
     how = Filter(posterior.diagnostics["filter"], posterior.diagnostics["particles"])
-    points, seeds, estimates = (x.reshape(-1, *x.shape[2:]) for x in map(posterior.sample_stats.get, ("point", "seed", "log_likelihood")))  # type: ignore[union-attr]
+    stats = [posterior.sample_stats[key] for key in ("point", "seed", "log_likelihood")]
+    points, seeds, estimates = (x.reshape(-1, *x.shape[2:]) for x in stats)
     shapes = {name: part.shape for name, part in earlier.space.split(points[0]).items()}
     positions = problem.space.split(np.arange(problem.space.size))
     shared = np.concatenate([positions[name][tuple(map(slice, shape))].ravel() for name, shape in shapes.items()])
@@ -138,7 +177,9 @@ def update(problem: Problem, earlier: Problem, posterior: Posterior, draws: int 
     for run, index in enumerate(problem.rng.choice(len(points), (runs, draws), replace=runs * draws > len(points))):
         problem.runner.progress("Taking in the new data", run / runs)
         longer = problem.space.sample(problem.rng, draws, given=earlier.space.split(points[index]))
-        cloud, log_weights, gain = _take_in(problem, Cloud(longer, seeds[index], equal, estimates[index], {}), equal, old, new)
+        cloud, log_weights, gain = _take_in(
+            problem, Cloud(longer, seeds[index], equal, estimates[index], {}), equal, old, new
+        )
         ends.append((cloud, log_weights))
         gains.append(gain)
     gain, error = log_mean(np.array(gains))

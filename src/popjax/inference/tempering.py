@@ -45,9 +45,7 @@ class Walker:
         points, log_ratio, local = self.propose(cloud.points)
         new = evaluate(points)
         with np.errstate(invalid="ignore"):
-            log_ratio += (
-                new.log_prior - cloud.log_prior + temperature * (new.log_likelihood - cloud.log_likelihood)
-            )
+            log_ratio += new.log_prior - cloud.log_prior + temperature * (new.log_likelihood - cloud.log_likelihood)
         return cloud.replaced(self.decide(log_ratio, local, aim), new)
 
 
@@ -74,9 +72,7 @@ def rejuvenated(
             cloud = walker.advance(cloud, evaluate, temperature, aim)
             if walker.travelled >= distance:
                 break
-        climb = (
-            cloud.log_prior - before.log_prior + temperature * (cloud.log_likelihood - before.log_likelihood)
-        )
+        climb = cloud.log_prior - before.log_prior + temperature * (cloud.log_likelihood - before.log_likelihood)
         if abs(climb.mean()) < 3 * climb.std() * (2 / len(climb)) ** 0.5 + 0.05:
             break
         walker.mixture = fit_mixture(rng, cloud.points).widened()
@@ -94,14 +90,21 @@ def anneal(
     for remaining in range(300, -1, -1):
         possible = np.isfinite(cloud.log_likelihood + log_weights)
         if possible.sum() < 2:
-            raise InputError("almost no parameter draws explain the data. Use more particles and draws, or the default method.")
+            raise InputError(
+                "almost no parameter draws explain the data. Use more particles and draws, or the default method."
+            )
         most = 1 - temperature
         rise = _largest_rise(cloud.log_likelihood[possible], log_weights[possible], most) if remaining else most
         before, log_weights = log_weights, log_weights + rise * cloud.log_likelihood
-        temperature, log_mean = temperature + rise, log_mean + float(special.logsumexp(log_weights) - special.logsumexp(before))
+        temperature, log_mean = (
+            temperature + rise,
+            log_mean + float(special.logsumexp(log_weights) - special.logsumexp(before)),
+        )
         if rise == most and effective_size(log_weights) > len(log_weights) / 2:
             break
-        cloud, step = rejuvenated(problem.rng, cloud, log_weights, evaluate, temperature=temperature, step=step, aim=aim)
+        cloud, step = rejuvenated(
+            problem.rng, cloud, log_weights, evaluate, temperature=temperature, step=step, aim=aim
+        )
         log_weights = np.zeros(len(log_weights))
         if stage:
             problem.runner.progress(stage, temperature**0.25)
@@ -125,9 +128,15 @@ def temper(problem: Problem, how: Filter | str, count: int, near: np.ndarray | N
         if start is None:
             return cloud
         base = start.log_density(cloud.points)
-        return cloud._replace(log_prior=base, log_likelihood=cloud.log_posterior - base, extras={"prior": cloud.log_prior})
+        return cloud._replace(
+            log_prior=base, log_likelihood=cloud.log_posterior - base, extras={"prior": cloud.log_prior}
+        )
 
-    stage, aim = ("Exploring the Gaussian approximation", 0.3) if how == "gaussian" else ("Tempering with particle filters", 0.15)
+    stage, aim = (
+        ("Exploring the Gaussian approximation", 0.3)
+        if how == "gaussian"
+        else ("Tempering with particle filters", 0.15)
+    )
     problem.runner.progress(stage, 0.0)
     cloud = from_start(start.sample(problem.rng, count)) if start else _possible(problem, evaluate, count)
     cloud, log_weights, _ = anneal(problem, cloud, from_start, np.zeros(count), aim, stage)

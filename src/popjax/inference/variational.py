@@ -40,12 +40,18 @@ def variational_points(problem: Problem, count: int) -> np.ndarray | None:
         half = problem.rng.standard_normal((size + 48, size))
         noise = np.concatenate([half, -half])
         points = mean + noise @ factor.T
-        found = problem.runner.map(Gradient(problem.space), problem.system, (points,), max(problem.batch("gaussian") // 4, 1))
+        found = problem.runner.map(
+            Gradient(problem.space), problem.system, (points,), max(problem.batch("gaussian") // 4, 1)
+        )
         usable = np.isfinite(found["value"]) & np.isfinite(found["slope"]).all(1)
         if usable.sum() < 1.5 * size + 16:
             factor = factor / 3
             continue
-        noise, values, slopes = noise[usable], found["value"][usable], found["slope"][usable].astype(float) @ factor
+        noise, values, slopes = (
+            noise[usable],
+            found["value"][usable],
+            found["slope"][usable].astype(float) @ factor,
+        )
         bound = float(np.median(values) + np.linalg.slogdet(factor)[1])
         if best and bound < best[0] - size / 2:  # the last step went too far
             mean, factor = (mean + best[1]) / 2, best[2]

@@ -82,8 +82,7 @@ def fit_warp(points: np.ndarray, weights: np.ndarray, unskew: bool) -> Warp:
     if unskew:
         trust = min(effective / (effective + 100), 0.98)
         quantiles += trust * (
-            np.quantile(points, special.ndtr(_KNOTS), axis=0, weights=weights, method="inverted_cdf")
-            - quantiles
+            np.quantile(points, special.ndtr(_KNOTS), axis=0, weights=weights, method="inverted_cdf") - quantiles
         )
     unskewed = Warp(quantiles, np.eye(size)).forward(points)[0]
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(unskewed.T, aweights=weights, bias=True)))
@@ -99,9 +98,7 @@ def fit_warp(points: np.ndarray, weights: np.ndarray, unskew: bool) -> Warp:
         earlier = np.count_nonzero(terms[:, 0] < axis)
         mean_terms, mean_slopes = _sparse_regression(features[:, :earlier], rotated[:, axis], weights)
         error = np.abs(rotated[:, axis] - features[:, mean_terms] @ mean_slopes)
-        scale_terms, scale_slopes = _sparse_regression(
-            held[:, :earlier], np.log(error + weights @ error), weights
-        )
+        scale_terms, scale_slopes = _sparse_regression(held[:, :earlier], np.log(error + weights @ error), weights)
         if len(mean_terms) + len(scale_terms) > 2:
             # The offset steadies the log of a small error, and flattens its slope to about 0.44.
             log_sd = scale_slopes / 0.44
@@ -110,18 +107,14 @@ def fit_warp(points: np.ndarray, weights: np.ndarray, unskew: bool) -> Warp:
     return Warp(quantiles, rotation, tuple(bends))
 
 
-def _sparse_regression(
-    features: np.ndarray, target: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _sparse_regression(features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Greedy least squares from the constant in column 0: the chosen columns, and their coefficients."""
     root, chosen = np.sqrt(weights), [0]
     norms = np.maximum(weights @ features**2 - (weights @ features) ** 2, 1e-12)
     while True:
         slopes = np.linalg.lstsq(features[:, chosen] * root[:, None], target * root)[0]
         error = target - features[:, chosen] @ slopes
-        gains = (
-            ((weights * error) @ features) ** 2 / norms / (weights @ error**2 + 1e-300) / (weights @ weights)
-        )
+        gains = ((weights * error) @ features) ** 2 / norms / (weights @ error**2 + 1e-300) / (weights @ weights)
         gains[chosen] = 0
         if gains.max() < 6 + 2 * np.log(features.shape[1]) or len(chosen) > 16:
             return np.array(chosen), slopes

@@ -17,9 +17,7 @@ def effective_size(log_weights: np.ndarray) -> float:
 def resample(rng: np.random.Generator, log_weights: np.ndarray, count: int) -> np.ndarray:
     """Systematic resampling, in random order."""
     edges = np.cumsum(normalised(log_weights))
-    return rng.permutation(
-        np.searchsorted(edges / edges[-1], (rng.random() + np.arange(count)) / count, side="right")
-    )
+    return rng.permutation(np.searchsorted(edges / edges[-1], (rng.random() + np.arange(count)) / count, side="right"))
 
 
 def log_mean(log_values: np.ndarray) -> tuple[float, float]:

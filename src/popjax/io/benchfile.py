@@ -61,7 +61,9 @@ def _case(name: str, fields: dict[str, Any], folder: Path) -> Case:
         if "posterior" in fields:
             table = Table(folder / fields["posterior"], fields["posterior"], {"name", "mean", "sd"})
             key, *columns = (table.columns[one_of("column", title, table.columns)] for title in ("name", "mean", "sd"))
-            rows = {table.grid[row][key]: [table.number(row, column, "real") for column in columns] for row in table.rows}
+            rows = {
+                table.grid[row][key]: [table.number(row, column, "real") for column in columns] for row in table.rows
+            }
             reference = pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd"])
         return Case(
             load_model(folder / model if Path(model).suffix else model),

@@ -52,9 +52,7 @@ def decode(content: bytes, name: object) -> str:
             continue
         if "\0" not in text:
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(
-        f"{name}: this is not text that can be read. Save it as UTF-8 (a table as CSV or .xlsx)."
-    )
+    raise InputError(f"{name}: this is not text that can be read. Save it as UTF-8 (a table as CSV or .xlsx).")
 
 
 def read_grid(source: Any, name: str) -> tuple[list[list[Cell]], str | None]:
@@ -75,9 +73,7 @@ def read_grid(source: Any, name: str) -> tuple[list[list[Cell]], str | None]:
 
 
 def _too_large(name: str) -> InputError:
-    return InputError(
-        f"{name}: the limit is {MOST_CELLS:,} cells. Keep just the columns that the model reads."
-    )
+    return InputError(f"{name}: the limit is {MOST_CELLS:,} cells. Keep just the columns that the model reads.")
 
 
 def _cell(value: Any) -> Cell:
@@ -100,23 +96,17 @@ def _delimited(text: str, name: str) -> tuple[list[list[Any]], str]:
         delimiter = declared or max("\t;|,", key=regularity)
         return split(delimiter, text[5:] if declared else text), delimiter
     except (csv.Error, ValueError) as error:
-        raise InputError(
-            f"{name}: cannot split it into cells ({error}). Look for an unclosed quote."
-        ) from None
+        raise InputError(f"{name}: cannot split it into cells ({error}). Look for an unclosed quote.") from None
 
 
 def _excel(content: bytes, name: str) -> list[list[Any]]:
     import openpyxl
 
     try:
-        if (
-            sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            > 10 * LARGEST_FILE
-        ):
+        if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()) > 10 * LARGEST_FILE:
             raise _too_large(name)
         stored, typed = (
-            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
-            for only in (True, False)
+            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only) for only in (True, False)
         )
         sheets = {}
         for sheet in stored.worksheets:
@@ -124,10 +114,7 @@ def _excel(content: bytes, name: str) -> list[list[Any]]:
             for values, formulas in zip(sheet.values, typed[sheet.title].values, strict=True):
                 # A formula that was never calculated is shown as its text, so that it cannot pass for a gap.
                 rows.append(
-                    [
-                        formula if value is None else value
-                        for value, formula in zip(values, formulas, strict=True)
-                    ]
+                    [formula if value is None else value for value, formula in zip(values, formulas, strict=True)]
                 )
                 if (cells := cells + len(values)) > MOST_CELLS:
                     raise _too_large(name)
@@ -136,13 +123,9 @@ def _excel(content: bytes, name: str) -> list[list[Any]]:
     except InputError:
         raise
     except Exception as error:  # openpyxl has no common type for a damaged workbook
-        raise InputError(
-            f"{name}: cannot open it as a workbook ({error}). Save it again as .xlsx or CSV."
-        ) from None
+        raise InputError(f"{name}: cannot open it as a workbook ({error}). Save it again as .xlsx or CSV.") from None
     if len(sheets) > 1:
-        raise InputError(
-            f"{name}: the sheets {', '.join(sheets)} all hold numbers. Save the one to use by itself."
-        )
+        raise InputError(f"{name}: the sheets {', '.join(sheets)} all hold numbers. Save the one to use by itself.")
     return next(iter(sheets.values()), [])
 
 

@@ -14,9 +14,7 @@ from popjax.io.table import spelling
 def read_matrix(path: Path) -> pd.DataFrame:
     """Columns are "from" and rows are "to". Labelled rows are put in the order of the columns."""
     grid, delimiter = read_grid(path, str(path))
-    rows = [
-        i for i, row in enumerate(grid) if any(cell != "" for cell in row[1:]) or (row and is_number(row[0]))
-    ]
+    rows = [i for i, row in enumerate(grid) if any(cell != "" for cell in row[1:]) or (row and is_number(row[0]))]
     columns = [j for j in range(len(grid[0]) if rows else 0) if any(grid[i][j] != "" for i in rows)]
     if not rows:
         raise InputError(f"{path}: the table is empty. It needs a square matrix of numbers.")
@@ -42,7 +40,5 @@ def read_matrix(path: Path) -> pd.DataFrame:
         with located(f"{path}, row {rows[i] + 1}, column '{labels[j]}'"):
             values[i, j] = notation.number(grid[rows[i]][columns[j]])
             if not values[i, j] >= 0:
-                raise InputError(
-                    "an entry cannot be negative or missing. Write 0 where there is no transition."
-                )
+                raise InputError("an entry cannot be negative or missing. Write 0 where there is no transition.")
     return pd.DataFrame(values, labels, labels)

@@ -66,12 +66,8 @@ def parse_model(text: str, name: str, folder: Path | None) -> Model:
     check_keys(sections["classes"], sections["classes"], [], dict.fromkeys(sections["classes"], list | int))
     built = {
         "priors": {k: _build(f"the prior of '{k}'", Prior, v) for k, v in sections["priors"].items()},
-        "covariates": {
-            k: _build(f"covariate '{k}'", Covariate, v) for k, v in sections["covariates"].items()
-        },
-        "observations": {
-            k: typed(f"observation '{k}'", _OBSERVATIONS, v) for k, v in sections["observations"].items()
-        },
+        "covariates": {k: _build(f"covariate '{k}'", Covariate, v) for k, v in sections["covariates"].items()},
+        "observations": {k: typed(f"observation '{k}'", _OBSERVATIONS, v) for k, v in sections["observations"].items()},
         "processes": [typed(f"process {i}", BLOCKS, v) for i, v in enumerate(fields["processes"], 1)],
         "data": {table: folder / file for table, file in sections["data"].items() if folder},
     }
@@ -87,17 +83,13 @@ def read_toml(text: str) -> dict[str, Any]:
     _check_values(fields, 0)
     version = fields.pop("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
-        raise InputError(
-            f"it has format_version {version}, and this popjax reads {FORMAT_VERSION}. Upgrade popjax."
-        )
+        raise InputError(f"it has format_version {version}, and this popjax reads {FORMAT_VERSION}. Upgrade popjax.")
     return fields
 
 
 def _check_values(value: Any, depth: int) -> None:
     if depth > DEEPEST_NESTING:
-        raise InputError(
-            f"tables and lists may be nested {DEEPEST_NESTING} deep. Name the parts under `define`."
-        )
+        raise InputError(f"tables and lists may be nested {DEEPEST_NESTING} deep. Name the parts under `define`.")
     if isinstance(value, dict | list):
         for part in value.values() if isinstance(value, dict) else value:
             _check_values(part, depth + 1)
@@ -111,9 +103,7 @@ def check_keys(fields: Mapping[str, Any], valid: Any, required: list[str], types
             raise unknown("key", key, valid)
         if key in types and not isinstance(value, types[key]):
             kinds = getattr(types[key], "__args__", [types[key]])
-            raise InputError(
-                f"`{key}` must be {' or '.join(_WORDS.get(kind, 'a whole number') for kind in kinds)}."
-            )
+            raise InputError(f"`{key}` must be {' or '.join(_WORDS.get(kind, 'a whole number') for kind in kinds)}.")
     for key in required:
         if key not in fields:
             raise InputError(f"the key `{key}` is missing. Add it.")
@@ -138,6 +128,4 @@ def typed(place: str, kinds: Mapping[str, Any], fields: Any) -> Any:
         if not isinstance(fields, dict) or not isinstance(fields.get("type"), str):
             raise InputError(f"it needs a `type`, one of {', '.join(kinds)}.")
         kind = one_of("type", fields["type"], kinds)
-    return _build(
-        f"{place} ({kind})", kinds[kind], {key: value for key, value in fields.items() if key != "type"}
-    )
+    return _build(f"{place} ({kind})", kinds[kind], {key: value for key, value in fields.items() if key != "type"})

@@ -82,5 +82,6 @@ class Notation:
         why = "the table uses both marks" if self.evidence else "no other cell shows which"
         low, high = sorted(readings.values(), key=abs)
         raise InputError(
-            f"'{cell}' could be {low:g} or {high:g}, and {why}. Save it without thousands separators, or with more decimals."
+            f"'{cell}' could be {low:g} or {high:g}, and {why}. Save it without thousands separators, "
+            "or with more decimals."
         )

@@ -96,9 +96,7 @@ def refuse_overwriting(folder: Path, overwrite: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Choose a folder for the results.")
     if (folder / RUN_RECORD).exists() and not overwrite:
-        raise InputError(
-            f"{folder} already holds a finished fit. Choose another folder, or pass --overwrite."
-        )
+        raise InputError(f"{folder} already holds a finished fit. Choose another folder, or pass --overwrite.")
 
 
 def save_fit(fit: Fitted, folder: Path, report: str) -> None:
@@ -131,25 +129,17 @@ def load_fit(folder: Path, model: Model | None = None) -> Fitted:
                 "its model was written in Python, and code is never saved. Use popjax.load(folder, model)."
             )
         model = model or parse_model(record["model_source"], record["model"], None)
-        arrays = {
-            part: {str(n): x.values for n, x in tree[f"popjax_{part}"].data_vars.items()} for part in _ARRAYS
-        }
+        arrays = {part: {str(n): x.values for n, x in tree[f"popjax_{part}"].data_vars.items()} for part in _ARRAYS}
         variables = {
-            str(n): x
-            for g in ("observed_data", "constant_data")
-            if g in tree
-            for n, x in tree[g].data_vars.items()
+            str(n): x for g in ("observed_data", "constant_data") if g in tree for n, x in tree[g].data_vars.items()
         }
         if set(arrays["params"]) != set(model.priors) or set(variables) != set(model.requests):
             raise InputError(
                 "it was fitted with other parameters or data than this model has. Pass the model that made it."
             )
-        survey = Survey(
-            {name: _series(name, variables[name]) for name in model.requests}, tuple(record["simulated"])
-        )
+        survey = Survey({name: _series(name, variables[name]) for name in model.requests}, tuple(record["simulated"]))
     verdict = {
-        name: tuple(v) if isinstance(v := record[name], list) else math.nan if v is None else v
-        for name in _VERDICT
+        name: tuple(v) if isinstance(v := record[name], list) else math.nan if v is None else v for name in _VERDICT
     }
     arrays["params"] = {name: arrays["params"][name] for name in model.priors}
     run = {key: value for key, value in record.items() if key in _RUN}
@@ -159,6 +149,4 @@ def load_fit(folder: Path, model: Model | None = None) -> Fitted:
 def _series(name: str, array: xr.DataArray) -> Series:
     years, found = array.coords.get(f"{name}_year"), array.coords.get(f"{name}_found")
     later = None if found is None else np.array([int(year) for year in found.values[:-1]])
-    return Series(
-        array.values, None if years is None else years.values, f"the saved '{name}'", later_years=later
-    )
+    return Series(array.values, None if years is None else years.values, f"the saved '{name}'", later_years=later)

@@ -38,18 +38,14 @@ def extract(table: Table, name: str, requests: Mapping[str, Request]) -> Series:
     free = [c for c in table.columns.values() if c != time and c not in long.values() and c not in claimed]
     with located(table.name):
         columns = (
-            _wide_columns(table, name, request, wide, free)
-            if wide
-            else _value_columns(table, name, request, free)
+            _wide_columns(table, name, request, wide, free) if wide else _value_columns(table, name, request, free)
         )
     years = [0 if time is None else table.year(row, time) for row in table.rows]
     order = {year: position for position, year in enumerate(sorted(set(years)))}
     shape = (len(order), max(len(request.columns), 1), *map(len, request.labels.values()))
     values, places = np.full(shape, np.nan), np.full((*shape, 2), -1)
     # A variable that has fewer dimensions than its table is repeated on several rows.
-    finer = any(
-        table.find(d) is not None for r in requests.values() for d in set(r.labels) - set(request.labels)
-    )
+    finer = any(table.find(d) is not None for r in requests.values() for d in set(r.labels) - set(request.labels))
     for row, year in zip(table.rows, years, strict=True):
         labels = {d: _label(table, row, column, d, request.labels[d]) for d, column in long.items()}
         for (category, cell), column in columns.items():
@@ -95,17 +91,15 @@ Columns = dict[tuple[int, tuple[int, ...]], int]
 
 
 def _value_columns(table: Table, name: str, request: Request, free: list[int]) -> Columns:
-    if not request.columns and table.find(name) is None and len(free) == 1:
-        # A lone column needs no name, unless a shared table makes that a guess.
-        if request.kind != "covariate" or request.table == name:
-            return {(0, ()): free[0]}
+    # A lone column needs no name, unless a covariate shares its table, which would make that a guess.
+    unnamed = not request.columns and table.find(name) is None and len(free) == 1
+    if unnamed and (request.kind != "covariate" or request.table == name):
+        return {(0, ()): free[0]}
     columns: Columns = {}
     for category, title in enumerate(request.columns or (name,)):
         if (column := table.find(title)) is None:
             present = ", ".join(filter(None, table.header))
-            raise InputError(
-                f"there is no column '{title}' among {present}. Rename one, or set `column` in the model."
-            )
+            raise InputError(f"there is no column '{title}' among {present}. Rename one, or set `column` in the model.")
         columns[category, ()] = column
     return columns
 
@@ -115,9 +109,7 @@ def _wide_columns(table: Table, name: str, request: Request, wide: list[str], fr
     cells = list(itertools.product(*(range(len(request.labels[d])) for d in wide)))
     titles = {cell: [request.labels[d][i] for d, i in zip(wide, cell, strict=True)] for cell in cells}
     if len({spelling("_".join(labels)) for labels in titles.values()}) < len(titles):
-        raise InputError(
-            f"some labels differ only in case or spacing. Use a long table, with a column '{wide[0]}'."
-        )
+        raise InputError(f"some labels differ only in case or spacing. Use a long table, with a column '{wide[0]}'.")
     for prefix in (*request.columns, name, *wide[:1], ""):
         found = {
             (0, cell): table.find(*("_".join([prefix, *order]) for order in itertools.permutations(labels)))
@@ -126,9 +118,7 @@ def _wide_columns(table: Table, name: str, request: Request, wide: list[str], fr
         columns = {key: column for key, column in found.items() if column is not None}
         if columns:
             break
-    absent = [
-        "_".join([prefix, *titles[cell]]).lstrip("_") for (_, cell), column in found.items() if column is None
-    ]
+    absent = ["_".join([prefix, *titles[cell]]).lstrip("_") for (_, cell), column in found.items() if column is None]
     strays = [
         table.header[c]
         for c in free
@@ -145,11 +135,7 @@ def _wide_columns(table: Table, name: str, request: Request, wide: list[str], fr
 
 def _cohorts(table: Table) -> Series:
     time, released, never = table.find(*RELEASE), table.find("released"), table.find("never")
-    later = {
-        int(m[1]): c
-        for title, c in table.columns.items()
-        if (m := re.fullmatch(r"(?:y|x|year)?(\d+)", title))
-    }
+    later = {int(m[1]): c for title, c in table.columns.items() if (m := re.fullmatch(r"(?:y|x|year)?(\d+)", title))}
     if time is None or not later or (released is None and never is None):
         raise InputError(
             f"{table.name}: it needs the columns 'release_year', one for each later year, and 'released' or 'never'."
@@ -163,26 +149,16 @@ def _cohorts(table: Table) -> Series:
                 f"{table.place(row, time)}: {year} is already in row {earlier + 1}. Keep one row for each."
             )
         if year >= max(later):
-            raise InputError(
-                f"{table.place(row, time)}: no column follows the release in {year}. Remove the row."
-            )
+            raise InputError(f"{table.place(row, time)}: no column follows the release in {year}. Remove the row.")
     values, places = [], []
     for year, row in sorted(rows.items()):
         found = [table.number(row, column, "count") for column in later.values()]
         for count, (met, column) in zip(found, later.items(), strict=True):
             if (met <= year and count > 0) or (met > year and np.isnan(count)):
-                cure = (
-                    "Columns are the year in which an interval ends."
-                    if count > 0
-                    else "Write 0 if none were found."
-                )
+                cure = "Columns are the year in which an interval ends." if count > 0 else "Write 0 if none were found."
                 raise InputError(f"{table.place(row, column)}: not possible for a release in {year}. {cure}")
         total = np.nansum(found)
-        rest = [
-            table.number(row, c, "count") - less
-            for c, less in ((released, total), (never, 0))
-            if c is not None
-        ]
+        rest = [table.number(row, c, "count") - less for c, less in ((released, total), (never, 0)) if c is not None]
         if not rest[0] == rest[-1] >= 0:
             raise InputError(
                 f"{table.name}, row {row + 1}: 'released' must be the sum of the years and 'never'. Correct it."

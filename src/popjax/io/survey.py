@@ -12,7 +12,7 @@ from popjax.io.files import write_csv, write_text
 from popjax.io.grid import read_bytes
 from popjax.io.series import extract, known_names
 from popjax.io.table import Table
-from popjax.model.data import Survey
+from popjax.model.data import Series, Survey
 from popjax.model.model import Model
 
 SIMULATION_RECORD = "simulation.json"
@@ -26,7 +26,7 @@ def read_survey(model: Model, data: Any = None) -> Survey:
     given: dict[str, Any] = {}
     for part in [] if data is None else data if isinstance(data, list | tuple) else [data]:
         given.update(_sources(model, part))
-    series, tables, sources = {}, {}, {**model.data, **given}
+    series, tables, sources = dict[str, Series](), {}, {**model.data, **given}
     for name in model.tables:
         if name not in sources:
             raise InputError(f"the table '{name}' has no file. Give one, as in --data {name}=FILE.csv.")
@@ -34,9 +34,7 @@ def read_survey(model: Model, data: Any = None) -> Survey:
         label = os.fspath(sources[name]) if _is_path(sources[name]) else f"table '{name}'"
         tables[name] = Table(sources[name], label, known_names(requests))
         series |= {variable: extract(tables[name], variable, requests) for variable in requests}
-    simulated = tuple(
-        name for name in tables if _is_path(sources[name]) and _is_simulated(Path(sources[name]))
-    )
+    simulated = tuple(name for name in tables if _is_path(sources[name]) and _is_simulated(Path(sources[name])))
     return Survey(series, simulated, tables, tuple(name for name in tables if name not in given))
 
 
@@ -60,9 +58,7 @@ def _sources(model: Model, data: Any) -> dict[str, Any]:
                 f for f in Path(data).iterdir() if f.stem.casefold() == stem and f.suffix.lower() in _SUFFIXES
             )
             if len(files) > 1:
-                raise InputError(
-                    f"{data} has both {files[0].name} and {files[1].name}. Choose: --data {table}=FILE."
-                )
+                raise InputError(f"{data} has both {files[0].name} and {files[1].name}. Choose: --data {table}=FILE.")
             found.update({table: files[0]} if files else {})
         if not found:
             wanted = ", ".join(f"{_stem(model, table)}.csv" for table in model.tables)
@@ -83,9 +79,7 @@ def _file_digest(path: Path) -> str:
 def _is_simulated(path: Path) -> bool:
     """Whether the record beside a file lists it, unchanged."""
     try:
-        return json.loads((path.parent / SIMULATION_RECORD).read_bytes())["files"][path.name] == _file_digest(
-            path
-        )
+        return json.loads((path.parent / SIMULATION_RECORD).read_bytes())["files"][path.name] == _file_digest(path)
     except (OSError, ValueError, KeyError, TypeError):
         return False
 
@@ -124,12 +118,8 @@ def blank_tables(model: Model, years: Sequence[int]) -> dict[str, dict[str, list
                 f"simulating '{name}' needs a table to copy its layout and sample sizes from. Give it as data."
             )
         rows = [
-            (year, *cell.split(","))
-            for year in years
-            for cell in model.structure.flat_labels(list(request.labels))
+            (year, *cell.split(",")) for year in years for cell in model.structure.flat_labels(list(request.labels))
         ]
-        tables[request.table] = {
-            title: [row[i] for row in rows] for i, title in enumerate(["year", *request.labels])
-        }
+        tables[request.table] = {title: [row[i] for row in rows] for i, title in enumerate(["year", *request.labels])}
         tables[request.table][(*request.columns, name)[0]] = [1] * len(rows)
     return tables

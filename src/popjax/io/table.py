@@ -22,9 +22,7 @@ class Table:
         """`known` are names that the header may hold, which tell it from a title above it."""
         self.name = name
         self.grid, delimiter = read_grid(source, name)
-        filled = [
-            i for i, row in enumerate(self.grid) if not all(map(is_missing, row)) and str(row[0])[:1] != "#"
-        ]
+        filled = [i for i, row in enumerate(self.grid) if not all(map(is_missing, row)) and str(row[0])[:1] != "#"]
         if len(filled) < 2:
             raise InputError(f"{name}: the table is empty. It needs a header row and rows of numbers.")
         wanted = set(map(spelling, known))
@@ -64,9 +62,7 @@ class Table:
                     f"{value:g} is negative. If it stands for a missing value, write NA or leave it blank."
                 )
             if value == 0 and kind == "positive":
-                raise InputError(
-                    "a log-normal observation cannot be 0. Write NA, or use a count distribution."
-                )
+                raise InputError("a log-normal observation cannot be 0. Write NA, or use a count distribution.")
             if value % 1 > 0 and kind == "count":
                 raise InputError(f"{value:g} is not a whole number. Correct it, or use a Normal observation.")
         return value

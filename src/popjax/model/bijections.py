@@ -47,9 +47,7 @@ class _ExponentialQuantile(_Elementwise):
     def inv(self, value: Array) -> Array:
         x = value / self.scale
         far = jnp.sqrt(2 * x - jnp.log(4 * jnp.pi * x))
-        return jnp.where(
-            x < 1, special.ndtri(-jnp.expm1(-x)), jnp.where(x < 80, -special.ndtri(jnp.exp(-x)), far)
-        )
+        return jnp.where(x < 1, special.ndtri(-jnp.expm1(-x)), jnp.where(x < 80, -special.ndtri(jnp.exp(-x)), far))
 
     def log_abs_det_jacobian(self, free: Array, value: Array) -> Array:
         return jnp.log(self.scale) + stats.norm.logpdf(free) + value / self.scale

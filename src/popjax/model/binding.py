@@ -26,7 +26,9 @@ Reads = set[tuple[str, int]]
 
 
 def bind(model: Model, data: Data, *, checked_from: int = 0) -> System:
-    """The system for a model and its variables. A forecast checks just the processes' inputs, from step `checked_from` on."""
+    """The system for a model and its variables. A forecast checks just the processes' inputs, from step
+    `checked_from` on.
+    """
     layout = _calendar(model, data)
     space = _space(model, layout.calendar_start, layout.first_year + layout.steps)
     years = np.arange(layout.calendar_start - LONGEST_LAG, layout.first_year + layout.steps)
@@ -51,14 +53,10 @@ def _calendar(model: Model, data: Data) -> Layout:
     if not rows:
         raise InputError("the model has no yearly observation, so it has no years. Add one.")
     earliest = min(int(years.min()) for years in rows)
-    first = (
-        model.first_year if isinstance(model.first_year, int) else earliest - (model.first_year == "before")
-    )
+    first = model.first_year if isinstance(model.first_year, int) else earliest - (model.first_year == "before")
     last = max(int(np.max(years)) for years in [*rows, *(series.later_years for series in marked.values())])  # type: ignore[arg-type]
     if not 0 <= last - first < MOST_YEARS:
-        raise InputError(
-            f"the years run from {first} to {last}; from 1 to {MOST_YEARS:,} are allowed. Correct them."
-        )
+        raise InputError(f"the years run from {first} to {last}; from 1 to {MOST_YEARS:,} are allowed. Correct them.")
     cohorts = tuple((name, int(np.min(series.years))) for name, series in marked.items())  # type: ignore[arg-type]
     return Layout(first, last - first + 1, min([first, *dict(cohorts).values()]), cohorts)
 
@@ -100,10 +98,8 @@ def _present(model: Model, name: str, series: Series, aligned: np.ndarray, layou
         raise InputError(f"{series.source} has counts too large for float32 to hold. {USE_FLOAT64}")
     flat = present.reshape(len(present), -1)
     for step in np.flatnonzero(flat.any(1) & ~flat.all(1) & observation.joint):
-        place = series.place(layout.first_year + step, int(flat[step].argmin()))
-        raise InputError(
-            f"{place}: a composition needs all of a year's cells, or none. Write 0 for an empty class."
-        )
+        place = series.place(layout.first_year + int(step), int(flat[step].argmin()))
+        raise InputError(f"{place}: a composition needs all of a year's cells, or none. Write 0 for an empty class.")
     return present
 
 
@@ -121,9 +117,7 @@ def _surveyed(system: System, data: Data, checked_from: int) -> System:
         draw = Expected(2)
         first, later = system.context(params, 0, draw), system.context(params, jnp.ones((), int), draw)
         state = system.next_year(later, draw, system.first_year(first, draw), 1)
-        found.update(
-            first=first, later=later, outputs=tuple((n, x.shape[:-1]) for n, x in state.outputs.items())
-        )
+        found.update(first=first, later=later, outputs=tuple((n, x.shape[:-1]) for n, x in state.outputs.items()))
         for name in model.derived:
             with later.noting(name):
                 later.lookup(name)
@@ -135,26 +129,18 @@ def _surveyed(system: System, data: Data, checked_from: int) -> System:
     jax.eval_shape(trace)
     first, later = found["first"], found["later"]
     timed = {"year", STATE[0], *model.requests}
-    timed |= {
-        name for name, p in system.space.parameters.items() if {"year", "interval"} & set(p.coordinates)
-    }
+    timed |= {name for name, p in system.space.parameters.items() if {"year", "interval"} & set(p.coordinates)}
     layout = dataclasses.replace(
         system.layout,
         outputs=found["outputs"],
         stateless=frozenset(name for name in model.surveys if STATE not in later.noted[name]),
-        survey_reads=tuple(
-            (name, tuple(sorted({read for read, _ in later.noted[name]}))) for name in model.surveys
-        ),
-        timeless=frozenset(
-            name for name in model.derived if not timed & {read for read, _ in later.noted[name]}
-        ),
+        survey_reads=tuple((name, tuple(sorted({read for read, _ in later.noted[name]}))) for name in model.surveys),
+        timeless=frozenset(name for name in model.derived if not timed & {read for read, _ in later.noted[name]}),
     )
     if checked_from == 0:
         _check_first_year(system, data, first)
         for name in model.surveys:
-            _check_reads(
-                system, data, later.noted[name], system.years, f"'{name}'", np.asarray(system.present[name])
-            )
+            _check_reads(system, data, later.noted[name], system.years, f"'{name}'", np.asarray(system.present[name]))
         for name, released in layout.cohorts:
             years = released + 1 + np.arange(len(system.present[name]))
             _check_reads(system, data, found[name, "cohort"].reads, years, f"'{name}'")  # type: ignore[index]
@@ -192,10 +178,8 @@ def _check_reads(
         else:
             continue
         if present is not None:
-            needed = present.any(
-                tuple(range(1, 1 + present.ndim - gaps.ndim))
-                if gaps.ndim > 1
-                else tuple(range(1, present.ndim))
+            needed: Any = present.any(
+                tuple(range(1, 1 + present.ndim - gaps.ndim)) if gaps.ndim > 1 else tuple(range(1, present.ndim))
             )
             gaps = gaps & needed.any(
                 tuple(axis for axis in range(1, gaps.ndim) if gaps.shape[axis] == 1), keepdims=True

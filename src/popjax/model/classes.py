@@ -64,9 +64,7 @@ class Selection:
 
     def moved_to(self, target: "Selection") -> "Selection":
         """These classes, with the labels that `target` names in place of their own."""
-        return Selection(
-            self.shape, tuple(new or old for old, new in zip(self.chosen, target.chosen, strict=True))
-        )
+        return Selection(self.shape, tuple(new or old for old, new in zip(self.chosen, target.chosen, strict=True)))
 
     def joined(self, other: "Selection") -> "Selection":
         """The smallest block that holds both."""
@@ -116,11 +114,7 @@ class Classes:
             if name in ("year", "interval", "chain", "draw"):
                 raise InputError(f"'{name}' is a reserved word. Give the dimension another name.")
             for label in labels:
-                if (
-                    label in ("", "all")
-                    or label != label.strip()
-                    or any(s in label for s in (",", "=", "..", "->"))
-                ):
+                if label in ("", "all") or label != label.strip() or any(s in label for s in (",", "=", "..", "->")):
                     raise InputError(f"rename '{label}': a label is not 'all', and holds none of , = .. ->")
             self.labels[name] = labels
         self.names = tuple(self.labels)
@@ -162,9 +156,7 @@ class Classes:
             if term != "all":
                 name, positions = self._find(term)
                 chosen.setdefault(name, set()).update(positions)
-        return Selection(
-            self.shape, tuple(tuple(sorted(chosen[n])) if n in chosen else None for n in self.names)
-        )
+        return Selection(self.shape, tuple(tuple(sorted(chosen[n])) if n in chosen else None for n in self.names))
 
     def _find(self, term: str) -> tuple[str, range]:
         dimension, _, span = (part.strip() for part in term.rpartition("="))

@@ -92,9 +92,7 @@ class Context(Scope):
     def lookup(self, name: str) -> Any:
         if name in self.values:
             if self._lag:
-                raise InputError(
-                    f"lag() takes covariates and parameters. To lag '{name}', use a Lag process."
-                )
+                raise InputError(f"lag() takes covariates and parameters. To lag '{name}', use a Lag process.")
             self.reads.add(STATE)
             return self.values[name]
         if name in self._inputs.definitions:
@@ -110,9 +108,7 @@ class Context(Scope):
             return self._inputs.read(name, self._params, self._t - self._lag)
         if name in RESERVED:
             raise Unavailable(f"'{name}' is not known here. Use parameters and covariates only.")
-        raise Unavailable(
-            str(unknown("name", name, [*self.values, *self._inputs.definitions, *self._inputs.names]))
-        )
+        raise Unavailable(str(unknown("name", name, [*self.values, *self._inputs.definitions, *self._inputs.names])))
 
     def rate(self, rate: Rate, default: float = 0.0) -> Any:
         """The value of a rate. Classes that a mapping leaves out get `default`; later entries win."""
@@ -150,9 +146,7 @@ class Context(Scope):
             and which not in (*labels, "all")
             and not self._is_expression(which)
         ):
-            raise Unavailable(
-                str(unknown("class or name", which, [*labels, *self.values, *self._inputs.definitions]))
-            )
+            raise Unavailable(str(unknown("class or name", which, [*labels, *self.values, *self._inputs.definitions])))
         if not callable(which) and not isinstance(which, Mapping | float) and not self._is_expression(which):
             selection = self.classes.select(which)
             return selection, selection.take(self.lookup("n"))
@@ -195,11 +189,7 @@ class Context(Scope):
         if name != "lag":
             return super()._call(name, node)
         years = self._value(node.args[1]) if len(node.args) == 2 else 1.0
-        if (
-            len(node.args) not in (1, 2)
-            or node.keywords
-            or not (isinstance(years, float) and years.is_integer())
-        ):
+        if len(node.args) not in (1, 2) or node.keywords or not (isinstance(years, float) and years.is_integer()):
             raise InputError("call it as lag(x) or lag(x, years), with a whole number of years.")
         return self.earlier(int(years))._number(node.args[0])
 
@@ -214,9 +204,7 @@ class Context(Scope):
 
     def _random(self) -> Draw:
         if self._draw is None or self._defining or self._lag:
-            raise InputError(
-                "a random function cannot be used here. Draw it in a Let or Environment process."
-            )
+            raise InputError("a random function cannot be used here. Draw it in a Let or Environment process.")
         self.reads.add(STATE)
         return self._draw
 

@@ -125,8 +125,8 @@ class _ByInversion(Draw):
 class Random(_ByInversion):
     """Every draw is the quantile at a fresh score. `columns` are the particles' places in the whole filter."""
 
-    def __init__(self, seed: Array, step: ArrayLike, columns: Array, exact: bool = False) -> None:
-        self.seed, self.step, self.columns, self.exact = seed, step, columns, exact
+    def __init__(self, seed: ArrayLike, step: ArrayLike, columns: Array, exact: bool = False) -> None:
+        self.seed, self.step, self.columns, self.exact = jnp.asarray(seed), step, columns, exact
         self.particles = len(columns)
 
     def begin(self, section: str) -> None:
@@ -182,9 +182,7 @@ class Gaussian(FromScores):
         return value
 
     def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
-        return (law.quantile if law is laws.NORMAL else law.gaussian)(
-            self._next_scores(scores_shape), *arguments
-        )
+        return (law.quantile if law is laws.NORMAL else law.gaussian)(self._next_scores(scores_shape), *arguments)
 
 
 class Recording(Draw):

@@ -74,9 +74,7 @@ def parse(text: str) -> ast.expr:
     try:
         tree = ast.parse(" ".join(text.replace("^", "**").split()), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        cure = (
-            "Rename `lambda`, a reserved word." if "lambda" in text else "Check its brackets and operators."
-        )
+        cure = "Rename `lambda`, a reserved word." if "lambda" in text else "Check its brackets and operators."
         raise InputError(f"cannot read the expression '{text[:200]}'. {cure}") from None
     pending: list[tuple[ast.AST, int]] = [(tree, 1)]
     while pending:
@@ -84,9 +82,7 @@ def parse(text: str) -> ast.expr:
         if depth > DEEPEST:
             raise InputError(f"an expression may be {DEEPEST} levels deep. Name its parts under `define`.")
         if not _is_allowed(node):
-            raise InputError(
-                f"'{text[:200]}' may hold only numbers, names, labels, arithmetic and functions."
-            )
+            raise InputError(f"'{text[:200]}' may hold only numbers, names, labels, arithmetic and functions.")
         pending += [(child, depth + 1) for child in ast.iter_child_nodes(node)]
     return tree
 

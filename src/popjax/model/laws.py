@@ -80,9 +80,7 @@ def _normal_log_density(value: Array, mean: Array, sd: Array) -> Array:
     return jnp.where(sd == 0, certain, stats.norm.logpdf(value, mean, sd))
 
 
-BINOMIAL = _CountLaw(
-    _binomial_quantile, lambda n, p: n * p, lambda n, p: n * p * (1 - p), _binomial_log_density
-)
+BINOMIAL = _CountLaw(_binomial_quantile, lambda n, p: n * p, lambda n, p: n * p * (1 - p), _binomial_log_density)
 POISSON = _CountLaw(random.poisson_quantile, lambda rate: rate, lambda rate: rate, random.poisson_log_density)
 NEGATIVE_BINOMIAL = _CountLaw(
     random.negative_binomial_quantile,

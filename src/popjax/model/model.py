@@ -103,9 +103,7 @@ class Model:
         for name in self.covariates:
             given = self.covariates[name] if isinstance(self.covariates, Mapping) else name
             with located(f"covariate '{name}'"):
-                requests[name] = request(
-                    name, Covariate(given) if isinstance(given, str) else given, "covariate"
-                )
+                requests[name] = request(name, Covariate(given) if isinstance(given, str) else given, "covariate")
         return requests
 
     def __repr__(self) -> str:

@@ -13,7 +13,7 @@ from popjax.errors import InputError, located, unknown
 from popjax.model.bijections import bijection_for
 from popjax.model.priors import Prior, gamma_based_draws
 
-Params = dict[str, Array]
+Params = dict[str, Any]
 Coordinates = Mapping[str, Sequence[Any]]
 
 
@@ -31,8 +31,7 @@ def cell_names(name: str, coordinates: Coordinates) -> list[str]:
     """`phi`, or `chi[orkney]` and its fellows, in storage order."""
     axes = list(coordinates.values())
     cells = (
-        ",".join(str(labels[i]) for labels, i in zip(axes, cell, strict=True))
-        for cell in np.ndindex(*map(len, axes))
+        ",".join(str(labels[i]) for labels, i in zip(axes, cell, strict=True)) for cell in np.ndindex(*map(len, axes))
     )
     return [f"{name}[{cell}]" if axes else name for cell in cells]
 
@@ -68,9 +67,7 @@ class ParameterSpace:
                 by = [prior.by] if isinstance(prior.by, str) else list(prior.by)
                 for dimension in set(by) - set(coordinates):
                     raise unknown("dimension", dimension, coordinates)
-                self.parameters[name] = Parameter(
-                    prior, {d: tuple(v) for d, v in coordinates.items() if d in by}
-                )
+                self.parameters[name] = Parameter(prior, {d: tuple(v) for d, v in coordinates.items() if d in by})
                 with jax.ensure_compile_time_eval():  # so that NumPyro can check constant arguments
                     resolved = prior.resolved(self._aligned(name, params))
                 law = resolved.distribution
@@ -78,9 +75,7 @@ class ParameterSpace:
                     self._fixed_laws[name] = law
                 if law.support.is_discrete:
                     raise InputError("parameters must be continuous. Put a discrete unknown in the state.")
-                shape = jnp.broadcast_shapes(
-                    law.shape(), jnp.shape(resolved.shift), jnp.shape(resolved.scale)
-                )
+                shape = jnp.broadcast_shapes(law.shape(), jnp.shape(resolved.shift), jnp.shape(resolved.scale))
                 if not by:
                     axes = {f"{name}_dim_{axis}": tuple(range(size)) for axis, size in enumerate(shape)}
                     self.parameters[name] = Parameter(prior, axes)
@@ -136,9 +131,7 @@ class ParameterSpace:
         """The point at which `constrain` gives these parameters."""
         return self._walk(lambda name, prior, to: to.inv((params[name] - prior.shift) / prior.scale))[1]
 
-    def sample(
-        self, rng: np.random.Generator, size: int, given: Mapping[str, np.ndarray] | None = None
-    ) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, size: int, given: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
         """`size` points from the priors, ignoring the joint constraint.
 
         `given` holds parts of the points, as from `split`. Those of year-specific parameters may stop early.
@@ -182,16 +175,12 @@ class ParameterSpace:
                 if name not in values:
                     raise InputError("it has no value. Give one.")
                 try:
-                    value = np.asarray(
-                        by_label(values[name], list(parameter.coordinates.values())), dtype=float
-                    )
+                    value = np.asarray(by_label(values[name], list(parameter.coordinates.values())), dtype=float)
                     params[name] = jnp.asarray(np.broadcast_to(value, parameter.shape), dtype=float)
                 except InputError:
                     raise
                 except (TypeError, ValueError):
-                    raise InputError(
-                        f"give numbers of shape {parameter.shape}, or {{label: number}}."
-                    ) from None
+                    raise InputError(f"give numbers of shape {parameter.shape}, or {{label: number}}.") from None
                 if not np.isfinite(value).all():
                     raise InputError("give a finite number.")
         return params
@@ -201,14 +190,10 @@ class ParameterSpace:
 
         def nest(value: np.ndarray, axes: list[tuple[Any, ...]]) -> Any:
             return (
-                {str(k): nest(v, axes[1:]) for k, v in zip(axes[0], value, strict=True)}
-                if axes
-                else float(str(value))
+                {str(k): nest(v, axes[1:]) for k, v in zip(axes[0], value, strict=True)} if axes else float(str(value))
             )
 
-        return {
-            n: nest(np.asarray(params[n]), list(p.coordinates.values())) for n, p in self.parameters.items()
-        }
+        return {n: nest(np.asarray(params[n]), list(p.coordinates.values())) for n, p in self.parameters.items()}
 
 
 def by_label(value: Any, axes: list[tuple[Any, ...]]) -> Any:

@@ -81,18 +81,14 @@ class Prior:
         elif callable(inner) and not isinstance(inner, dist.Distribution):
             inner = inner(earlier)
         # NumPyro gives an affine transform the whole real line as its support, so it is undone here.
-        if type(inner) is dist.TransformedDistribution and all(
-            type(t) is AffineTransform for t in inner.transforms
-        ):
+        if type(inner) is dist.TransformedDistribution and all(type(t) is AffineTransform for t in inner.transforms):
             transforms, inner = inner.transforms, Prior(inner.base_dist)
             for transform in transforms:
                 inner = inner * transform.scale + transform.loc
         if isinstance(inner, dist.Distribution):
             inner = Prior(inner)
         if not isinstance(inner, Prior):
-            raise InputError(
-                "a prior is a distribution, such as 'Beta(2, 2)'. Put fixed values under `define`."
-            )
+            raise InputError("a prior is a distribution, such as 'Beta(2, 2)'. Put fixed values under `define`.")
         return inner * jnp.asarray(self.scale, dtype=float) + jnp.asarray(self.shift, dtype=float)
 
 

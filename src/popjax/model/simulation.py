@@ -58,9 +58,7 @@ def simulate_survey(
         assert series.years is not None
         values = series.values.copy()
         if isinstance(observation, Cohorts):
-            chances = np.asarray(
-                observation.chances(system.cohort_context(name, params), system.present[name]), float
-            )
+            chances = np.asarray(observation.chances(system.cohort_context(name, params), system.present[name]), float)
             chances = np.maximum(
                 chances[series.years - series.years.min()][:, np.append(system.present[name], True)], 0
             )
@@ -68,12 +66,11 @@ def simulate_survey(
         else:
             _, rows, steps = np.intersect1d(series.years, system.years, return_indices=True)
             present, drawn = (
-                np.asarray(x)[steps].reshape(values[rows].shape)
-                for x in (system.present[name], surveys[name])
+                np.asarray(x)[steps].reshape(values[rows].shape) for x in (system.present[name], surveys[name])
             )
             # Estimates cannot be negative in a table, though the tail of their law can.
             values[rows] = np.where(
-                present, drawn if observation.kind == "real" else np.maximum(drawn, 0), values[rows]
-            )  # type: ignore[union-attr]
+                present, drawn if system.model.requests[name].kind == "real" else np.maximum(drawn, 0), values[rows]
+            )
         simulated[name] = dataclasses.replace(series, values=values)
     return {name: value[..., 0] for name, value in states.items()}, simulated

@@ -23,7 +23,9 @@ class StateSpace(eqx.Module):
     Parameters may have a last axis for particles, when each particle carries its own.
     """
 
-    steps: eqx.AbstractVar[int]
+    @property
+    def steps(self) -> int:
+        raise NotImplementedError
 
     def initial(self, draw: Draw, params: Any) -> State:
         raise NotImplementedError
@@ -38,9 +40,7 @@ class StateSpace(eqx.Module):
 
     def working(self, params: Any, state: State, t: Array) -> Working:
         """The Gaussian form of step t's observations: (observations, particles) twice, then (particles,)."""
-        raise InputError(
-            "the Kalman and guided filters need a `working` form. Add one, or use the bootstrap filter."
-        )
+        raise InputError("the Kalman and guided filters need a `working` form. Add one, or use the bootstrap filter.")
 
     def has_working_form(self) -> bool:
         return type(self).working is not StateSpace.working
@@ -105,7 +105,6 @@ class FromFunctions(StateSpace):
 
     functions: tuple[Callable[..., Any], ...] = eqx.field(static=True)
     data: Any
-    steps: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -116,10 +115,11 @@ class FromFunctions(StateSpace):
         working: Callable[[Any, State, Any], tuple[Any, ...]] | None = None,
     ) -> None:
         self.functions = (initial, step, log_density, *([working] if working else []))
-        self.data = jax.tree.map(
-            lambda x: jnp.asarray(x, dtype=float), data, is_leaf=lambda x: isinstance(x, list)
-        )
-        self.steps = len(jax.tree.leaves(self.data)[0])
+        self.data = jax.tree.map(lambda x: jnp.asarray(x, dtype=float), data, is_leaf=lambda x: isinstance(x, list))
+
+    @property
+    def steps(self) -> int:
+        return len(jax.tree.leaves(self.data)[0])
 
     def initial(self, draw: Draw, params: Any) -> State:
         return _for_each(draw, self.functions[0](draw, params))
@@ -135,13 +135,9 @@ class FromFunctions(StateSpace):
         if not self.has_working_form():
             return super().working(params, state, t)
         observation, missing = self._observation(t)
-        residual, variance, offset = jnp.broadcast_arrays(
-            *Working(*self.functions[3](params, state, observation))
-        )
+        residual, variance, offset = jnp.broadcast_arrays(*Working(*self.functions[3](params, state, observation)))
         residual, variance, offset = (x.reshape(-1, x.shape[-1]) for x in (residual, variance, offset))
-        return Working(
-            residual, jnp.where(missing, jnp.inf, variance), jnp.where(missing, 0.0, offset.sum(0))
-        )
+        return Working(residual, jnp.where(missing, jnp.inf, variance), jnp.where(missing, 0.0, offset.sum(0)))
 
     def has_working_form(self) -> bool:
         return len(self.functions) > 3

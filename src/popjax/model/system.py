@@ -75,7 +75,7 @@ class System(StateSpace):
     """Rates that a scenario puts in place of parameters."""
 
     @property
-    def steps(self) -> int:  # type: ignore[override]
+    def steps(self) -> int:
         return self.layout.steps
 
     @property
@@ -157,15 +157,11 @@ class System(StateSpace):
             for survey, observation in self.model.surveys.items():
                 if observation.after == name:
                     measures[survey] = self._survey(survey, context, draw, t)
-                    if (
-                        survey in context.values
-                    ):  # a forecast keeps the latest result there, for rules to read
+                    if survey in context.values:  # a forecast keeps the latest result there, for rules to read
                         context.values[survey] = measures[survey]
                     surveyed.update({survey: context.n} if name else {})
         named = [name for name in [*context.values, *self.model.derived] if name not in ("n", "start")]
-        outputs = {
-            name: for_each_particle(self.classes.lift(context.lookup(name)), draw.particles) for name in named
-        }
+        outputs = {name: for_each_particle(self.classes.lift(context.lookup(name)), draw.particles) for name in named}
         return Year(context.n, context.memory, outputs, measures, surveyed)
 
     def surveys_on_path(
@@ -187,16 +183,12 @@ class System(StateSpace):
         with located(f"process '{name}'"):
             counts = process(draw, context.n, context)
             if jnp.shape(counts) != context.n.shape:
-                raise InputError(
-                    f"it must return counts of shape {context.n.shape}, not {jnp.shape(counts)}."
-                )
+                raise InputError(f"it must return counts of shape {context.n.shape}, not {jnp.shape(counts)}.")
             return draw.finish(context.n, counts)
 
     def _survey(self, name: str, context: Context, draw: Draw, t: Any, first: bool = False) -> Any:
         observation, present = self.model.surveys[name], self.present[name][t][..., None]
-        observed = self.values[name][t + self.layout.first_year - self.layout.calendar_start + LONGEST_LAG][
-            ..., None
-        ]
+        observed = self.values[name][t + self.layout.first_year - self.layout.calendar_start + LONGEST_LAG][..., None]
         arguments = None
         with located(f"observation '{name}'"), context.noting(name):
             try:
@@ -252,9 +244,7 @@ class System(StateSpace):
         return state._replace(counts=jnp.maximum(state.counts, 1e-6))
 
     def recorded(self, state: Year) -> dict[str, Array]:
-        hidden = {
-            f"{part}.{name}": x for part in ("memory", "surveyed") for name, x in getattr(state, part).items()
-        }
+        hidden = {f"{part}.{name}": x for part in ("memory", "surveyed") for name, x in getattr(state, part).items()}
         return {"n": state.counts, **state.outputs, **hidden}
 
 
@@ -283,9 +273,7 @@ def _measure(
     if measure == "working":
         form = Working(0.0, 0.0) if arguments is None else observation.working(observed, arguments)
         fills = zip(form, Working(0.0, jnp.inf), strict=True)
-        return Working(
-            *(_cells(jnp.broadcast_to(jnp.where(present, part, fill), shape)) for part, fill in fills)
-        )
+        return Working(*(_cells(jnp.broadcast_to(jnp.where(present, part, fill), shape)) for part, fill in fills))
     if observation.joint:
         present, shape = present.all(), (1, draw.particles)
     density = 0.0 if arguments is None else observation.log_density(observed, arguments)

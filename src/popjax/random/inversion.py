@@ -52,9 +52,7 @@ def any_mean(score: Array, mean: Array, p: Array | float) -> Array:
     return jnp.where(small & (count < SMALL_MEAN), count, jnp.maximum(far, jnp.where(small, count, 0)))
 
 
-def full_sum(
-    score: Array, mean: Array, p: Array | float, wanted: Array, log_mass: Callable[[Array], Array]
-) -> Array:
+def full_sum(score: Array, mean: Array, p: Array | float, wanted: Array, log_mass: Callable[[Array], Array]) -> Array:
     """Invert the true distribution function by summing it from far down the lower tail.
 
     The cost grows with the standard deviation. Each pass restarts from `log_mass` and the running sum is

@@ -40,9 +40,7 @@ def add_up(values: Array, axes: Iterable[int]) -> Array:
         if values.shape[axis] > 16:
             values = values.sum(axis, keepdims=True)
         elif values.shape[axis] > 1:
-            values = functools.reduce(
-                lax.add, (lax.index_in_dim(values, i, axis) for i in range(values.shape[axis]))
-            )
+            values = functools.reduce(lax.add, (lax.index_in_dim(values, i, axis) for i in range(values.shape[axis])))
     return values
 
 

@@ -74,16 +74,12 @@ def poisson_quantile(score: ArrayLike, rate: ArrayLike, *, exact: bool = False) 
         return _held_exactly(invert(score, rate, 0.0), valid)
 
     if exact:
-        return quantile(
-            partial(full_sum, wanted=valid, log_mass=lambda k: densities.poisson_log_density(k, rate))
-        )
+        return quantile(partial(full_sum, wanted=valid, log_mass=lambda k: densities.poisson_log_density(k, rate)))
     return _fast(quantile, score, rate)
 
 
 @partial(kernel, static_argnames="exact")
-def negative_binomial_quantile(
-    score: ArrayLike, mean: ArrayLike, size: ArrayLike, *, exact: bool = False
-) -> Array:
+def negative_binomial_quantile(score: ArrayLike, mean: ArrayLike, size: ArrayLike, *, exact: bool = False) -> Array:
     """The negative binomial count with variance `mean + mean^2 / size`, at `score`.
 
     With a size below 40 or a mean below 32 the law is too skewed for the expansion, and is summed exactly.
@@ -116,9 +112,7 @@ def split_by_binomials(
 
 
 @partial(kernel, static_argnames="exact")
-def multinomial_quantile(
-    scores: ArrayLike, n: ArrayLike, probabilities: ArrayLike, *, exact: bool = False
-) -> Array:
+def multinomial_quantile(scores: ArrayLike, n: ArrayLike, probabilities: ArrayLike, *, exact: bool = False) -> Array:
     """`n` shared among K categories, from K - 1 scores.
 
     Categories lie on the first axis of `scores`, `probabilities` and the result. The probabilities are

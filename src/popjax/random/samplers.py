@@ -53,17 +53,13 @@ def poisson(key: Array, rate: ArrayLike, shape: Shape = (), *, exact: bool = Fal
     return _sample(quantiles.poisson_quantile, _shape(shape, rate), exact, key, rate)
 
 
-def negative_binomial(
-    key: Array, mean: ArrayLike, size: ArrayLike, shape: Shape = (), *, exact: bool = False
-) -> Array:
+def negative_binomial(key: Array, mean: ArrayLike, size: ArrayLike, shape: Shape = (), *, exact: bool = False) -> Array:
     """Counts with the given mean, and variance `mean + mean^2 / size`."""
     args = _scale(mean), jnp.asarray(size)
     return _sample(quantiles.negative_binomial_quantile, _shape(shape, *args), exact, key, *args)
 
 
-def multinomial(
-    key: Array, n: ArrayLike, probabilities: ArrayLike, shape: Shape = (), *, exact: bool = False
-) -> Array:
+def multinomial(key: Array, n: ArrayLike, probabilities: ArrayLike, shape: Shape = (), *, exact: bool = False) -> Array:
     """`n` shared among the categories on the first axis of `probabilities`, and of the result."""
     n, probabilities = _scale(n), jnp.asarray(probabilities)
     shape = (len(probabilities) - 1, *_shape(shape, n, probabilities[0]))

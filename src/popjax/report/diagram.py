@@ -26,13 +26,7 @@ def process_diagram(classes: Classes, stages: Sequence[Stage]) -> Figure:
         matrix = stage.matrix[np.ix_(shown, shown)]
         for to, source in np.argwhere(np.abs(matrix) > 1e-9):
             certain = not stage.random or matrix[to, source] == 1
-            colour = (
-                "#bbbbbb"
-                if to == source and matrix[to, source] == 1
-                else "#333333"
-                if certain
-                else COLOURS[0]
-            )
+            colour = "#bbbbbb" if to == source and matrix[to, source] == 1 else "#333333" if certain else COLOURS[0]
             arrow = {
                 "arrowstyle": "-|>",
                 "linestyle": "-" if certain else "--",

@@ -70,9 +70,7 @@ def band(
     low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=1)
     centre = middle if median else draws.mean(1)
     if np.isfinite(centre).sum() == 1 or np.isnan(centre[1:-1]).any():
-        ax.errorbar(
-            years, middle, [middle - low, high - middle], fmt="_", color=colour, elinewidth=4, alpha=0.45
-        )
+        ax.errorbar(years, middle, [middle - low, high - middle], fmt="_", color=colour, elinewidth=4, alpha=0.45)
         ax.set_xlim(years[0] - 0.5, years[-1] + 0.5)
         return
     ax.fill_between(years, low, high, color=colour, alpha=0.2, linewidth=0)

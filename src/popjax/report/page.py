@@ -59,13 +59,9 @@ def _identifiability(fit: Fitted) -> dict[str, Any]:
     return {"text": str(checks.redundancy(fit.system, fit.typical_params()))}
 
 
-def _optional(
-    section: Callable[[Fitted], dict[str, Any]], fit: Fitted, costly: bool = False
-) -> dict[str, Any]:
+def _optional(section: Callable[[Fitted], dict[str, Any]], fit: Fitted, costly: bool = False) -> dict[str, Any]:
     if costly and np.prod(fit.system.classes.shape) > _MOST_CLASSES:
-        return {
-            "missing": f"the model has over {_MOST_CLASSES} classes, so this is worked out only on request."
-        }
+        return {"missing": f"the model has over {_MOST_CLASSES} classes, so this is worked out only on request."}
     try:
         return section(fit)
     except InputError as error:
@@ -78,9 +74,7 @@ def render(fit: Fitted) -> str:
     )
     environment.filters |= {"short": short, "percent": "{:.0%}".format}
     counts = fit.draws()[1]["n"]
-    return environment.from_string(
-        resources.files("popjax.report").joinpath("page.html").read_text("utf-8")
-    ).render(
+    return environment.from_string(resources.files("popjax.report").joinpath("page.html").read_text("utf-8")).render(
         fit=fit,
         posterior=fit.posterior,
         years=fit.system.years,

@@ -69,11 +69,7 @@ def population(fit: Fitted) -> Figure:
     cells = [("All classes", counts.reshape(len(counts), -1, counts.shape[-1]).sum(1))]
     for axis, (name, labels) in enumerate(classes.labels.items(), 1):
         totals = np.moveaxis(counts, axis, 0).reshape(len(labels), len(counts), -1, counts.shape[-1]).sum(2)
-        cells += [
-            (f"{name}: {label}", total)
-            for label, total in zip(labels, totals, strict=True)
-            if len(labels) > 1
-        ]
+        cells += [(f"{name}: {label}", total) for label, total in zip(labels, totals, strict=True) if len(labels) > 1]
     figure, axes = panels([title for title, _ in cells], fit.labels)
     for ax, (_, values) in zip(axes, cells, strict=False):
         band(ax, fit.system.years, values)

@@ -72,15 +72,11 @@ class Observation:
             values = context.n * selection.mask
         for axis in kept:
             if values.shape[axis] < context.classes.shape[axis + 1]:
-                raise InputError(
-                    f"`of` does not vary by '{context.classes.names[axis + 1]}'. Remove that from `by`."
-                )
+                raise InputError(f"`of` does not vary by '{context.classes.names[axis + 1]}'. Remove that from `by`.")
         return add_up(values, [axis for axis in range(-values.ndim, -1) if axis not in kept])
 
     def _per_cell(self, context: Context, value: Array) -> Array:
         extra = set(context.classes.varying(value.shape[:-1])) - set(context.classes.ordered(self.by))
         if extra:
-            raise InputError(
-                f"an argument varies by '{min(extra)}', but the data do not. Add it to `by`, or use `of`."
-            )
+            raise InputError(f"an argument varies by '{min(extra)}', but the data do not. Add it to `by`, or use `of`.")
         return jnp.broadcast_to(value, (*context.classes.shape_by(self.by), value.shape[-1]))

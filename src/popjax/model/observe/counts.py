@@ -36,7 +36,12 @@ def _by_deviance(observed: Array, mean: Array, curvature: Array, at_its_mean: Ar
 
 
 def _poisson_working(observed: Array, mean: Array) -> Working:
-    return _by_deviance(observed, mean, deviance_ratio(observed, jnp.maximum(mean, _LEAST_MEAN)), -factorial_remainder(observed))
+    return _by_deviance(
+        observed,
+        mean,
+        deviance_ratio(observed, jnp.maximum(mean, _LEAST_MEAN)),
+        -factorial_remainder(observed),
+    )
 
 
 @dataclass(frozen=True)
@@ -79,7 +84,12 @@ class NegativeBinomial(Observation):
         mean, size = jnp.maximum(arguments[0], _LEAST_MEAN), arguments[1]
         growth = (observed + size) / (mean + size)
         curvature = deviance_ratio(observed, mean * growth) + deviance_ratio(size, size * growth)
-        return _by_deviance(observed, arguments[0], curvature * (size / (mean + size)) ** 2, self.log_density(observed, (observed, size)))
+        return _by_deviance(
+            observed,
+            arguments[0],
+            curvature * (size / (mean + size)) ** 2,
+            self.log_density(observed, (observed, size)),
+        )
 
     def sample(self, draw: Random, observed: Array, arguments: tuple[Array, Array]) -> Array:
         return draw.negative_binomial(*arguments)
@@ -151,18 +161,14 @@ class Multinomial(Observation):
 
     def arguments(self, context: Context) -> tuple[Array]:
         if self.shares:
-            return (
-                stacked([self._per_cell(context, context.amount(share)) for share in self.shares.values()]),
-            )
+            return (stacked([self._per_cell(context, context.amount(share)) for share in self.shares.values()]),)
         return (self._quantity(context),)
 
     def log_density(self, observed: Array, arguments: tuple[Array]) -> Array:
         weights = _categories(arguments[0])
         nobody = jnp.where(observed.sum() > 0, -jnp.inf, 0.0)
         empty = weights.sum(0) == 0
-        return jnp.where(
-            empty, nobody, random.multinomial_log_density(_categories(observed), weights + empty)
-        )
+        return jnp.where(empty, nobody, random.multinomial_log_density(_categories(observed), weights + empty))
 
     def working(self, observed: Array, arguments: tuple[Array]) -> Working:
         # Independent Poisson counts, given their total, are multinomial.
@@ -174,9 +180,7 @@ class Multinomial(Observation):
 
     def sample(self, draw: Random, observed: Array, arguments: tuple[Array]) -> Array:
         weights = _categories(arguments[0])
-        return draw.multinomial(observed.sum() * (weights.sum(0) > 0), weights).reshape(
-            *observed.shape[:-1], -1
-        )
+        return draw.multinomial(observed.sum() * (weights.sum(0) > 0), weights).reshape(*observed.shape[:-1], -1)
 
 
 def _categories(values: Array) -> Array:

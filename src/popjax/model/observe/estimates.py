@@ -95,14 +95,10 @@ class Distribution(Observation):
         law = scope.rate(self.distribution)
         law = Prior(law) if isinstance(law, dist.Distribution) else law
         if not isinstance(law, Prior) or law.distribution.event_dim:
-            raise InputError(
-                "`distribution` must give a scalar distribution, such as 'StudentT(4, sum(n), 10)'."
-            )
+            raise InputError("`distribution` must give a scalar distribution, such as 'StudentT(4, sum(n), 10)'.")
         self._per_cell(context, context.classes.lift(jnp.zeros(law.distribution.batch_shape)))
         law = law if self.of is None else self._quantity(context) - law
-        shift, scale = (
-            self._per_cell(context, context.classes.lift(value)) for value in (law.shift, law.scale)
-        )
+        shift, scale = (self._per_cell(context, context.classes.lift(value)) for value in (law.shift, law.scale))
         return law.distribution, shift, scale
 
     def log_density(self, observed: Array, arguments: tuple[Any, Array, Array]) -> Array:

@@ -66,9 +66,7 @@ def _by_age(context: Context, rates: Rate | Sequence[Rate], age: np.ndarray) -> 
     for years, rate in enumerate(rates if isinstance(rates, list | tuple) else [rates]):
         value = context.probability(rate)  # type: ignore[arg-type]
         if value.size != value.shape[-1]:
-            raise InputError(
-                "the rates of marked animals cannot vary by class. Pick one, as in phi['adult']."
-            )
+            raise InputError("the rates of marked animals cannot vary by class. Pick one, as in phi['adult'].")
         table = jnp.where(age >= years, value.ravel(), table)
     return table
 

@@ -78,9 +78,7 @@ def stacked(values: Sequence[Array]) -> Array:
 
 def square(context: Context, rows: Matrix, size: int) -> Array:
     """A square table of rates, on the first two axes."""
-    if len(rows) != size or any(
-        not isinstance(row, list | tuple | np.ndarray) or len(row) != size for row in rows
-    ):
+    if len(rows) != size or any(not isinstance(row, list | tuple | np.ndarray) or len(row) != size for row in rows):
         raise InputError(f"the matrix needs {size} rows of {size} entries.")
     entries = [context.rate(entry) for row in rows for entry in row]
     if all(isinstance(entry, int | float | np.number) for entry in entries):

@@ -64,8 +64,7 @@ class Environment(Block):
         if self._persists:
             # The stationary covariance of the ARMA state, by doubling the horizon 16 times.
             first, shift, identity = (
-                _as_matrices(matrix, ar.ndim + 1)
-                for matrix in (np.eye(1, order), np.eye(order, k=1), np.eye(order))
+                _as_matrices(matrix, ar.ndim + 1) for matrix in (np.eye(1, order), np.eye(order, k=1), np.eye(order))
             )
             step = ar[:, None] * first + shift
 
@@ -94,9 +93,7 @@ class Environment(Block):
         """Harvey's state-space form, of shape (order, 1 for the names, *classes, particles)."""
         ar, ma = _each(context, self.ar), _each(context, 1.0) + _each(context, self.ma)
         order = max(len(ar), len(ma))
-        both = stacked(
-            [term for terms in (ar, ma) for term in terms + _each(context, 0.0) * (order - len(terms))]
-        )
+        both = stacked([term for terms in (ar, ma) for term in terms + _each(context, 0.0) * (order - len(terms))])
         return both[:order, None], both[order:, None]
 
     def _per_name(self, context: Context, rates: Rate | Sequence[Rate]) -> Array:

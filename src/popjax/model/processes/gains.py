@@ -54,21 +54,13 @@ class Birth(Block):
             alike = tuple(axis for axis in pooled if rate.shape[axis] == size.shape[axis] == 1)
             parents = add_up(parents, alike)
             binomial = self.law == "binomial"
-            born = (
-                draw.binomial(parents, rate)
-                if binomial
-                else draw.negative_binomial(parents * rate, parents * size)
-            )
+            born = draw.binomial(parents, rate) if binomial else draw.negative_binomial(parents * rate, parents * size)
             born = add_up(born, pooled)
         if born.shape != breeding.moved_to(targets[0]).take(counts).shape:
-            raise InputError(
-                "`parents` adds up a dimension, so `into` must say where in it the offspring go."
-            )
+            raise InputError("`parents` adds up a dimension, so `into` must say where in it the offspring go.")
         broods = born[None]
         if isinstance(self.into, Mapping):
-            broods = draw.multinomial(
-                born, breeding.take(stacked([context.amount(s) for s in self.into.values()]))
-            )
+            broods = draw.multinomial(born, breeding.take(stacked([context.amount(s) for s in self.into.values()])))
         after = counts
         for target, brood in zip(targets, broods, strict=True):
             after = breeding.moved_to(target).add(after, brood)

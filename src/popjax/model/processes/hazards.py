@@ -32,9 +32,7 @@ class Hazards(Block):
         if len(deaths) == len(exposure):
             total = sum(deaths.values(), 0 * duration)
             per_unit = jnp.where(total > 1e-6, -jnp.expm1(-total) / jnp.maximum(total, 1e-6), 1.0)
-            outcomes = draw.multinomial(
-                counts, stacked([*(v * per_unit for v in deaths.values()), jnp.exp(-total)])
-            )
+            outcomes = draw.multinomial(counts, stacked([*(v * per_unit for v in deaths.values()), jnp.exp(-total)]))
             after = outcomes[-1]
         else:
             axis, chances = _chances_with_moves(context, exposure, list(deaths.values()))
@@ -45,9 +43,7 @@ class Hazards(Block):
         return after
 
 
-def _chances_with_moves(
-    context: Context, exposure: Mapping[str, Array], deaths: list[Array]
-) -> tuple[int, Array]:
+def _chances_with_moves(context: Context, exposure: Mapping[str, Array], deaths: list[Array]) -> tuple[int, Array]:
     """The axis of movement, and the chance of each cause of death and then each final site."""
     moves = [(*arrow(context.classes, key), value) for key, value in exposure.items() if "->" in key]
     axes = {target.axes for _, target, _ in moves}
@@ -56,9 +52,7 @@ def _chances_with_moves(
     axis = min(axes)[0]
     sites, causes = context.classes.shape[axis + 1], len(deaths)
     home = at_home(sites, axis, len(context.classes.shape) + 1)
-    flows = sum(
-        jnp.swapaxes(target.mask[None], 0, axis) * (source.mask * value) for source, target, value in moves
-    )
+    flows = sum(jnp.swapaxes(target.mask[None], 0, axis) * (source.mask * value) for source, target, value in moves)
     flows = flows - home * (jnp.sum(flows, axis=0) + sum(deaths))
     # One generator for each other class and particle: rows are origins, and the dead stay dead.
     generator = jnp.moveaxis(stacked([*deaths, *flows]), (axis, 0), (-2, -1))

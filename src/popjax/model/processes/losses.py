@@ -59,9 +59,7 @@ class Harvest(Block):
         left = counts
         if self.rate is not None:
             for hunted, rate in affected(context.classes, self.rate, self.among):
-                left = hunted.add(
-                    left, -draw.binomial(hunted.take(counts), hunted.take(context.probability(rate)))
-                )
+                left = hunted.add(left, -draw.binomial(hunted.take(counts), hunted.take(context.probability(rate))))
         elif self.number is not None:
             quotas = self.number.items() if isinstance(self.number, Mapping) else [(self.among, self.number)]
             for selector, number in quotas:

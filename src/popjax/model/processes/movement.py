@@ -59,9 +59,7 @@ class Movement(Block):
 
     def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
         if self.along is None and len(context.classes.names) > 1:
-            raise InputError(
-                f"say which dimension animals move along, as in along='{context.classes.names[-1]}'."
-            )
+            raise InputError(f"say which dimension animals move along, as in along='{context.classes.names[-1]}'.")
         movers, axis = context.classes.select(self.among), context.classes.axis(self.along)
         if axis in movers.axes:
             raise InputError("`among` cannot pick sites. Give those sites a `rate` of zero.")
@@ -80,6 +78,4 @@ class Movement(Block):
             return jnp.where(home, weights if self.stay is None else context.amount(self.stay), weights)
         rate, weights = context.probability(self.rate), jnp.where(home, 0.0, weights)
         total = weights.sum(0)
-        return jnp.where(
-            home, jnp.where(total > 0, 1 - rate, 1.0), rate * weights / jnp.where(total > 0, total, 1.0)
-        )
+        return jnp.where(home, jnp.where(total > 0, 1 - rate, 1.0), rate * weights / jnp.where(total > 0, total, 1.0))

@@ -20,9 +20,7 @@ def _split_last(values: Array, axis: int) -> tuple[Array, Array]:
 
 
 def _padded(values: Array, axis: int, before: int, after: int) -> Array:
-    return jnp.pad(
-        values, [(before, after) if i == axis % values.ndim else (0, 0) for i in range(values.ndim)]
-    )
+    return jnp.pad(values, [(before, after) if i == axis % values.ndim else (0, 0) for i in range(values.ndim)])
 
 
 @partial(kernel, static_argnums=(1, 2))
@@ -92,14 +90,10 @@ class Transition(Block):
             chances[slot] = jnp.where(source.mask, context.probability(rate), chances[slot])
             plan.append((source, target, slot))
         leaving = sum(chances, jnp.zeros(()))
-        leaving = check_range(
-            jnp.where(abs(leaving - 1) < 1e-6, 1.0, leaving), "the sum of a class's moves", 1
-        )
+        leaving = check_range(jnp.where(abs(leaving - 1) < 1e-6, 1.0, leaving), "the sum of a class's moves", 1)
         outcomes = draw.multinomial(counts, stacked([*chances, 1 - leaving]))
         after = outcomes[-1]
         context.record(self.record, counts - after)
         for source, target, slot in plan:
-            after = source.moved_to(target).add(
-                after, source.take(outcomes[slot]).sum(target.axes, keepdims=True)
-            )
+            after = source.moved_to(target).add(after, source.take(outcomes[slot]).sum(target.axes, keepdims=True))
         return after

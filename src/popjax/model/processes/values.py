@@ -25,9 +25,7 @@ class Let(Block):
     by: str | Sequence[str] = ()
 
     def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
-        context.record(
-            self.variable, context.drawing(context.classes.shape_by(self.by), draw).rate(self.value)
-        )
+        context.record(self.variable, context.drawing(context.classes.shape_by(self.by), draw).rate(self.value))
         return counts
 
 
@@ -46,9 +44,7 @@ class Lag(Block):
 
     def begin(self, draw: Draw, context: Context) -> None:
         value = context.classes.lift(context.rate(self.value))
-        context.memory[self.variable] = jnp.broadcast_to(
-            value, (self.years, *value.shape[:-1], draw.particles)
-        )
+        context.memory[self.variable] = jnp.broadcast_to(value, (self.years, *value.shape[:-1], draw.particles))
 
     def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
         queue = context.memory[self.variable]
@@ -76,12 +72,8 @@ class Set(Block):
                     context.record(named[-1], context.drawing((), draw).rate(rate))
                     continue
                 target = context.classes.select(key)
-                cells = tuple(
-                    1 if p and len(p) == 1 else n for n, p in zip(target.shape, target.chosen, strict=True)
-                )
-                counts = target.put(
-                    counts, target.take(context.classes.lift(context.drawing(cells, draw).rate(rate)))
-                )
+                cells = tuple(1 if p and len(p) == 1 else n for n, p in zip(target.shape, target.chosen, strict=True))
+                counts = target.put(counts, target.take(context.classes.lift(context.drawing(cells, draw).rate(rate))))
                 context.values["n"] = counts
         for name in named:
             del context.values[name]

@@ -1,0 +1,82 @@
+"""The default seal fit against the reference posterior and bootstrap PMMH. Run with `python -m benchmarks.seal_fit`.
+
+Each seed is a fresh `popjax fit` command, so its time includes starting, compiling and writing the report.
+The baseline is an estimate: the measured cost of pypomp's filter, at the particle count that gives a
+log-likelihood variance near 1, times the 300 iterations that a tuned random walk needs for an effective draw.
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import jax
+import pandas as pd
+
+from benchmarks import plain_seal, pypomp_seal, reference
+from benchmarks.timing import timed
+
+PMMH_PARTICLES, ITERATIONS_PER_DRAW = 16_000, 300
+
+
+def distance(summary):
+    """The worst error of a mean, in reference SDs, and the worst relative error of an SD."""
+    truth = pd.read_csv(reference.SEAL / "reference_posterior.csv", index_col="name")
+    found = summary.loc[truth.index]
+    return ((found["mean"] - truth["mean"]) / truth["sd"]).abs().max(), (found["sd"] / truth["sd"] - 1).abs().max()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(5))
+    parser.add_argument("--out", type=Path, help="keep the fits here")
+    options, passed_on = parser.parse_known_args()
+    baseline = jax.jit(pypomp_seal.build(plain_seal.read_case(reference.SEAL), PMMH_PARTICLES, stacked=True))
+    per_draw = ITERATIONS_PER_DRAW * min(timed(baseline, jax.random.key(seed))[1] for seed in range(8))
+    print(
+        f"Bootstrap PMMH on pypomp's filter: an estimated {per_draw:.0f} s for each effective draw",
+        flush=True,
+    )
+    for seed in options.seeds:
+        with tempfile.TemporaryDirectory() as scratch:
+            out = (options.out or Path(scratch)) / str(seed)
+            command = [
+                sys.executable,
+                "-m",
+                "popjax",
+                "fit",
+                "grey-seal",
+                "--data",
+                reference.SEAL,
+                "--seed",
+                str(seed),
+                "--out",
+                out,
+            ]
+            seconds = timed(partial(subprocess.run, [*command, *passed_on], check=True, capture_output=True))[1]
+            summary, record = (
+                pd.read_csv(out / "summary.csv", index_col="name"),
+                json.loads((out / "run.json").read_text()),
+            )
+        ess, fitting = (
+            summary.loc[~summary.index.str.startswith("total"), "ess"].min(),
+            record["timings"]["fit_seconds"],
+        )
+        print(
+            f"seed {seed}: {fitting:.0f} s to fit, {seconds:.0f} s in all; ESS {ess:.0f}; "
+            f"{ess / fitting * per_draw:.0f} x PMMH ({ess / seconds * per_draw:.0f} x in all); "
+            "means within {:.2f} SD, SDs within {:.0%}; ".format(*distance(summary)),
+            (
+                f"peak {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20:.1f} GB; converged: "
+                f"{record['converged']}"
+            ),
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
