@@ -23,7 +23,10 @@ def particle_model():
 
 
 draws = {}
-for label, kernel in {"approximate": NUTS(gaussian_model), "exact": pj.inference.PseudoMarginal(particle_model)}.items():
+for label, kernel in {
+    "approximate": NUTS(gaussian_model),
+    "exact": pj.inference.PseudoMarginal(particle_model),
+}.items():
     mcmc = MCMC(kernel, num_warmup=500, num_samples=2000, progress_bar=False)
     mcmc.run(jax.random.key(0))
     draws[label] = mcmc.get_samples()["phi_1"]

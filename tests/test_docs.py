@@ -23,7 +23,9 @@ def test_each_feature_simulates_and_filters(example):
     params = system.space.read(simulation.params)
     assert (simulation.states["n"] >= 0).all()
     assert np.isfinite(jax.jit(pj.filters.kalman_filter)(system, params).log_likelihood)
-    assert jax.eval_shape(pj.filters.Filter("guided", 8), jax.random.key(0), system, params).ess.shape == (system.steps,)
+    assert jax.eval_shape(pj.filters.Filter("guided", 8), jax.random.key(0), system, params).ess.shape == (
+        system.steps,
+    )
 
 
 def test_stochastic_volatility():
@@ -44,7 +46,10 @@ def test_a_custom_resampler_on_the_bench(tmp_path):
 
     table = pj.bench(ROOT / "examples" / "bench.toml")
     means = table.groupby("method")[["log_likelihood", "ess_per_second"]].mean()
-    assert abs(means.loc["mine", "log_likelihood"] - means.loc["bootstrap", "log_likelihood"]) < 4 * (table["variance"].max() / 30) ** 0.5
+    assert (
+        abs(means.loc["mine", "log_likelihood"] - means.loc["bootstrap", "log_likelihood"])
+        < 4 * (table["variance"].max() / 30) ** 0.5
+    )
     assert means.loc["kalman", "ess_per_second"] > 0
     assert len(bench_figure(table).axes) == 4
 

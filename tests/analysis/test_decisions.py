@@ -31,7 +31,7 @@ def fit():
 def test_forecast_moments_match_the_closed_form(fit):
     future = fit.forecast(3, STEADY, draws=4000)
     phi, start = fit.posterior.params["phi"].ravel(), fit.posterior.paths["n"][0, :, -1].sum(-1)
-    final, survey = (future.series(name).values[0, :, -1] for name in ("population", "counts"))
+    final, survey = (future.series(name).values[0, :, -1].astype(float) for name in ("population", "counts"))
     assert final.mean() == pytest.approx(np.mean(start * (0.98 * phi * 1.25) ** 3), abs=4 * final.std() / 4000**0.5)
     assert stats.ttest_1samp((survey - final / 2) ** 2 - final / 2, 0).pvalue > 1e-4
     assert future.series("yield")[0, :, 1].mean() == pytest.approx(0.02 * start.mean(), rel=0.03)

@@ -35,20 +35,33 @@ def test_posterior_paths_and_evidence(system, case):
     assert abs(posterior.log_evidence - exact.log_evidence) < 4 * posterior.log_evidence_error < 0.25
 
 
-def test_approximations_are_labelled(system):
-    assert "smoothing" in sample(system, system.space, "sis", particles=500).approximation
-    quick = sample(system, system.space, "kalman")
+def test_the_quick_fit_is_labelled_and_is_exact_for_a_linear_gaussian_model():
+    data = np.array([1.2, 0.7, 1.9, 1.1])
+    system = noisy_normal(data, working=lambda params, x, y: (y - x, 1.0))
+    quick, variance = sample(system, {"mean": "Normal(0, 3)"}, "kalman"), 1 / (1 / 9 + 2)
     assert "Gaussian" in quick.approximation
-    assert quick.params["phi"].mean() == pytest.approx(
-        enumerated.truth().mean["phi"], abs=0.5 * enumerated.truth().sd["phi"]
+    mean = variance * data.sum() / 2
+    assert quick.params["mean"].mean() == pytest.approx(mean, abs=4 * (variance / quick.worst_ess) ** 0.5)
+    np.testing.assert_allclose(
+        quick.paths["state"].mean((0, 1)), (mean + data) / 2, atol=4 * 0.8 / quick.worst_ess**0.5
     )
-    np.testing.assert_allclose(quick.paths["n"].mean((0, 1))[:, 0], enumerated.truth().path, atol=1)
+
+
+def noisy_normal(data, working):
+    return pj.FromFunctions(
+        lambda draw, params: draw.normal(params["mean"]),
+        lambda draw, params, x: draw.normal(params["mean"]),
+        lambda params, x, y: -((y - x) ** 2) / 2 - np.log(2 * np.pi) / 2,
+        data,
+        working,
+    )
 
 
 def test_depletion_is_reported_loudly():
     with pytest.warns(pj.ConvergenceWarning, match="depletion"):
         fit = pj.fit(enumerated.MODEL, enumerated.DATA, method="sis", particles=500, progress=False)
     assert "NOT CONVERGED" in repr(fit)
+    assert "APPROXIMATE: Kernel smoothing" in repr(fit)
     assert fit.summary()["note"].str.contains("NOT CONVERGED").all()
 
 
@@ -78,13 +91,7 @@ def test_two_modes_a_constraint_and_the_evidence():
 def test_a_misleading_approximation_is_noticed_and_corrected():
     """The working form points to the wrong place, and sharply."""
     data = np.array([1.2, 0.7, 1.9, 1.1])
-    system = pj.FromFunctions(
-        lambda draw, params: draw.normal(params["mean"]),
-        lambda draw, params, x: draw.normal(params["mean"]),
-        lambda params, x, y: -((y - x) ** 2) / 2 - np.log(2 * np.pi) / 2,
-        data,
-        working=lambda params, x, y: (y - x + 6, 0.1),
-    )
+    system = noisy_normal(data, working=lambda params, x, y: (y - x + 6, 0.1))
     posterior = sample(system, {"mean": "Normal(0, 3)"})
     variance = 1 / (1 / 9 + 2)
     assert any("tempering" in decision for decision in posterior.decisions)

@@ -132,18 +132,16 @@ class Fitted:
             np.random.default_rng(seed).integers(2**32, size=2, dtype=np.uint32),
         )
 
-        def along(system: System, params: Any, paths: Any) -> Any:
-            first = system.surveys_on_path(Random(words, 0, columns), params, paths, 0, first=True)
-            later = jax.lax.map(
-                lambda t: system.surveys_on_path(Random(words, t, columns), params, paths, t),
-                jnp.arange(1, system.steps),
-            )
-            return joined(first, later)
+        measured = _surveys_along(system, params, paths, words, columns)
+        return {name: np.asarray(x).reshape(system.steps, -1, len(columns)) for name, x in measured.items()}
 
-        return {
-            name: np.asarray(x).reshape(system.steps, -1, len(columns))
-            for name, x in jax.jit(along)(system, params, paths).items()
-        }
+
+@jax.jit
+def _surveys_along(system: System, params: Any, paths: Any, seed: Any, columns: Any) -> dict[str, Any]:
+    def at(t: Any, first: bool = False) -> dict[str, Any]:
+        return system.surveys_on_path(Random(seed, t, columns), params, paths, t, first)
+
+    return joined(at(0, first=True), jax.lax.map(at, jnp.arange(1, system.steps)))
 
 
 def observed(system: System, survey: Survey, name: str) -> tuple[np.ndarray, list[str]]:

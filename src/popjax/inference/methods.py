@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from popjax.errors import InputError, one_of
 from popjax.inference.auto import auto
 from popjax.inference.gaussian import kalman
@@ -43,4 +45,6 @@ def sample(
     """Fit any state-space system. `options` are those of the method."""
     check_options(method, options)
     space = priors if isinstance(priors, ParameterSpace) else ParameterSpace(priors)
-    return METHODS[method](Problem(system, space, seed, runner), **options)
+    # The sampler's own matrices are small, and idle BLAS threads would spin on the cores that filters need.
+    with threadpool_limits(1, user_api="blas"):
+        return METHODS[method](Problem(system, space, seed, runner), **options)

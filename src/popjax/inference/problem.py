@@ -163,7 +163,8 @@ class Problem:
 
     def params(self, points: np.ndarray) -> Results:
         """The parameters at points, with the points on the first axis."""
-        return paths_of(self.evaluate("prior", points, np.zeros((len(points), 2), np.uint32)).extras)
+        values = paths_of(self.evaluate("prior", points, np.zeros((len(points), 2), np.uint32)).extras)
+        return {name: values[name] for name in self.space.parameters}
 
 
 def state_size(system: StateSpace, params: Any) -> int:

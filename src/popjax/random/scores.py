@@ -28,7 +28,8 @@ def seed_from(key: Array) -> Array:
 
 def _multiply(word: Array) -> tuple[Array, Array]:
     """The high and low words of the Philox product, which needs 64 bits whatever the x64 setting."""
-    if hasattr(lax, "mulhi"):
+    # JAX 0.10.0 lacks `mulhi`, and 0.10.2 cannot compile it inside `shard_map`.
+    if hasattr(lax, "mulhi") and jax.sharding.get_abstract_mesh().empty:
         return lax.mulhi(word, np.uint32(_MULTIPLIER)), word * np.uint32(_MULTIPLIER)
     big, small = np.uint32(_MULTIPLIER >> 16), np.uint32(_MULTIPLIER & 0xFFFF)
     upper, lower = word >> 16, word & 0xFFFF

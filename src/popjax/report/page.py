@@ -2,19 +2,23 @@
 
 import base64
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from importlib import resources
 from typing import Any
 
+import jax
 import jinja2
 import numpy as np
+import xarray as xr
 
 from popjax.analysis import checks
 from popjax.analysis.demography import demography, tabulate
 from popjax.analysis.fitted import Fitted, short
-from popjax.analysis.forecast import forecast
+from popjax.analysis.forecast import Futures, forecast
 from popjax.analysis.projection import stages
 from popjax.analysis.scenario import Scenario
 from popjax.errors import InputError
+from popjax.inference.runner import cores
 from popjax.report import plots
 from popjax.report.diagram import process_diagram
 
@@ -36,8 +40,7 @@ def _image(figure: Any) -> str:
     return "data:image/png;base64," + base64.b64encode(figure._repr_png_()).decode()
 
 
-def _demography(fit: Fitted) -> dict[str, Any]:
-    result = demography(fit, draws=100)
+def _demography(result: xr.Dataset, fit: Fitted) -> dict[str, Any]:
     table = tabulate(result)
     return {
         "rows": [(text, table.loc[name]) for name, text in _MEASURES.items() if name in table.index],
@@ -46,26 +49,36 @@ def _demography(fit: Fitted) -> dict[str, Any]:
     }
 
 
-def _forecast(fit: Fitted) -> dict[str, Any]:
-    result = forecast(fit, FORECAST_YEARS, {"no change": Scenario()}, 1000, 0)
-    return {
-        "risk": result.risk().iloc[0],
-        "notes": result.notes,
-        "image": _image(plots.forecast(result, fit=fit)),
-    }
+def _forecast(result: Futures, fit: Fitted) -> dict[str, Any]:
+    return {"risk": result.risk().iloc[0], "notes": result.notes, "image": _image(plots.forecast(result, fit=fit))}
 
 
-def _identifiability(fit: Fitted) -> dict[str, Any]:
-    return {"text": str(checks.redundancy(fit.system, fit.typical_params()))}
-
-
-def _optional(section: Callable[[Fitted], dict[str, Any]], fit: Fitted, costly: bool = False) -> dict[str, Any]:
-    if costly and np.prod(fit.system.classes.shape) > _MOST_CLASSES:
-        return {"missing": f"the model has over {_MOST_CLASSES} classes, so this is worked out only on request."}
+def _optional(analysis: Future[Any], section: Callable[[Any, Fitted], dict[str, Any]], fit: Fitted) -> dict[str, Any]:
     try:
-        return section(fit)
+        return section(analysis.result(), fit)
     except InputError as error:
         return {"missing": str(error).removeprefix("scenario 'no change': ")}
+
+
+def _analyses(fit: Fitted, pool: ThreadPoolExecutor) -> dict[str, Future[Any]]:
+    """Start the analyses side by side, since most of their time is spent compiling."""
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def run(name: str, analysis: Callable[[], Any]) -> Any:
+        if name in ("demography", "redundancy") and np.prod(fit.system.classes.shape) > _MOST_CLASSES:
+            raise InputError(f"the model has over {_MOST_CLASSES} classes, so this is worked out only on request.")
+        with jax.enable_x64(x64):
+            return analysis()
+
+    analyses = {
+        "demography": lambda: demography(fit, draws=100),
+        "redundancy": lambda: checks.redundancy(fit.system, fit.typical_params()),
+        "forecast": lambda: forecast(fit, FORECAST_YEARS, {"no change": Scenario()}, 1000, 0),
+        "residuals": lambda: checks.residuals(fit),
+        "predictive": lambda: checks.predictive_check(fit),
+        "stages": lambda: stages(fit.system, fit.typical_params()),
+    }
+    return {name: pool.submit(run, name, analysis) for name, analysis in analyses.items()}
 
 
 def render(fit: Fitted) -> str:
@@ -73,23 +86,26 @@ def render(fit: Fitted) -> str:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {"short": short, "percent": "{:.0%}".format}
+    template = environment.from_string(resources.files("popjax.report").joinpath("page.html").read_text("utf-8"))
     counts = fit.draws()[1]["n"]
-    return environment.from_string(resources.files("popjax.report").joinpath("page.html").read_text("utf-8")).render(
-        fit=fit,
-        posterior=fit.posterior,
-        years=fit.system.years,
-        horizon=FORECAST_YEARS,
-        latest=np.quantile(counts[-1].reshape(-1, counts.shape[-1]).sum(0), [0.025, 0.5, 0.975]),
-        summary=fit.summary(),
-        overlap=checks.overlap(fit),
-        predictive=checks.predictive_check(fit),
-        data_image=_image(plots.fit_to_data(fit)),
-        population_image=_image(plots.population(fit)),
-        priors_image=_image(plots.priors_and_posteriors(fit)),
-        diagram_image=_image(process_diagram(fit.system.classes, stages(fit.system, fit.typical_params()))),
-        residuals_image=_image(plots.residuals(checks.residuals(fit), fit.labels)),
-        correlations_image=_image(plots.correlations(fit)),
-        demography=_optional(_demography, fit, costly=True),
-        forecast=_optional(_forecast, fit),
-        identifiability=_optional(_identifiability, fit, costly=True),
-    )
+    with ThreadPoolExecutor(cores()) as pool:
+        analyses = _analyses(fit, pool)
+        return template.render(
+            fit=fit,
+            posterior=fit.posterior,
+            years=fit.system.years,
+            horizon=FORECAST_YEARS,
+            latest=np.quantile(counts[-1].reshape(-1, counts.shape[-1]).sum(0), [0.025, 0.5, 0.975]),
+            summary=fit.summary(),
+            overlap=checks.overlap(fit),
+            data_image=_image(plots.fit_to_data(fit)),
+            population_image=_image(plots.population(fit)),
+            priors_image=_image(plots.priors_and_posteriors(fit)),
+            correlations_image=_image(plots.correlations(fit)),
+            demography=_optional(analyses["demography"], _demography, fit),
+            forecast=_optional(analyses["forecast"], _forecast, fit),
+            identifiability=_optional(analyses["redundancy"], lambda result, _: {"text": str(result)}, fit),
+            residuals_image=_image(plots.residuals(analyses["residuals"].result(), fit.labels)),
+            predictive=analyses["predictive"].result(),
+            diagram_image=_image(process_diagram(fit.system.classes, analyses["stages"].result())),
+        )
