@@ -14,6 +14,8 @@ def real_data():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
+def _compile_to_suit(request):
+    """Modules that compile much and compute little set `QUICK_TO_COMPILE`."""
+    jax.config.update("jax_disable_most_optimizations", getattr(request.module, "QUICK_TO_COMPILE", False))
     yield
     jax.clear_caches()

@@ -10,6 +10,7 @@ import pytest
 
 import popjax as pj
 
+QUICK_TO_COMPILE = True
 ROOT = Path(__file__).parents[1]
 SET_UP, *FEATURES = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "features.md").read_text(), re.DOTALL)
 
@@ -28,6 +29,7 @@ def test_each_feature_simulates_and_filters(example):
     )
 
 
+@pytest.mark.slow
 def test_stochastic_volatility():
     names = runpy.run_path(ROOT / "examples" / "stochastic_volatility.py")
     level = names["posterior"].params["level"]
@@ -35,12 +37,14 @@ def test_stochastic_volatility():
     assert abs(level.mean() - names["LEVEL"]) < 3 * level.std() < 2
 
 
+@pytest.mark.slow
 def test_inside_numpyro():
     gaussian, particle = runpy.run_path(ROOT / "examples" / "inside_numpyro.py")["draws"].values()
     assert abs(gaussian.mean() - particle.mean()) < 0.4 * gaussian.std()
     assert 0.7 < particle.std() / gaussian.std() < 1.3
 
 
+@pytest.mark.slow
 def test_a_custom_resampler_on_the_bench(tmp_path):
     from popjax.report.bench import bench_figure
 

@@ -6,6 +6,7 @@ from scipy import stats
 
 import popjax as pj
 
+QUICK_TO_COMPILE = True
 MODEL = pj.Model(
     name="<b>$deer$</b>",
     classes={"sex": ["<i>doe", "$buck$"]},

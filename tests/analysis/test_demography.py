@@ -4,6 +4,8 @@ import pytest
 import popjax as pj
 from popjax.analysis.demography import demography_at
 
+QUICK_TO_COMPILE = True
+
 
 def test_published_matrices(real_data):
     turtle, whale = (pj.demography(real_data / "matrices" / f"{name}.csv") for name in ("loggerhead", "killer_whale"))

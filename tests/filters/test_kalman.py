@@ -7,6 +7,7 @@ import popjax as pj
 from popjax.filters import Filter, kalman_filter, kalman_smoother
 from popjax.filters.matrices import whitener
 
+QUICK_TO_COMPILE = True
 Y = np.array([0.3, -1.2, np.nan, -2.5, 0.4])
 SEEN = ~np.isnan(Y)
 

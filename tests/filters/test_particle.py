@@ -60,6 +60,7 @@ def test_particles_spread_across_devices_give_the_same_run_and_stay_unbiased(sma
     assert standard_errors_from_one(np.exp(np.asarray(apart.log_likelihood)) / EXACT) < 4
 
 
+@pytest.mark.slow
 def test_predicted_filtered_and_smoothed_states(small):
     def means(key):
         how = Filter(particles=1000)

@@ -26,7 +26,10 @@ def system():
     return pj.bind(enumerated.MODEL, enumerated.DATA)
 
 
-@pytest.mark.parametrize("case", METHODS)
+SLOW = ("gibbs", "smc2", "pmmh correlated")
+
+
+@pytest.mark.parametrize("case", [pytest.param(case, marks=[pytest.mark.slow] * (case in SLOW)) for case in METHODS])
 def test_posterior_paths_and_evidence(system, case):
     method, options = METHODS[case]
     posterior, exact = sample(system, system.space, method, **options), enumerated.truth()
@@ -100,6 +103,7 @@ def test_a_misleading_approximation_is_noticed_and_corrected():
     )
 
 
+@pytest.mark.slow
 def test_data_that_nothing_can_explain_are_named():
     model = dataclasses.replace(enumerated.MODEL, initial=2)
     with pytest.raises(pj.InputError, match="series 'counts' in 1"):
@@ -113,6 +117,7 @@ def test_bad_options_and_impossible_sizes_are_refused_at_once(system):
         sample(system, system.space, "sis", particles=10**12)
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_against_the_exact_maximum(system):
     def loss(point):
         return -np.log(
@@ -131,6 +136,7 @@ def test_maximum_likelihood_against_the_exact_maximum(system):
     np.testing.assert_allclose([draws.std() for draws in found.params.values()], sd, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_aic_and_profile_against_a_normal_sample():
     y = np.random.default_rng(0).normal(20, 2, 30)
     model = pj.Model(
@@ -149,6 +155,7 @@ def test_aic_and_profile_against_a_normal_sample():
         assert height == pytest.approx(stats.norm.logpdf(y, mu, np.mean((y - mu) ** 2) ** 0.5).sum(), abs=0.01)
 
 
+@pytest.mark.slow
 def test_updating_a_fit_with_more_years_and_refusing_to_compare_the_two():
     earlier = pj.fit(
         enumerated.MODEL,
@@ -163,6 +170,7 @@ def test_updating_a_fit_with_more_years_and_refusing_to_compare_the_two():
         pj.compare([earlier, later])
 
 
+@pytest.mark.slow
 def test_every_route_gives_the_true_model_probabilities():
     fits = {
         str(p): pj.fit(enumerated.build(p) if p != 0.6 else enumerated.MODEL, enumerated.DATA, progress=False)

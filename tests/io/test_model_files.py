@@ -11,6 +11,7 @@ import popjax as pj
 from popjax.io.modelfile import parse_model, shipped_models
 from popjax.io.survey import read_survey
 
+QUICK_TO_COMPILE = True
 PATH = shipped_models()["model-3"]
 TEXT = PATH.read_text()
 

@@ -14,6 +14,7 @@ import popjax as pj
 from popjax.model.draws import Random
 from popjax.model.simulation import histories
 
+QUICK_TO_COMPILE = True
 DRAWS = 40_000
 SEED = np.array([1, 2], np.uint32)
 START = np.array([60.0, 25.0, 8.0])

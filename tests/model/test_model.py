@@ -12,6 +12,7 @@ import popjax as pj
 from popjax.model.expressions import Scope, parse
 from popjax.model.parameters import ParameterSpace
 
+QUICK_TO_COMPILE = True
 P0, P1, B, PI, MU = 0.4, 0.8, 0.6, 0.3, 0.1
 BAS = np.array([[B * P0, B * P1], [P0, P1]])
 

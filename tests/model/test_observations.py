@@ -9,6 +9,7 @@ import popjax as pj
 from popjax import observe
 from popjax.model.simulation import histories
 
+QUICK_TO_COMPILE = True
 N, Y = np.array([400.0, 150.0]), np.array([380.0, 141.0])
 FAMILIES = {
     "known sd": (observe.Normal(20, by="site"), stats.norm(N, 20)),

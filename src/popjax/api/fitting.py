@@ -25,7 +25,7 @@ from popjax.inference.methods import check_options
 from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.runner import Runner
 from popjax.io.checkpoint import Checkpoint
-from popjax.io.saved import load_fit, refuse_overwriting
+from popjax.io.saved import RUN_RECORD, load_fit, refuse_overwriting
 from popjax.model.binding import USE_FLOAT64
 from popjax.model.data import Survey
 from popjax.model.model import Model
@@ -62,6 +62,17 @@ def fit(
     system, survey = prepared(model, data)
     chosen, checkpoint = chosen_devices(devices), None
     if folder is not None:
+        if resume and (folder / RUN_RECORD).exists() and not overwrite:
+            done = load(folder, None if system.model.source else system.model)
+            made_with = (
+                done.model.source,
+                done.survey.hashes(),
+                done.posterior.method,
+                done.run["seed"],
+                done.run["options"],
+            )
+            if made_with == (system.model.source, survey.hashes(), method, seed, options):
+                return done
         refuse_overwriting(folder, overwrite)
         identity = {
             "model": hashlib.sha256((system.model.source or _outline(system.model)).encode()).hexdigest(),

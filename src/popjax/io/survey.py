@@ -48,8 +48,9 @@ def _stem(model: Model, table: str) -> str:
 
 def _sources(model: Model, data: Any) -> dict[str, Any]:
     if isinstance(data, Mapping):
+        by_file = {_stem(model, table): table for table in model.tables} | {table: table for table in model.tables}
         with located("data"):
-            return {one_of("table", name, model.tables): source for name, source in data.items()}
+            return {by_file[one_of("table", name, by_file)]: source for name, source in data.items()}
     if _is_path(data) and Path(data).is_dir():
         found = {}
         for table in model.tables:

@@ -134,6 +134,7 @@ def _surveyed(system: System, data: Data, checked_from: int) -> System:
         system.layout,
         outputs=found["outputs"],
         stateless=frozenset(name for name in model.surveys if STATE not in later.noted[name]),
+        unseen_at_first=frozenset(name for name in model.surveys if not np.asarray(system.present[name])[0].any()),
         survey_reads=tuple((name, tuple(sorted({read for read, _ in later.noted[name]}))) for name in model.surveys),
         timeless=frozenset(name for name in model.derived if not timed & {read for read, _ in later.noted[name]}),
     )

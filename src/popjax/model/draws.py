@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
@@ -140,7 +141,9 @@ class Random(_ByInversion):
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def _rows(self, first: int, count: int) -> Array:
-        return normal_scores(self.seed, self.step, first + jnp.arange(count)[:, None], self.columns)
+        return normal_scores(
+            self.seed, self.step, np.arange(first, first + count, dtype=np.uint32)[:, None], self.columns
+        )
 
 
 class FromScores(_ByInversion):

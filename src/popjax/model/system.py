@@ -51,6 +51,8 @@ class Layout:
     outputs: tuple[tuple[str, tuple[int, ...]], ...] = ()
     stateless: frozenset[str] = frozenset()
     """Surveys that read nothing random, and so need no Gaussian approximation."""
+    unseen_at_first: frozenset[str] = frozenset()
+    """Surveys with no data in the first year, for which that year need not be compiled."""
     survey_reads: tuple[tuple[str, tuple[str, ...]], ...] = ()
     """The inputs that each survey reads."""
     timeless: frozenset[str] = frozenset()
@@ -189,10 +191,10 @@ class System(StateSpace):
     def _survey(self, name: str, context: Context, draw: Draw, t: Any, first: bool = False) -> Any:
         observation, present = self.model.surveys[name], self.present[name][t][..., None]
         observed = self.values[name][t + self.layout.first_year - self.layout.calendar_start + LONGEST_LAG][..., None]
-        arguments = None
+        arguments, idle = None, name in self.layout.unseen_at_first and self.measure in ("density", "working")
         with located(f"observation '{name}'"), context.noting(name):
             try:
-                arguments = None if first and observation.after else observation.arguments(context)
+                arguments = None if first and (observation.after or idle) else observation.arguments(context)
             except Unavailable:
                 if not first:
                     raise
