@@ -7,7 +7,7 @@ from tests import enumerated
 def main():
     system, exact = pj.bind(enumerated.MODEL, enumerated.DATA), enumerated.truth()
     for smoothing in (0.15, 0.5):
-        found = pj.inference.sample(system, system.space, "sis", particles=20_000, runs=40, smoothing=smoothing)
+        found = pj.inference.sample(system, system.space, "sis", particles=800_000, runs=40, smoothing=smoothing)
         errors = (
             f"{name} mean {(draws.mean() - exact.mean[name]) / exact.sd[name]:+.3f} SD, "
             f"SD {draws.std() / exact.sd[name] - 1:+.1%}"

@@ -66,4 +66,4 @@ def test_filters_lower_for_cuda_with_no_host_callback(kind, monkeypatch):
     run = jax.jit(lambda seed: pj.filters.Filter(kind, 2**20).with_path(seed, system, params).log_likelihood)
     text = jax.export.export(run, platforms=["cuda"])(np.zeros(2, np.uint32)).mlir_module()
     assert "stablehlo.while" in text
-    assert "callback" not in text
+    assert not re.search(r"custom_call @\S*callback", text)

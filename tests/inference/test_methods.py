@@ -17,7 +17,7 @@ METHODS = {
     "pmmh delayed": ("pmmh", {"filter": "guided", "delayed": True}),
     "gibbs": ("gibbs", {"particles": 32}),
     "smc2": ("smc2", {"filter": "bootstrap", "particles": 64, "runs": 24, "draws": 64}),
-    "sis": ("sis", {"particles": 20_000, "runs": 24, "smoothing": 0.0}),
+    "sis": ("sis", {"particles": 480_000, "runs": 24, "smoothing": 0.0}),
 }
 
 
@@ -181,7 +181,7 @@ def test_every_route_gives_the_true_model_probabilities():
     for route, options in {
         "evidence": {},
         "pmmh": {},
-        "sis": {"particles": 10_000, "runs": 24, "smoothing": 0.0},
+        "sis": {"particles": 240_000, "runs": 24, "smoothing": 0.0},
     }.items():
         result = pj.compare(fits, [2, 1], route=route, **options)
         assert (np.abs(result.table["probability"] - exact) < 4 * result.table["probability_error"]).all()

@@ -108,7 +108,7 @@ def fit(
         float | None, Option(help="Run until every parameter has this effective sample size (400).")
     ] = None,
     particles: Annotated[
-        int | None, Option(min=1, help="Particles in each filter or SIS run; by default, chosen for you.")
+        int | None, Option(min=1, help="Particles in each filter, or in all of SIS's runs; by default, chosen for you.")
     ] = None,
     filter: Annotated[str | None, Option(help="bootstrap, auxiliary or guided; by default, chosen for you.")] = None,
     chains: Annotated[int | None, Option(help="Parallel chains, for pmmh and gibbs.")] = None,

@@ -87,7 +87,7 @@ def by_labels(
     problems: Sequence[Problem],
     prior: np.ndarray,
     *,
-    particles: int = 60_000,
+    particles: int = 480_000,
     runs: int = 8,
     smoothing: float = 0.15,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +95,7 @@ def by_labels(
     first = problems[0]
     if len({problem.system.steps for problem in problems}) > 1:
         raise InputError("the label route needs models that span the same years. Use the evidence route.")
-    particles = math.ceil(particles / len(problems)) * len(problems)
+    particles = math.ceil(particles / runs / len(problems)) * len(problems)
     first.check_memory(particles, 12 * len(problems))
     task, found = _LabelledRun(tuple(problem.space for problem in problems), smoothing), []
     log_prior = np.log(prior) - [problem.log_prior_mass for problem in problems]

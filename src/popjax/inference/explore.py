@@ -9,12 +9,12 @@ from popjax.inference.problem import Cloud, NothingFits, Problem
 from popjax.inference.tempering import temper
 from popjax.inference.variational import variational_points
 
-_MANY = 20
+_MANY = 30
 
 
 def population(problem: Problem) -> int:
-    """Enough points to fit a covariance matrix; twice as many where the Kalman filter is cheap."""
-    cheap = problem.system.steps * problem.state_size**2 < 500 and problem.space.size <= _MANY
+    """Enough points to fit a covariance matrix; twice as many where they are cheap and may be needed."""
+    cheap = problem.system.steps * problem.state_size**2 < 500 and 4 < problem.space.size <= _MANY
     return int(np.clip(40 * problem.space.size, 640, 2560)) * (2 if cheap else 1)
 
 

@@ -72,22 +72,23 @@ def fit_mixture(rng: np.random.Generator, points: np.ndarray, weights: np.ndarra
     weights = np.bincount(copy_of.ravel(), weights).astype(float)
     points, weights = points[weights > 0], weights[weights > 0] / weights.sum()
     size, effective = points.shape[1], 1 / (weights @ weights)
-    best, best_score = None, -np.inf
-    for unskew in (False, True):
-        warp = fit_warp(points, weights, unskew)
-        cost = warp.fitted_terms + 4 * size * unskew
-        previous, each = -np.inf, size * (size + 3) / 2 + 1
-        for components in (1, 2, 3, 5, 8):
-            if components > 1 and components * each > effective:
-                break
-            mixture = _expectation_maximisation(rng, warp, points, weights, components)
-            score = effective * (weights @ mixture.log_density(points)) - 1.5 * (cost + components * each)
-            if best is None or score > best_score:
-                best, best_score = mixture, score
-            if score < previous:
-                break
-            previous = score
-    assert best is not None
+    each = size * (size + 3) / 2 + 1
+
+    def scored(warp: Warp, components: int, cost: float = 0) -> tuple[float, Mixture]:
+        mixture = _expectation_maximisation(rng, warp, points, weights, components)
+        return effective * (weights @ mixture.log_density(points)) - 1.5 * (cost + components * each), mixture
+
+    plain, unskewed = (fit_warp(points, weights, unskew) for unskew in (False, True))
+    costs = plain.fitted_terms, unskewed.fitted_terms + 4 * size
+    singles = [(*scored(warp, 1, cost), cost) for warp, cost in zip((plain, unskewed), costs, strict=True)]
+    best_score, best, cost = max(singles, key=lambda single: single[0])
+    for components in (2, 3, 5, 8):
+        if components * each > effective:
+            break
+        score, mixture = scored(best.warp, components, cost)
+        if score < best_score:
+            break
+        best_score, best = score, mixture
     return best
 
 
@@ -104,7 +105,7 @@ def _expectation_maximisation(
     belonging, closeness = np.eye(components)[:, np.argmin(distances, axis=0)], np.ones((components, 1))
     overall = np.atleast_2d(np.cov(warped.T, aweights=weights, bias=True))
     overall += np.eye(size) * (1e-6 + size * (weights @ weights) ** 2 * size)
-    for _ in range(12 if components > 1 else 3):
+    for _ in range(10 if components > 1 else 2):
         mass = belonging * weights + 1e-300
         shares, pull = mass.sum(1), mass * closeness
         means = pull @ warped / pull.sum(1, keepdims=True)

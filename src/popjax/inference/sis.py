@@ -154,17 +154,18 @@ class _Run:
 def sis(
     problem: Problem,
     *,
-    particles: int = 100_000,
+    particles: int = 400_000,
     runs: int = 4,
     smoothing: float = 0.15,
     rejection_control: bool = True,
 ) -> Posterior:
-    """`runs` independent runs of `particles` each; their spread gives the Monte Carlo error.
+    """The `particles` are shared among `runs` independent runs, whose spread gives the Monte Carlo error.
 
     `smoothing` is the jitter's SD relative to the cloud's. At 0 the method is exact, but depletes fastest.
     """
+    particles //= max(runs, 1)
     if runs < 2 or particles < 2 or not 0 <= smoothing < 1:
-        raise InputError("SIS needs at least 2 runs and 2 particles, and a smoothing from 0 up to but not including 1.")
+        raise InputError("SIS needs at least 2 runs of 2 particles, and a smoothing from 0 up to but not including 1.")
     together = max(len(problem.runner.devices), 1)
     problem.check_memory(
         particles,
@@ -199,7 +200,8 @@ def _posterior(problem: Problem, results: dict[str, np.ndarray], particles: int,
     ess = {name: ess_from_runs(value) for name, value in (params | paths).items()}
     founders, worst = int(results["founders"].min()), min(float(ess[name].min()) for name in params)
     depletion = (
-        f"Particle depletion: as few as {founders:,} of the {particles:,} starting particles have descendants, and the "
+        "Particle depletion: "
+        f"as few as {founders:,} of a run's {particles:,} starting particles have descendants, and the "
         f"runs agree only as well as {worst:.0f} independent draws would. Use more particles, or the default method."
     )
     log_evidence, error = log_mean(results["log_evidence"].astype(float))
@@ -214,7 +216,7 @@ def _posterior(problem: Problem, results: dict[str, np.ndarray], particles: int,
         * (smoothing > 0),
         problems=(depletion,) * (founders < _FEWEST_FOUNDERS or worst < _FEWEST_FOUNDERS),
         diagnostics={
-            "particles": particles,
+            "particles": particles * runs,
             "runs": runs,
             "founders": founders,
             "least_particle_ess": float(results["ess"].min()),
