@@ -59,7 +59,11 @@ def polished(problem: Problem, explored: np.ndarray) -> tuple[np.ndarray, np.nda
     adaptation, count = _Adaptation(problem, explored), 3 * len(explored)
     for done in range(_ADAPTATIONS):
         problem.runner.progress("Fitting a proposal", done / _ADAPTATIONS)
-        if not adaptation.learn(problem.evaluate("gaussian", adaptation.proposals[-1].sample(problem.rng, count))):
+        proposal = adaptation.proposals[-1]
+        cloud = problem.evaluate("gaussian", proposal.sample(problem.rng, count))
+        if effective_size(
+            cloud.log_posterior - proposal.log_density(cloud.points)
+        ) > 0.6 * count or not adaptation.learn(cloud):
             break
     return adaptation.fitted_to
 
