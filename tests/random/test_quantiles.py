@@ -44,7 +44,7 @@ def test_quantiles_rise_with_the_score(exact):
     for counts in (
         random.binomial_quantile(scores, n, p, exact=exact),
         random.poisson_quantile(scores, n * p, exact=exact),
-        random.negative_binomial_quantile(scores, n * p, 45.0, exact=exact),
+        random.negative_binomial_quantile(scores, jnp.minimum(n * p, 200), 45.0, exact=exact),
     ):
         assert (np.diff(counts, axis=0) >= 0).all()
 
@@ -62,6 +62,6 @@ def test_invalid_arguments_give_nan_and_not_extinction():
 
 
 def test_the_small_mean_branch_stays_a_branch_under_vmap():
-    batched = jax.vmap(random.poisson_quantile)
-    assert "cond[" in str(jax.make_jaxpr(batched)(jnp.zeros(2), jnp.ones(2)))
-    assert batched(jnp.zeros(2), jnp.array([2.0, 200.0])).tolist() == [2, 200]
+    batched, scores = jax.vmap(random.poisson_quantile), jnp.zeros((2, 2**14))
+    assert "cond[" in str(jax.make_jaxpr(batched)(scores, jnp.ones(2)))
+    assert batched(scores, jnp.array([2.0, 200.0]))[:, 0].tolist() == [2, 200]

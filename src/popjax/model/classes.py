@@ -127,7 +127,7 @@ class Classes:
 
     def ordered(self, dimensions: str | Sequence[str]) -> tuple[str, ...]:
         """The named dimensions, in the order of the axes."""
-        return tuple(sorted({dimensions} if isinstance(dimensions, str) else set(dimensions), key=self.axis))
+        return tuple(sorted({dimensions} if isinstance(dimensions, str) else set(map(str, dimensions)), key=self.axis))
 
     def shape_by(self, dimensions: str | Sequence[str]) -> tuple[int, ...]:
         """The shape of an array that varies along just these dimensions, without its particle axis."""
@@ -150,7 +150,7 @@ class Classes:
         return value.reshape((1,) * (len(self.shape) + 1 - value.ndim) + value.shape)
 
     def select(self, selector: Selector) -> Selection:
-        parts = [] if selector is None else [selector] if isinstance(selector, str | int) else selector
+        parts = [] if selector is None else selector if isinstance(selector, list | tuple | range) else [selector]
         chosen: dict[str, set[int]] = {}
         for term in (term.strip() for part in parts for term in str(part).split(",")):
             if term != "all":

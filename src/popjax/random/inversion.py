@@ -17,6 +17,17 @@ SMALL_MEAN = 16
 """From this mean up, the expansion is within 1e-4 of the binomial and Poisson in total variation."""
 
 _TERMS_PER_PASS = 32
+_LOG_TAIL = (
+    -0.797909287,
+    -0.318119874,
+    -0.036848917,
+    0.00546035823,
+    -0.000462198439,
+    1.34671332e-06,
+    3.48558702e-06,
+    -2.17583795e-07,
+)
+"""A least-squares polynomial for the log of twice the normal tail, which is cheaper than `erfc`."""
 
 
 def expansion(score: Array, mean: Array, p: Array | float) -> Array:
@@ -33,6 +44,19 @@ def expansion(score: Array, mean: Array, p: Array | float) -> Array:
     return jnp.maximum(whole + jnp.floor(mean - whole + deviation), 0)
 
 
+def _normal_cdf(score: Array) -> Array:
+    """Through the nearer tail, so that it never falls as the score rises; `erf` wavers in its last digit."""
+    x = jnp.abs(score)
+    if score.dtype == jnp.float64:
+        tail = 0.5 * erfc(x * 0.5**0.5)
+    else:
+        x, exponent = jnp.minimum(x, 6.5), jnp.zeros_like(x)
+        for coefficient in reversed(_LOG_TAIL):
+            exponent = (exponent + coefficient) * x
+        tail = 0.5 * jnp.exp(exponent)
+    return jnp.where(score > 0, 1 - tail, tail)
+
+
 def any_mean(score: Array, mean: Array, p: Array | float) -> Array:
     """The quantile for p from 0 to 1/2: the mass function summed over the lowest counts, the expansion above.
 
@@ -41,7 +65,7 @@ def any_mean(score: Array, mean: Array, p: Array | float) -> Array:
     odds, tiny = p / (1 - p), p < 1e-12
     mass = jnp.exp(mean * jnp.where(tiny, -1.0, jnp.log1p(-p) / jnp.where(tiny, 1.0, p)))
     # The summed masses reach 1 only to within rounding, so the target stops just short of it.
-    left = jnp.minimum(0.5 + 0.5 * lax.erf(score * 0.5**0.5), 1 - 16 * jnp.finfo(score.dtype).eps)
+    left = jnp.minimum(_normal_cdf(score), 1 - 16 * jnp.finfo(score.dtype).eps)
     left, mass, lead, odds = jnp.broadcast_arrays(left, mass, (mean + p) * (1 + odds), odds)
     count, scalar = jnp.zeros_like(left), left.dtype.type
     for k in range(1, SMALL_MEAN + 1):  # `lax` traces several times faster than operators do
@@ -66,24 +90,21 @@ def full_sum(score: Array, mean: Array, p: Array | float, wanted: Array, log_mas
     rounding = jnp.where(score > 0, tail - (1 - lax.optimization_barrier(target)), 0.0)
 
     def add_terms(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, high, low, active = carry
-        # What is left of the target is `high - low`. Once it is small, one float holds it precisely.
-        left = high - low
-        lost = low - (high - left)
+        k, left, lost, active = carry  # what remains of the target is `left - lost`
 
         def add_term(offset: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             mass, added, count = sums
             return (
                 mass * jnp.maximum(lead / (k + offset) - odds, 0),
                 added + mass,
-                count + (left > added + mass),
+                count + (left - (added + mass) > lost),
             )
 
-        mass, added, count = lax.fori_loop(1, _TERMS_PER_PASS + 1, add_term, (jnp.exp(log_mass(k)), lost, k))
+        mass, added, count = lax.fori_loop(1, _TERMS_PER_PASS + 1, add_term, (jnp.exp(log_mass(k)), 0 * k, k))
         rest = left - added
         exhausted = ((k > mean) & (mass * (1 - p) < negligible)) | (count >= count_limit())
         going = active & ~exhausted & (count == k + _TERMS_PER_PASS)
-        return jnp.where(active, count, k), rest, added - (left - rest), going
+        return jnp.where(active, count, k), rest, lost + (added - (left - rest)), going
 
     # The lower tail of every member of the family is thinner than that of a normal with this variance.
     first = jnp.maximum(jnp.floor(mean - 8 * jnp.sqrt(mean * jnp.maximum(1 - p, 1))), 0)
