@@ -60,7 +60,10 @@ def test_a_missing_future_covariate_is_named(fit):
 
 
 def test_checks_notice_what_they_should(fit):
-    assert fit.overlap()["unused"] > 0.85 > 0.6 > fit.overlap()["phi"]
+    overlap, grid = fit.overlap(), np.linspace(0, 1, 1001)
+    posterior = stats.gaussian_kde(fit.posterior.params["phi"].ravel())(grid)
+    assert overlap["phi"] == pytest.approx(np.minimum(posterior, stats.beta.pdf(grid, 40, 10)).mean(), abs=0.05)
+    assert overlap["unused"] > 0.85
     assert 0.05 < fit.predictive_check().loc["counts", "p_value"] < 0.95
     assert fit.residuals()["residual"].abs().max() < 2.5
     wild = {"counts": TABLE["counts"] | {"counts": [148, 260, 91, 205, 139]}}
