@@ -1,4 +1,5 @@
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -56,10 +57,10 @@ def test_large_counts_are_refused_in_float32_and_drawn_in_float64():
         assert fit_p_value(np.asarray(random.poisson(KEY, 1e9, (DRAWS,))), stats.poisson(1e9)) > 1e-4
 
 
-def test_philox_known_answers():
-    """Test vectors published with Random123."""
-    words = jnp.array([[0, 0, 0], [0xFFFFFFFF] * 3, [0x13198A2E, 0x243F6A88, 0x85A308D3]], dtype=jnp.uint32)
-    assert scores.philox(*words.T).tolist() == [0xFF1DAE59, 0x2C3F628B, 0xDD7CE038]
+def test_the_bits_are_those_of_jaxs_own_threefry():
+    key, counters = jax.random.bits(KEY, (2,)), jax.random.bits(KEY, (2, 100))
+    expected = jax.extend.random.threefry_2x32(key, counters.ravel())[100:]
+    np.testing.assert_array_equal(scores.threefry(tuple(key), *counters), expected)
 
 
 def test_scores_are_normal_quantiles_of_their_bits():

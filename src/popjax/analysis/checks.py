@@ -17,6 +17,7 @@ from popjax.model.observe.side import Cohorts, Likelihood
 from popjax.model.parameters import Params
 from popjax.model.statespace import joined
 from popjax.model.system import System
+from popjax.random.kernels import quick_jit
 
 
 def predictive_check(fit: Fitted) -> pd.DataFrame:
@@ -38,24 +39,33 @@ def predictive_check(fit: Fitted) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("series")
 
 
-def _innovations(system: System, params: Params) -> tuple[Array, Array]:
-    """Each observation's standardised one-step-ahead error, and the log of its precision's root."""
-    return joined(*((update.residual, update.log_precision) for update in forward(Linearised(system, params))))
+@quick_jit
+def _information_root(system: System, params: Params) -> tuple[Array, Array]:
+    """Each observation's standardised one-step-ahead error; and a vector whose Jacobian J gives the information J'J."""
+    system = dataclasses.replace(system, layout=dataclasses.replace(system.layout, stateless=frozenset()))
+    errors, log_precisions = joined(*((u.residual, u.log_precision) for u in forward(Linearised(system, params))))
+    parts = [errors, log_precisions * 2**0.5]
+    for name, part in system.model.observations.items():
+        if isinstance(part, Cohorts):
+            chances = part.chances(system.cohort_context(name, params), system.present[name])
+            parts.append(2 * jnp.sqrt(system.values[name].sum(1, keepdims=True) * chances + 1e-12))
+        elif isinstance(part, Likelihood):
+            parts.append(jnp.asarray(system.context(params, 0).rate(part.log_likelihood)))
+    return errors, jnp.concatenate([part.ravel() for part in parts])
 
 
-def _all_gaussian(system: System) -> System:
-    return dataclasses.replace(system, layout=dataclasses.replace(system.layout, stateless=frozenset()))
+def _for_each(system: System, params: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """`_information_root` in float64, for parameters with draws on their first axis."""
+    with jax.enable_x64():
+        draws = (dict(zip(params, values, strict=True)) for values in zip(*params.values(), strict=True))
+        results = [_information_root(system, jax.tree.map(lambda x: np.asarray(x, float), draw)) for draw in draws]
+    return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 
 def residuals(fit: Fitted) -> pd.DataFrame:
-    """Approximate one-step-ahead residuals, from the Kalman filter averaged over draws; near N(0, 1) if the model
-    is right.
-    """
-    over_draws = jax.jit(lambda s, ps: jax.lax.map(lambda p: _innovations(s, p)[0], ps))
-    errors = np.nanmean(
-        over_draws(_all_gaussian(fit.system), {n: np.moveaxis(v, -1, 0) for n, v in fit.draws(50)[0].items()}),
-        axis=0,
-    )
+    """Approximate one-step-ahead residuals, from the Kalman filter. They are near N(0, 1) if the model is right."""
+    params = {name: np.moveaxis(value, -1, 0) for name, value in fit.draws(50)[0].items()}
+    errors = np.nanmean(_for_each(fit.system, params)[0], axis=0)
     columns = [
         (name, label) for name in sorted(fit.model.surveys) for label in observed(fit.system, fit.survey, name)[1]
     ]
@@ -109,35 +119,28 @@ class Redundancy(NamedTuple):
 def redundancy(system: System, params: dict[str, Any]) -> Redundancy:
     """Parameter redundancy near `params` (Catchpole and Morgan 1997), from the Gaussian approximation's information."""
 
-    def summary(system: System, params: Params) -> Array:
-        """Quantities whose Jacobian J gives the information as J'J."""
-        errors, log_precisions = _innovations(system, params)
-        parts = [errors, log_precisions * 2**0.5]
-        for name, part in system.model.observations.items():
-            if isinstance(part, Cohorts):
-                chances = part.chances(system.cohort_context(name, params), system.present[name])
-                parts.append(2 * jnp.sqrt(system.values[name].sum(1, keepdims=True) * chances + 1e-12))
-            elif isinstance(part, Likelihood):
-                parts.append(jnp.asarray(system.context(params, 0).rate(part.log_likelihood)))
-        return jnp.concatenate([part.ravel() for part in parts])
+    space, step = system.space, 1e-5
+    offsets = step * np.concatenate([np.eye(space.size), -np.eye(space.size)])
+
+    @quick_jit
+    def nearby(params: Params) -> Params:
+        return jax.vmap(lambda point: space.constrain(point)[0])(space.unconstrain(params) + offsets)
 
     with jax.enable_x64():
-        point = system.space.unconstrain({name: jnp.asarray(value, dtype=float) for name, value in params.items()})
-        natural = jax.jit(
-            jax.jacfwd(lambda u: jnp.concatenate([v.ravel() for v in system.space.constrain(u)[0].values()]))
-        )(point)
-        slopes = np.asarray(
-            jax.jit(jax.jacfwd(lambda s, u: summary(s, system.space.constrain(u)[0]), 1))(_all_gaussian(system), point)
-        )
+        moved = jax.device_get(nearby({name: np.asarray(value, float) for name, value in params.items()}))
+    natural, slopes = (
+        (values[: space.size] - values[space.size :]).T / (2 * step)
+        for values in (parameter_table(system, moved).to_numpy(), _for_each(system, moved)[1])
+    )
     norms = np.linalg.norm(np.nan_to_num(slopes), axis=0)
     norms = np.where(norms > 1e-10 * norms.max(), norms, np.inf)
     strengths, directions = np.linalg.eigh((np.nan_to_num(slopes) / norms).T @ (np.nan_to_num(slopes) / norms))
     blind = _reduced(directions[:, strengths < 1e-10 * max(strengths.max(), 1)].T)
     values = np.concatenate([np.ravel(params[name]) for name in system.space.parameters])
-    changes = blind / np.where(np.isfinite(norms), norms, 1) @ np.asarray(natural).T
+    changes = blind / np.where(np.isfinite(norms), norms, 1) @ natural.T
     return Redundancy(
-        len(point) - len(blind),
-        len(point),
+        space.size - len(blind),
+        space.size,
         [_in_words(system.space.names, values, change) for change in changes],
     )
 

@@ -18,6 +18,7 @@ from popjax.model.draws import Expected, Random
 from popjax.model.parameters import Params
 from popjax.model.processes import Environment, Lag, Let, MarkovChain
 from popjax.model.system import System, Year
+from popjax.random.kernels import quick_jit
 from popjax.random.numerics import by_particle
 from popjax.random.scores import random_bits
 
@@ -89,7 +90,7 @@ def _parameter_sensitivities(
     return np.reshape(slopes, shape).T, np.reshape(values, shape).T
 
 
-@jax.jit
+@quick_jit
 def _stochastic_growth(system: System, params: Params, state: Year, seed: Array) -> Array:
     """The long-run growth of a product of matrices, with years drawn at random and environments simulated."""
     columns, counts = jnp.arange(state.counts.shape[-1]), system.plausible(state).counts
@@ -113,7 +114,7 @@ def _stochastic_growth(system: System, params: Params, state: Year, seed: Array)
     return jnp.exp(growth[_BURN_IN:].mean(0))
 
 
-@jax.jit
+@quick_jit
 def _equilibrium(system: System, params: Params, state: Year, t: Any) -> tuple[Array, Array, Array]:
     """A fixed point of the expected year, the spectral radius there, and whether any rate depends on the counts."""
     particles = state.counts.shape[-1]

@@ -17,6 +17,7 @@ from popjax.model.model import Model
 from popjax.model.parameters import cell_names
 from popjax.model.statespace import joined
 from popjax.model.system import System
+from popjax.random.kernels import quick_jit
 
 STATISTICS = ["mean", "sd", "q2.5", "q50", "q97.5"]
 
@@ -136,7 +137,7 @@ class Fitted:
         return {name: np.asarray(x).reshape(system.steps, -1, len(columns)) for name, x in measured.items()}
 
 
-@jax.jit
+@quick_jit
 def _surveys_along(system: System, params: Any, paths: Any, seed: Any, columns: Any) -> dict[str, Any]:
     def at(t: Any, first: bool = False) -> dict[str, Any]:
         return system.surveys_on_path(Random(seed, t, columns), params, paths, t, first)

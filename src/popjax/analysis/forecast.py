@@ -16,12 +16,12 @@ from popjax.analysis.fitted import Fitted, labelled, observed, pooled, short, st
 from popjax.analysis.projection import state_at
 from popjax.analysis.scenario import Scenario
 from popjax.errors import InputError, located, one_of
-from popjax.inference.problem import Problem
 from popjax.model.binding import USE_FLOAT64, bind
 from popjax.model.draws import Random
 from popjax.model.parameters import Params
 from popjax.model.processes import Block, Harvest
 from popjax.model.system import System, Year
+from popjax.random.kernels import quick_jit, tuned_jit
 
 
 @dataclass(frozen=True, repr=False)
@@ -119,10 +119,7 @@ def forecast(fit: Fitted, years: int, scenarios: Mapping[str, Scenario], draws: 
 def _continued(fitted: System, longer: System, points: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """The fitted parameters, with those of future years drawn from their priors given the rest."""
     extended = longer.space.sample(rng, len(points), given=fitted.space.split(points))
-    return {
-        name: np.moveaxis(value, 0, -1)
-        for name, value in Problem(longer.measuring("density"), longer.space).params(extended).items()
-    }
+    return {name: np.moveaxis(value, 0, -1) for name, value in longer.space.at(extended).params.items()}
 
 
 def _futures(
@@ -162,7 +159,8 @@ def _futures(
     fit_params = {
         name: value[tuple(map(slice, fit.system.space.parameters[name].shape))] for name, value in params.items()
     }
-    latest, later = jax.device_get(jax.jit(run)(system, params, paths))
+    jit = quick_jit if len(columns) * (system.steps - last) <= 10**5 else tuned_jit
+    latest, later = jax.device_get(jit(run)(system, params, paths))
     if not np.isfinite(later["n"]).all():
         year = system.years[last + 1 + np.isfinite(later["n"]).reshape(len(later["n"]), -1).all(1).argmin()]
         raise InputError(

@@ -14,6 +14,7 @@ from popjax.model.laws import Law
 from popjax.model.parameters import Params
 from popjax.model.processes import Birth
 from popjax.model.system import System, Year
+from popjax.random.kernels import quick_jit
 
 
 class Frozen(Expected):
@@ -61,7 +62,7 @@ def state_at(paths: dict[str, Any], step: int) -> Year:
     return jax.tree.map(lambda x: jnp.asarray(x, dtype=float), Year(paths["n"][step], memory, {}, {}, {}))
 
 
-@jax.jit
+@quick_jit
 def projection_matrices(system: System, params: Params, state: Year, t: Any) -> tuple[Array, Array]:
     """For each particle, the matrix that takes `state` to its expectation at step t, and the part due to births."""
 
@@ -82,7 +83,7 @@ class Stage(NamedTuple):
 
 
 def expected_start(system: System, params: Params) -> Year:
-    return jax.jit(lambda s, p: s.carried(s.initial(Expected(), p)))(system, params)
+    return quick_jit(lambda s, p: s.carried(s.initial(Expected(), p)))(system, params)
 
 
 def stages(system: System, params: Params) -> list[Stage]:
@@ -110,7 +111,7 @@ def stages(system: System, params: Params) -> list[Stage]:
             random[name] = draw.used > 0
         return found
 
-    found = jax.jit(matrices)(system, params, system.plausible(expected_start(system, params)))
+    found = quick_jit(matrices)(system, params, system.plausible(expected_start(system, params)))
     return [
         Stage(name, np.asarray(matrix), random[name]) for name, matrix in zip(system.model.year, found, strict=True)
     ]

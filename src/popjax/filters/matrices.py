@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from popjax.random.kernels import kernel
+
 
 def product(left: Array, right: Array) -> Array:
     """A matrix product at full precision, which a GPU would otherwise trade for speed."""
@@ -24,13 +26,19 @@ def whitener(matrix: Array) -> Array:
         below = product(matrix[half:, :half], upper.T)
         lower = whitener(matrix[half:, half:] - product(below, below.T))
         return jnp.block([[upper, jnp.zeros((half, size - half))], [-product(lower, product(below, upper)), lower]])
-    index = jnp.arange(size)
 
     # Gaussian elimination in place: the upper triangle holds what is left of the matrix, the lower the result.
-    def eliminate(pivot: Array, work: Array) -> Array:
-        row = work[pivot]
-        factors = jnp.where(index > pivot, row / row[pivot], 0.0)[:, None]
-        return jnp.where((index == pivot) & (index[:, None] > pivot), -factors, work - factors * row)
+    def eliminate(work: Array, pivot: Array) -> tuple[Array, Array]:
+        others, factors, row, diagonal = _pivot_row(work, pivot)
+        return work * others - factors[:, None] * row, diagonal
 
-    work = lax.fori_loop(0, size - 1, eliminate, matrix)
-    return (jnp.tril(work, -1) + jnp.eye(size)) * lax.rsqrt(jnp.diag(work))[:, None]
+    work, diagonal = lax.scan(eliminate, matrix, jnp.arange(size))
+    return (jnp.tril(work, -1) + jnp.eye(size)) * lax.rsqrt(diagonal)[:, None]
+
+
+@kernel
+def _pivot_row(work: Array, pivot: Array) -> tuple[Array, Array, Array, Array]:
+    """Kept apart from the update that uses it, which then compiles to plain vector code."""
+    row, index = work[pivot], jnp.arange(len(work))
+    factors = jnp.where(index > pivot, row / row[pivot], 0.0)
+    return (index != pivot).astype(work.dtype), factors, jnp.where(index == pivot, 1.0, row), row[pivot]

@@ -19,7 +19,7 @@ def bridged_evidence(problem: Problem, evaluate: Evaluator, posterior: Posterior
     half = points.shape[1] // 2
     mixture = fit_mixture(problem.rng, points[:, :half].reshape(-1, points.shape[-1]))
     held_out = points[:, half:].reshape(-1, points.shape[-1])
-    inside = problem.evaluate("prior", held_out).log_prior + estimates[:, half:].ravel() - mixture.log_density(held_out)
+    inside = problem.space.at(held_out).log_prior + estimates[:, half:].ravel() - mixture.log_density(held_out)
     fresh = evaluate(mixture.sample(problem.rng, 1024))
     outside = fresh.log_posterior - mixture.log_density(fresh.points)
     if not np.isfinite(outside).any():

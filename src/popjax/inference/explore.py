@@ -5,35 +5,69 @@ import contextlib
 import numpy as np
 
 from popjax.filters import Filter
+from popjax.inference.hamiltonian import CHAINS, Leapfrog
+from popjax.inference.mixture import fit_mixture
 from popjax.inference.problem import Cloud, NothingFits, Problem
-from popjax.inference.tempering import temper
+from popjax.inference.tempering import Walker, temper
 from popjax.inference.variational import variational_points
 
 _MANY = 30
+TOO_MANY = f"one proposal cannot cover over {_MANY} parameters"
+_WARM_UP, _KEPT = 20, 40
+
+
+def has_many(problem: Problem) -> bool:
+    """Whether there are too many parameters to move among without gradients, or to propose all at once."""
+    return problem.space.size > _MANY
 
 
 def population(problem: Problem) -> int:
     """Enough points to fit a covariance matrix; twice as many where they are cheap and may be needed."""
-    cheap = problem.system.steps * problem.state_size**2 < 500 and 4 < problem.space.size <= _MANY
-    return int(np.clip(40 * problem.space.size, 640, 2560)) * (2 if cheap else 1)
+    cheap = problem.system.steps * problem.state_size**2 < 500 and problem.space.size > 4
+    return int(np.clip(40 * problem.space.size, 640, 1280)) * (2 if cheap else 1)
 
 
-def temper_gaussian(problem: Problem) -> Cloud:
-    """From the prior, which finds several modes; or with many parameters, from a fit by gradients."""
-    count = population(problem)
-    return temper(
-        problem,
-        "gaussian",
-        count,
-        variational_points(problem, 4 * count) if problem.space.size > _MANY else None,
-    )
+class GaussianWalk:
+    """Moves that are reversible for the Gaussian posterior and need no gradient, `steps` at a time."""
+
+    def __init__(self, problem: Problem, near: np.ndarray, steps: int) -> None:
+        self.problem, self.steps, self.adapting = problem, steps, True
+        self.walker = Walker(problem.rng, fit_mixture(problem.rng, near))
+
+    def evaluate(self, points: np.ndarray) -> Cloud:
+        return self.problem.evaluate("gaussian", points)
+
+    def advance(self, cloud: Cloud) -> Cloud:
+        self.walker.adapting = self.adapting
+        for _ in range(self.steps):
+            cloud = self.walker.advance(cloud, self.evaluate)
+        return cloud
+
+
+def gaussian_kernel(problem: Problem, near: np.ndarray, steps: int) -> GaussianWalk | Leapfrog:
+    """The Markov kernel that suits the Gaussian posterior, which the points `near` roughly follow."""
+    return Leapfrog(problem, near) if has_many(problem) else GaussianWalk(problem, near, steps)
+
+
+def gaussian_points(problem: Problem) -> Cloud:
+    """By tempering from the prior, which finds several modes; or with many parameters, by following gradients."""
+    near = variational_points(problem, 100 * problem.space.size) if has_many(problem) else None
+    if near is None:
+        return temper(problem, "gaussian", population(problem))
+    kernel, visited = Leapfrog(problem, near), []
+    cloud = kernel.evaluate(near[: 4 * CHAINS])
+    cloud = cloud.take(np.argsort(-cloud.log_posterior)[:CHAINS])
+    for done in range(_WARM_UP + _KEPT):
+        problem.runner.progress("Exploring the Gaussian approximation", done / (_WARM_UP + _KEPT))
+        visited.append(cloud := kernel.advance(cloud))
+    return Cloud.joined(visited[: _WARM_UP - 1 : -1])._replace(extras={})
 
 
 def explore_gaussian(problem: Problem) -> Cloud | None:
     """Points from the Gaussian approximation to the posterior, if there is one."""
     with contextlib.suppress(NothingFits):
         if problem.system.has_working_form():
-            return temper_gaussian(problem)
+            return gaussian_points(problem)
     return None
 
 

@@ -13,12 +13,11 @@ from popjax.filters.linear import flatten
 from popjax.filters.matrices import product
 from popjax.inference.chains import run_chains
 from popjax.inference.evidence import bridged_evidence
-from popjax.inference.explore import temper_gaussian
+from popjax.inference.explore import TOO_MANY, gaussian_kernel, gaussian_points, has_many
+from popjax.inference.hamiltonian import CHAINS
 from popjax.inference.importance import importance_sample, polished
-from popjax.inference.mixture import fit_mixture
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Cloud, Problem
-from popjax.inference.tempering import Walker
 from popjax.model.draws import Gaussian
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import State, StateSpace
@@ -60,32 +59,29 @@ def gaussian_paths(problem: Problem, points: np.ndarray) -> dict[str, np.ndarray
 
 def kalman(problem: Problem, *, target_ess: float = 400) -> Posterior:
     """Importance sampling of the Gaussian posterior, or MCMC where that fails."""
-    cloud = temper_gaussian(problem)
-    posterior = importance_sample(problem, "gaussian", polished(problem, cloud.points), target_ess, "kalman")
+    cloud = gaussian_points(problem)
+    start = None if has_many(problem) else polished(problem, cloud.points)
+    posterior = importance_sample(problem, "gaussian", start, target_ess, "kalman") if start else TOO_MANY
     if isinstance(posterior, str):
-        posterior = dataclasses.replace(
-            _by_chains(problem, cloud, target_ess),
-            decisions=(f"Because {posterior}, the fit moved to MCMC.",),
-        )
+        decision = f"Because {posterior}, the fit moved to MCMC."
+        posterior = dataclasses.replace(_by_chains(problem, cloud, target_ess), decisions=(decision,))
     paths = gaussian_paths(problem, posterior.sample_stats["point"])
     ess = posterior.ess | {name: np.full(value.shape[2:], posterior.worst_ess) for name, value in paths.items()}
     return dataclasses.replace(posterior, paths=paths, ess=ess, approximation=APPROXIMATION)
 
 
 def _by_chains(problem: Problem, cloud: Cloud, target_ess: float) -> Posterior:
-    walker, current = Walker(problem.rng, fit_mixture(problem.rng, cloud.points)), cloud.take(slice(32))
-
-    def evaluate(points: np.ndarray) -> Cloud:
-        return problem.evaluate("gaussian", points)
+    kernel = gaussian_kernel(problem, cloud.points, 8)
+    current = kernel.evaluate(cloud.points[:CHAINS])
 
     def advance() -> Cloud:
         nonlocal current
-        current = walker.advance(current, evaluate)
+        current = kernel.advance(current)
         return current
 
-    for _ in range(200):
+    for _ in range(25):
         advance()
-    walker.adapting = False
-    posterior = run_chains(problem, "kalman", advance, target_ess, 50_000)
-    log_evidence, error = bridged_evidence(problem, evaluate, posterior)
+    kernel.adapting = False
+    posterior = run_chains(problem, "kalman", advance, target_ess, 6000)
+    log_evidence, error = bridged_evidence(problem, kernel.evaluate, posterior)
     return dataclasses.replace(posterior, log_evidence=log_evidence, log_evidence_error=error)

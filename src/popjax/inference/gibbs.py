@@ -87,7 +87,7 @@ def gibbs(
     explored, size, rng = explore(problem).points, problem.space.size, problem.rng
     blocks = np.array([np.isin(np.arange(size), part) for part in problem.space.split(np.arange(size)).values()])
     scales, task = 1 / np.sqrt(blocks.sum(1, keepdims=True)), _Sweep(problem.space, particles)
-    batch = math.ceil(chains / max(problem.runner.threads, len(problem.runner.devices)))
+    batch = math.ceil(chains / problem.runner.workers)
 
     def sweep(points: np.ndarray, *values: np.ndarray) -> dict[str, np.ndarray]:
         steps = np.tile(blocks * scales * explored.std(0), (_PASSES, 1)) * rng.standard_normal(

@@ -14,7 +14,7 @@ from popjax.inference.weights import effective_size, log_mean, normalised, paret
 
 RELIABLE_K = 0.7
 _LEAST_EFFICIENCY = 0.02
-_GOOD_EFFICIENCY = 0.12
+_GOOD_EFFICIENCY = 0.2
 _ADAPTATIONS = 4
 
 
@@ -71,7 +71,7 @@ def polished(problem: Problem, explored: np.ndarray) -> tuple[np.ndarray, np.nda
 def importance_sample(
     problem: Problem,
     how: Filter | str,
-    start: tuple[np.ndarray, np.ndarray | None],
+    start: tuple[np.ndarray, np.ndarray],
     target_ess: float,
     method: str,
 ) -> Posterior | str:

@@ -9,7 +9,7 @@ from popjax.errors import InputError
 from popjax.filters import Filter
 from popjax.inference.chains import run_chains
 from popjax.inference.evidence import bridged_evidence
-from popjax.inference.explore import explore
+from popjax.inference.explore import explore, gaussian_kernel
 from popjax.inference.mixture import fit_mixture
 from popjax.inference.pilot import choose_filter
 from popjax.inference.posterior import Posterior, describe
@@ -23,8 +23,8 @@ class Chains:
     """The state of parallel PMMH chains.
 
     With `correlation`, successive filters share most of their scores (Deligiannidis, Doucet and Pitt 2018).
-    With `screening`, that many cheap steps on the Gaussian posterior make each proposal, and the filter then
-    corrects it: delayed acceptance (Christen and Fox 2005; Liu 2001).
+    With `screening`, that many cheap steps (or one trajectory) on the Gaussian posterior make each proposal, and
+    the filter then corrects it: delayed acceptance (Christen and Fox 2005; Liu 2001).
     """
 
     def __init__(
@@ -36,15 +36,16 @@ class Chains:
         correlation: float = 0.0,
         screening: int = 0,
     ) -> None:
-        self.problem, self.how, self.correlation, self.screening = problem, how, correlation, screening
+        self.problem, self.how, self.correlation = problem, how, correlation
         self.walker = Walker(problem.rng, fit_mixture(problem.rng, start))
-        self.batch = min(problem.batch(how), count)
+        self.batch = min(problem.batch(how), count) if correlation else problem.batch(how)
         shape = (count, *how.score_shape(problem.system, problem.example)) if correlation else None
         self.scores = [problem.rng.standard_normal(shape)] if shape else []
         self.cloud = self._filtered(start[problem.rng.choice(len(start), count)], self.scores)
         self.accepted, self.proposed = 0, 0
-        if screening:
-            self.cheap = self._screened(self.cloud.points)
+        self.screen = gaussian_kernel(problem, start, screening) if screening else None
+        if self.screen:
+            self.cheap = self.screen.evaluate(self.cloud.points)
 
     def _filtered(self, points: np.ndarray, scores: list[np.ndarray]) -> Cloud:
         return self.problem.evaluate(self.how, points, None, *scores, batch=self.batch)
@@ -57,16 +58,11 @@ class Chains:
             [self._filtered(part, [fresh((len(part), *s.shape[1:])) for s in self.scores]) for part in parts]
         )
 
-    def _screened(self, points: np.ndarray) -> Cloud:
-        return self.problem.evaluate("gaussian", points)
-
     def advance(self) -> Cloud:
         rng, kept = self.problem.rng, self.correlation
         scores = [kept * old + math.sqrt(1 - kept**2) * rng.standard_normal(old.shape) for old in self.scores]
-        if self.screening:
-            cheap = self.cheap
-            for _ in range(self.screening):
-                cheap = self.walker.advance(cheap, self._screened)
+        if self.screen:
+            cheap = self.screen.advance(self.cheap)
             new, accepted = self._corrected(cheap, scores)
             self.cheap = self.cheap.replaced(accepted, cheap)
         else:
@@ -95,12 +91,13 @@ class Chains:
 def run_pmmh(chains: Chains, start: np.ndarray, target_ess: float, most_iterations: int, method: str) -> Posterior:
     """Warm up, adapting the proposal to the chains' draws; then freeze it and sample."""
     problem, seen = chains.problem, [start]
-    for done in range(_WARM_UP_ROUNDS):
-        problem.runner.progress("Warming up chains", done / _WARM_UP_ROUNDS)
+    rounds = 1 if chains.screen else _WARM_UP_ROUNDS  # `start` already follows the posterior that a screen suits
+    for done in range(rounds):
+        problem.runner.progress("Warming up chains", done / rounds)
         seen += [chains.advance().points for _ in range(_ROUND)]
-        if not chains.screening:  # a screen's steps suit the Gaussian posterior, which `start` already follows
+        if not chains.screen:
             chains.walker.mixture = fit_mixture(problem.rng, np.concatenate(seen)).widened()
-    chains.walker.adapting, chains.accepted, chains.proposed = False, 0, 0
+    (chains.screen or chains.walker).adapting, chains.accepted, chains.proposed = False, 0, 0
     posterior = run_chains(problem, method, chains.advance, target_ess, most_iterations)
     stuck = not np.isfinite(posterior.sample_stats["log_likelihood"]).all()
     log_evidence, error = (math.nan, math.nan) if stuck else bridged_evidence(problem, chains.independent, posterior)

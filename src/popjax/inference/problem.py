@@ -19,6 +19,7 @@ from popjax.model.statespace import StateSpace, outline
 from popjax.random.kernels import tuned_for_cpu
 
 PATH = "path."
+_MASS_DRAWS = 2**16
 
 
 class NothingFits(InputError):
@@ -29,30 +30,19 @@ class NothingFits(InputError):
 
 @dataclass(frozen=True)
 class Evaluate:
-    """The task that evaluates one point: with a filter, by the Kalman filter (`"gaussian"`), or its prior alone."""
+    """The task that gives the likelihood of parameters laid end to end: by a filter, or `"gaussian"` by Kalman's."""
 
-    space: ParameterSpace
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
     how: Filter | str
 
-    def __call__(self, system: StateSpace, point: Array, seed: Array, scores: Array | None = None) -> dict[str, Array]:
-        params, log_prior = self.space.constrain(point)
-        if self.how == "prior":
-            allowed = jnp.all(self.space.allowed(params)) if self.space.allowed else jnp.array(True)
-            return {
-                "log_prior": log_prior,
-                "allowed": allowed,
-                **{PATH + name: value for name, value in params.items()},
-            }
+    def __call__(self, system: StateSpace, values: Array, seed: Array, scores: Array | None = None) -> dict[str, Array]:
+        parts = jnp.split(values, np.cumsum([math.prod(shape) for _, shape in self.shapes])[:-1])
+        params = {name: part.reshape(shape) for (name, shape), part in zip(self.shapes, parts, strict=True)}
         if not isinstance(self.how, Filter):
-            return {"log_prior": log_prior, "log_likelihood": kalman_filter(system, params).log_likelihood}
+            return {"log_likelihood": kalman_filter(system, params).log_likelihood}
         result = self.how.with_path(seed, system, params, scores)
         paths = {PATH + name: value for name, value in result.kept.items()}
-        return {
-            "log_prior": log_prior,
-            "log_likelihood": result.log_likelihood,
-            "status": result.status,
-            **paths,
-        }
+        return {"log_likelihood": result.log_likelihood, "status": result.status, **paths}
 
 
 class Cloud(NamedTuple):
@@ -63,6 +53,15 @@ class Cloud(NamedTuple):
     log_prior: np.ndarray
     log_likelihood: np.ndarray
     extras: Results
+
+    @staticmethod
+    def of(
+        points: np.ndarray, seeds: np.ndarray, prior: np.ndarray, likelihood: np.ndarray, extras: Results
+    ) -> "Cloud":
+        """A cloud in which a NaN prior or likelihood has become minus infinity."""
+        possible = np.isfinite(prior) & np.isfinite(likelihood)
+        prior, likelihood = np.where(np.isfinite(prior), prior, -np.inf), np.where(possible, likelihood, -np.inf)
+        return Cloud(points, seeds, prior.astype(float), likelihood.astype(float), extras)
 
     @property
     def log_posterior(self) -> np.ndarray:
@@ -103,33 +102,23 @@ class Problem:
         *scores: np.ndarray,
         batch: int | None = None,
     ) -> Cloud:
-        """Each point's log prior and log likelihood; a NaN in either becomes minus infinity."""
+        """Each point's log prior and log likelihood."""
         seeds = self.seeds(len(points)) if seeds is None else seeds
         points = points.astype(jnp.result_type(float)).astype(float)
-        results = dict(
-            self.runner.map(Evaluate(self.space, how), self.system, (points, seeds, *scores), batch or self.batch(how))
-        )
-        prior, likelihood = (
-            results.pop("log_prior").astype(float),
-            results.pop("log_likelihood", np.zeros(len(points))).astype(float),
-        )
-        possible = np.isfinite(prior) & np.isfinite(likelihood)
-        return Cloud(
-            points,
-            seeds,
-            np.where(np.isfinite(prior), prior, -np.inf),
-            np.where(possible, likelihood, -np.inf),
-            results,
-        )
+        params, log_prior, _ = self.space.at(points)
+        items = np.hstack([value.reshape(len(points), -1) for value in params.values()]), seeds, *scores
+        results = dict(self.runner.map(self._task(how), self.system, items, batch or self.batch(how)))
+        return Cloud.of(points, seeds, log_prior, results.pop("log_likelihood"), results)
 
     def prepare(self, how: Filter | str) -> None:
         """Start compiling `evaluate(how, ...)` in the background."""
-        items = np.zeros((1, self.space.size)), np.zeros((1, 2), np.uint32)
-        self.runner.prepare(Evaluate(self.space, how), self.system, items, self.batch(how))
+        items = np.zeros((1, len(self.space.names))), np.zeros((1, 2), np.uint32)
+        self.runner.prepare(self._task(how), self.system, items, self.batch(how))
+
+    def _task(self, how: Filter | str) -> Evaluate:
+        return Evaluate(tuple((name, value.shape) for name, value in self.example.items()), how)
 
     def batch(self, how: Filter | str) -> int:
-        if how == "prior":
-            return 1024
         size = self.state_size
         if not isinstance(how, Filter):
             return self.runner.batch_for(2 * size * size + 64, 128)
@@ -143,8 +132,8 @@ class Problem:
         """Points from the joint prior."""
         kept: list[np.ndarray] = []
         for _ in range(100):
-            cloud = self.evaluate("prior", self.space.sample(self.rng, 4096))
-            kept.append(cloud.points[np.isfinite(cloud.log_prior)])
+            points = self.space.sample(self.rng, 4096)
+            kept.append(points[np.isfinite(self.space.at(points).log_prior)])
             if sum(map(len, kept)) >= count:
                 return np.concatenate(kept)[:count]
         raise InputError("the constraints hold for almost none of the prior. Loosen them, or move the priors.")
@@ -154,17 +143,15 @@ class Problem:
         """The log of the prior probability of the constraints, by which evidence must be divided."""
         if self.space.allowed is None:
             return 0.0
-        batches = [self.evaluate("prior", self.space.sample(self.rng, 4096)).extras["allowed"] for _ in range(16)]
-        return math.log(max(float(np.mean(batches)), 1e-9))
+        return math.log(max(float(self.space.at(self.space.sample(self.rng, _MASS_DRAWS)).allowed.mean()), 1e-9))
 
     @property
     def log_prior_mass_variance(self) -> float:
-        return math.expm1(-self.log_prior_mass) / (16 * 4096)
+        return math.expm1(-self.log_prior_mass) / _MASS_DRAWS
 
     def params(self, points: np.ndarray) -> Results:
         """The parameters at points, with the points on the first axis."""
-        values = paths_of(self.evaluate("prior", points, np.zeros((len(points), 2), np.uint32)).extras)
-        return {name: values[name] for name in self.space.parameters}
+        return self.space.at(points).params
 
 
 def state_size(system: StateSpace, params: Any) -> int:

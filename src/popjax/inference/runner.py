@@ -18,6 +18,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from popjax.random.kernels import tuned_for_cpu, tuned_jit
+from popjax.random.numerics import batches
 
 Results = dict[str, np.ndarray]
 Progress = Callable[[str, float], None]
@@ -88,6 +89,7 @@ class Runner:
         self.mesh = Mesh(np.array(self.devices), ("items",)) if len(self.devices) > 1 else None
         self.journal, self.progress = journal, progress or (lambda stage, share: None)
         self.threads = cores() if self.mesh is None and tuned_for_cpu() else 1
+        self.workers = max(self.threads, len(self.devices))
 
     def batch_for(self, floats: int, most: int = 512) -> int:
         """How many items of this working size to give one core or device at a time."""
@@ -126,7 +128,6 @@ class Runner:
             threading.Thread(target=compile_quietly).start()
 
     def _batches(self, items: Sequence[np.ndarray], batch: int) -> list[tuple[np.ndarray, ...]]:
-        size, count = batch * max(len(self.devices), 1), len(items[0])
         typed = [item.astype(jax.dtypes.canonicalize_dtype(item.dtype), copy=False) for item in items]
-        rows = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-        return [tuple(item[part] for item in typed) for part in rows]
+        size = batch * max(len(self.devices), 1)
+        return [tuple(item[rows] for item in typed) for rows in batches(len(items[0]), size)]

@@ -113,36 +113,19 @@ def anneal(
     return cloud, log_weights, log_mean
 
 
-def temper(problem: Problem, how: Filter | str, count: int, near: np.ndarray | None = None) -> Cloud:
-    """`count` points that roughly follow the posterior under the likelihood `how`, without state paths.
-
-    They start from the prior, or from a mixture fitted to points that are `near` the posterior.
-    """
-    start = None if near is None else fit_mixture(problem.rng, near)
+def temper(problem: Problem, how: Filter | str, count: int) -> Cloud:
+    """`count` points that roughly follow the posterior under the likelihood `how`, without state paths."""
 
     def evaluate(points: np.ndarray) -> Cloud:
         return problem.evaluate(how, points)._replace(extras={})
 
-    def from_start(points: np.ndarray) -> Cloud:
-        cloud = evaluate(points)
-        if start is None:
-            return cloud
-        base = start.log_density(cloud.points)
-        return cloud._replace(
-            log_prior=base, log_likelihood=cloud.log_posterior - base, extras={"prior": cloud.log_prior}
-        )
-
-    stage, aim = (
-        ("Exploring the Gaussian approximation", 0.3)
-        if how == "gaussian"
-        else ("Tempering with particle filters", 0.15)
-    )
+    if how == "gaussian":
+        stage, aim = "Exploring the Gaussian approximation", 0.3
+    else:
+        stage, aim = "Tempering with particle filters", 0.15
     problem.runner.progress(stage, 0.0)
-    cloud = from_start(start.sample(problem.rng, count)) if start else _possible(problem, evaluate, count)
-    cloud, log_weights, _ = anneal(problem, cloud, from_start, np.zeros(count), aim, stage)
-    cloud = rejuvenated(problem.rng, cloud, log_weights, from_start, distance=1.0, aim=aim)[0]
-    prior = cloud.extras.get("prior", cloud.log_prior)
-    return cloud._replace(log_prior=prior, log_likelihood=cloud.log_posterior - prior, extras={})
+    cloud, log_weights, _ = anneal(problem, _possible(problem, evaluate, count), evaluate, np.zeros(count), aim, stage)
+    return rejuvenated(problem.rng, cloud, log_weights, evaluate, distance=1.0, aim=aim)[0]
 
 
 def _possible(problem: Problem, evaluate: Evaluator, count: int) -> Cloud:

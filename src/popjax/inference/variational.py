@@ -1,32 +1,11 @@
 """A normal approximation from gradients, to start from when there are too many parameters to temper from the prior."""
 
-from dataclasses import dataclass
-
-import jax
 import numpy as np
-from jax import Array
 
-from popjax.filters import kalman_filter
+from popjax.inference.hamiltonian import with_slopes
 from popjax.inference.problem import Problem
-from popjax.model.parameters import ParameterSpace
-from popjax.model.statespace import StateSpace
 
-_ITERATIONS = 40
-
-
-@dataclass(frozen=True)
-class Gradient:
-    """The task that gives the Gaussian log posterior and its gradient."""
-
-    space: ParameterSpace
-
-    def __call__(self, system: StateSpace, point: Array) -> dict[str, Array]:
-        def log_posterior(point: Array) -> Array:
-            params, log_prior = self.space.constrain(point)
-            return log_prior + kalman_filter(system, params).log_likelihood
-
-        value, slope = jax.value_and_grad(log_posterior)(point)
-        return {"value": value, "slope": slope}
+_ITERATIONS = 30
 
 
 def variational_points(problem: Problem, count: int) -> np.ndarray | None:
@@ -39,19 +18,12 @@ def variational_points(problem: Problem, count: int) -> np.ndarray | None:
         problem.runner.progress("Following gradients", done / _ITERATIONS)
         half = problem.rng.standard_normal((size + 48, size))
         noise = np.concatenate([half, -half])
-        points = mean + noise @ factor.T
-        found = problem.runner.map(
-            Gradient(problem.space), problem.system, (points,), max(problem.batch("gaussian") // 4, 1)
-        )
-        usable = np.isfinite(found["value"]) & np.isfinite(found["slope"]).all(1)
+        found = with_slopes(problem, mean + noise @ factor.T)
+        usable = np.isfinite(found.log_posterior)
         if usable.sum() < 1.5 * size + 16:
             factor = factor / 3
             continue
-        noise, values, slopes = (
-            noise[usable],
-            found["value"][usable],
-            found["slope"][usable].astype(float) @ factor,
-        )
+        noise, values, slopes = noise[usable], found.log_posterior[usable], found.extras["slope"][usable] @ factor
         bound = float(np.median(values) + np.linalg.slogdet(factor)[1])
         if best and bound < best[0] - size / 2:  # the last step went too far
             mean, factor = (mean + best[1]) / 2, best[2]

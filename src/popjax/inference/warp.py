@@ -88,11 +88,7 @@ def fit_warp(points: np.ndarray, weights: np.ndarray, unskew: bool) -> Warp:
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(unskewed.T, aweights=weights, bias=True)))
     rotation = (axes / np.sqrt(np.maximum(variances, 0) + 1e-9 + (size / effective) ** 4))[:, ::-1]
     rotated, bends = unskewed @ rotation, []
-    # Products of the widest axes only, which is where a ridge has room to curve.
-    wide = min(size, 12)
-    terms = np.array(
-        [(i, j) for i in range(-1, size) for j in range(-1, min(i + 1, wide)) if j < 0 or i < wide or j < 2]
-    )
+    terms = _quadratic_terms(size)
     features, held = _products(rotated, terms), _products(np.clip(rotated, -_REACH, _REACH), terms)
     for axis in range(1, size if effective > 50 else 0):
         earlier = np.count_nonzero(terms[:, 0] < axis)
@@ -105,6 +101,22 @@ def fit_warp(points: np.ndarray, weights: np.ndarray, unskew: bool) -> Warp:
             log_sd[0] = 0.5 * np.log(weights @ (error * np.exp(-held[:, scale_terms[1:]] @ log_sd[1:])) ** 2)
             bends.append(_Bend(axis, terms[mean_terms], mean_slopes, terms[scale_terms], log_sd))
     return Warp(quantiles, rotation, tuple(bends))
+
+
+def smoothed(points: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Noisy `values` of a smooth function, carried from `points` to `at` by a sparse quadratic, within their range."""
+    weights, terms = np.full(len(points), 1 / len(points)), _quadratic_terms(points.shape[1])
+    warp = fit_warp(points, weights, unskew=False)
+    known, wanted = (_products(warp.forward(part)[0], terms) for part in (points, at))
+    chosen, slopes = _sparse_regression(known, values, weights)
+    return np.clip(wanted[:, chosen] @ slopes, values.min(), values.max())
+
+
+def _quadratic_terms(size: int) -> np.ndarray:
+    """The constant, each axis, and products of the widest axes only, which is where a ridge has room to curve."""
+    wide = min(size, 12)
+    pairs = ((i, j) for i in range(-1, size) for j in range(-1, min(i + 1, wide)))
+    return np.array([(i, j) for i, j in pairs if i < wide or j < 2])
 
 
 def _sparse_regression(features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

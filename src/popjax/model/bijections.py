@@ -53,7 +53,26 @@ class _ExponentialQuantile(_Elementwise):
         return jnp.log(self.scale) + stats.norm.logpdf(free) + value / self.scale
 
 
+@dataclass(frozen=True)
+class _Standardised(_Elementwise):
+    """The non-centred form, which spares a hierarchical prior the funnel where its SD nears zero."""
+
+    loc: Any
+    scale: Any
+
+    def __call__(self, free: Array) -> Array:
+        return self.loc + self.scale * free
+
+    def inv(self, value: Array) -> Array:
+        return (value - self.loc) / self.scale
+
+    def log_abs_det_jacobian(self, free: Array, value: Array) -> Array:
+        return jnp.broadcast_to(jnp.log(self.scale), value.shape)
+
+
 def bijection_for(law: Any) -> Any:
+    if type(law) is dist.Normal:
+        return _Standardised(law.loc, law.scale)
     if type(law) in (dist.Beta, dist.Uniform, dist.Kumaraswamy):
         return _Probit(law.support.lower_bound, law.support.upper_bound)
     if type(law) in (dist.HalfNormal, dist.HalfCauchy, dist.Exponential):

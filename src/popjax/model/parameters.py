@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,12 @@ from jax import Array
 from popjax.errors import InputError, located, unknown
 from popjax.model.bijections import bijection_for
 from popjax.model.priors import Prior, gamma_based_draws
+from popjax.random.kernels import quick_jit
+from popjax.random.numerics import batches
 
 Params = dict[str, Any]
 Coordinates = Mapping[str, Sequence[Any]]
+_BATCH = 256
 
 
 class Parameter(NamedTuple):
@@ -25,6 +29,15 @@ class Parameter(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.coordinates.values()))
+
+
+class Constrained(NamedTuple):
+    """What a batch of points means, with the points on the first axis."""
+
+    params: dict[str, Any]
+    log_prior: Any
+    allowed: Any
+    """Whether the joint constraint holds."""
 
 
 def cell_names(name: str, coordinates: Coordinates) -> list[str]:
@@ -55,7 +68,8 @@ class ParameterSpace:
         self.parameters: dict[str, Parameter] = {}
         self._free_shapes: dict[str, tuple[int, ...]] = {}
         self._fixed_laws: dict[str, Any] = {}
-        self._complete = jax.jit(jax.vmap(self._sample_rest))
+        self._complete = quick_jit(jax.vmap(self._sample_rest))
+        self._constrain_all = jax.jit(jax.vmap(self._constrained))
         jax.eval_shape(lambda: self._declare(priors, coordinates or {}))
         self.size = sum(map(math.prod, self._free_shapes.values()))
 
@@ -119,6 +133,18 @@ class ParameterSpace:
         params, _, log_prior = self._walk(lambda name, *_: parts[name], jacobian)
         return params, log_prior
 
+    def at(self, points: np.ndarray) -> Constrained:
+        """`constrain` for any number of points, on the host. It compiles once."""
+        parts = [
+            self._constrain_all(points[rows].astype(jnp.result_type(float))) for rows in batches(len(points), _BATCH)
+        ]
+        whole = jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(points)], *parts)
+        return whole._replace(params={name: whole.params[name] for name in self.parameters})
+
+    def _constrained(self, point: Array) -> Constrained:
+        params, log_prior = self.constrain(point)
+        return Constrained(params, log_prior, jnp.all(self.allowed(params)) if self.allowed else jnp.array(True))
+
     def split(self, points: Any) -> dict[str, Any]:
         """Each parameter's own part of points, which lie along the last axis."""
         ends = np.cumsum([0, *map(math.prod, self._free_shapes.values())])
@@ -142,7 +168,9 @@ class ParameterSpace:
             if (draws := gamma_based_draws(rng, law, (size, *self.parameters[name].shape))) is not None
         }
         seeds = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
-        return np.asarray(self._complete(seeds, quick, dict(given or {})), dtype=float)
+        inputs = seeds, quick, dict(given or {})
+        parts = [self._complete(*jax.tree.map(itemgetter(rows), inputs)) for rows in batches(size, 16 * _BATCH)]
+        return np.concatenate(parts, dtype=float)[:size]
 
     def _sample_rest(self, seed: Array, drawn: Params, given: Params) -> Array:
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")

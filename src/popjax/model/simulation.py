@@ -1,7 +1,6 @@
 """Run a system forward with no regard to its data, and simulate its surveys."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,7 +15,7 @@ from popjax.model.observe.side import Cohorts
 from popjax.model.parameters import Params
 from popjax.model.statespace import joined
 from popjax.model.system import System, Year
-from popjax.random.kernels import tuned_jit
+from popjax.random.kernels import quick_jit
 
 Histories = tuple[dict[str, Array], dict[str, Array]]
 """Recorded states and simulated surveys by name, each of shape (steps, ..., particles)."""
@@ -36,13 +35,11 @@ def simulate_paths(system: System, params: Params, seed: Array, particles: int) 
 
 
 def histories(system: System, params: Params, seed: Any, particles: int) -> tuple[dict[str, np.ndarray], ...]:
-    """`simulate_paths`, compiled, with the results on the host."""
-    return jax.device_get(_compiled()(system, params, seed, particles))
+    """`simulate_paths`, compiled for a thousand particles or so, with the results on the host."""
+    return jax.device_get(_compiled(system, params, seed, particles))
 
 
-@functools.cache
-def _compiled() -> Any:
-    return tuned_jit(simulate_paths, static_argnums=3)
+_compiled = quick_jit(simulate_paths, static_argnums=3)
 
 
 def simulate_survey(

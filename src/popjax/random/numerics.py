@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
@@ -17,6 +18,11 @@ def floats(*values: ArrayLike) -> list[Array]:
 def count_limit(dtype: DTypeLike = float) -> float:
     """Every whole number below this limit is held exactly by the float type."""
     return 2.0 ** (jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).nmant + 1)
+
+
+def batches(count: int, size: int) -> np.ndarray:
+    """Positions up to `count` in rows of `size`. The last repeats to fill its row, so that one shape is compiled."""
+    return np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
 
 
 @jax.custom_batching.custom_vmap

@@ -1,8 +1,8 @@
 """Standard normal scores from a counter: the source of all randomness in the hot loop.
 
 A score is a pure function of (seed, step, row, column), so tiling or sharding the particles changes no
-number. The bits are Philox-2x32-10 (Salmon, Moraes, Dror and Shaw 2011), which vectorises on a CPU where
-JAX's default generator does not, and which JAX 0.10.0 lacks.
+number. The bits are Threefry-2x32-20 (Salmon, Moraes, Dror and Shaw 2011), as in JAX. It is written out here
+because JAX runs its rounds as a loop on a CPU, which neither vectorises nor fuses with what uses the bits.
 """
 
 import math
@@ -16,8 +16,8 @@ from jax.typing import ArrayLike
 
 from popjax.random.kernels import kernel
 
-_MULTIPLIER = np.uint64(0xD256D193)
-_KEY_INCREMENT = np.uint32(0x9E3779B9)
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
 _STEP_INCREMENT = np.uint32(0x85EBCA6B)
 
 
@@ -26,25 +26,18 @@ def seed_from(key: Array) -> Array:
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
-def _multiply(word: Array) -> tuple[Array, Array]:
-    """The high and low words of the Philox product, which needs 64 bits whatever the x64 setting."""
-    # JAX 0.10.0 lacks `mulhi`, and 0.10.2 cannot compile it inside `shard_map`.
-    if hasattr(lax, "mulhi") and jax.sharding.get_abstract_mesh().empty:
-        return lax.mulhi(word, np.uint32(_MULTIPLIER)), word * np.uint32(_MULTIPLIER)
-    big, small = np.uint32(_MULTIPLIER >> 16), np.uint32(_MULTIPLIER & 0xFFFF)
-    upper, lower = word >> 16, word & 0xFFFF
-    middle = upper * small + (lower * small >> 16)
-    high = upper * big + (middle >> 16) + (lower * big + (middle & 0xFFFF) >> 16)
-    return high, word * np.uint32(_MULTIPLIER)
-
-
-def philox(key: Array, left: Array, right: Array) -> Array:
-    """The first output word of Philox-2x32-10 for the counter (left, right)."""
-    for _ in range(10):
-        high, low = _multiply(left)
-        left, right = high ^ key ^ right, low
-        key = key + _KEY_INCREMENT
-    return left
+def threefry(key: tuple[Array, Array], left: Array, right: Array) -> Array:
+    """The second output word of Threefry-2x32-20 for the counter (left, right)."""
+    words = (*key, key[0] ^ key[1] ^ _PARITY)
+    left, right = jnp.broadcast_arrays(left + words[0], right + words[1])
+    for done in range(1, 21):  # `lax` traces several times faster than operators do
+        left, by = lax.add(left, right), np.uint32(_ROTATIONS[(done - 1) % 8])
+        rotated = lax.bitwise_or(lax.shift_left(right, by), lax.shift_right_logical(right, 32 - by))
+        right = lax.bitwise_xor(rotated, left)
+        if done % 4 == 0:
+            left = lax.add(left, words[done // 4 % 3])
+            right = lax.add(right, words[(done // 4 + 1) % 3] + np.uint32(done // 4))
+    return right
 
 
 def normal_from_bits(bits: Array) -> Array:
@@ -65,8 +58,7 @@ def normal_from_bits(bits: Array) -> Array:
 def random_bits(seed: Array, step: ArrayLike, rows: ArrayLike, columns: ArrayLike) -> Array:
     """32 random bits for each (row, column), broadcast together."""
     step, rows, columns = (jnp.asarray(index).astype(jnp.uint32) for index in (step, rows, columns))
-    left, right = jnp.broadcast_arrays(columns, seed[1] + rows)
-    return philox(seed[0] + step * _STEP_INCREMENT, left, right)
+    return threefry((seed[0] + step * _STEP_INCREMENT, seed[1]), columns, rows)
 
 
 @kernel

@@ -71,10 +71,9 @@ def _analyses(fit: Fitted, pool: ThreadPoolExecutor) -> dict[str, Future[Any]]:
             return analysis()
 
     analyses = {
-        "demography": lambda: demography(fit, draws=100),
         "redundancy": lambda: checks.redundancy(fit.system, fit.typical_params()),
+        "demography": lambda: demography(fit, draws=100),
         "forecast": lambda: forecast(fit, FORECAST_YEARS, {"no change": Scenario()}, 1000, 0),
-        "residuals": lambda: checks.residuals(fit),
         "predictive": lambda: checks.predictive_check(fit),
         "stages": lambda: stages(fit.system, fit.typical_params()),
     }
@@ -105,7 +104,7 @@ def render(fit: Fitted) -> str:
             demography=_optional(analyses["demography"], _demography, fit),
             forecast=_optional(analyses["forecast"], _forecast, fit),
             identifiability=_optional(analyses["redundancy"], lambda result, _: {"text": str(result)}, fit),
-            residuals_image=_image(plots.residuals(analyses["residuals"].result(), fit.labels)),
+            residuals_image=_image(plots.residuals(checks.residuals(fit), fit.labels)),
             predictive=analyses["predictive"].result(),
             diagram_image=_image(process_diagram(fit.system.classes, analyses["stages"].result())),
         )
