@@ -1,12 +1,10 @@
 """The grey seal model written out by hand, sharing no code with popjax: the baselines and an independent truth."""
 
-import json
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax.scipy import special, stats
 from scipy import special as host_special
 from scipy import stats as host_stats
@@ -27,10 +25,9 @@ class Case(NamedTuple):
     chi: np.ndarray
 
 
-def read_case(folder, params=None):
-    pups = pd.read_csv(folder / "pup_production.csv", index_col="year")
-    year, *estimate = pd.read_csv(folder / "independent_estimate.csv").iloc[0].tolist()
-    params = params or json.loads((folder / "reference_params.json").read_text())
+def as_case(data, params):
+    """From the tables and parameters of `reference.seal_survey`."""
+    pups, (year, *estimate) = data["pups"], data["estimate"].reset_index().iloc[0].tolist()
     chi = np.array([[float(params["chi"][region])] for region in pups.columns])
     return Case(pups.to_numpy(float), int(year - pups.index[0]), *estimate, **(params | {"chi": chi}))
 

@@ -35,7 +35,7 @@ def main():
     parser.add_argument("--seeds", type=int, nargs="+", default=range(5))
     parser.add_argument("--out", type=Path, help="keep the fits here")
     options, passed_on = parser.parse_known_args()
-    baseline = jax.jit(pypomp_seal.build(plain_seal.read_case(reference.SEAL), PMMH_PARTICLES, stacked=False))
+    baseline = jax.jit(pypomp_seal.build(plain_seal.as_case(*reference.seal_survey()), PMMH_PARTICLES, stacked=False))
     per_draw = ITERATIONS_PER_DRAW * min(timed(baseline, jax.random.key(seed))[1] for seed in range(8))
     print(
         f"Bootstrap PMMH on pypomp's filter: an estimated {per_draw:.0f} s for each effective draw",

@@ -3,10 +3,6 @@
 Run with `python -m benchmarks.small_seals`.
 """
 
-import json
-
-import pandas as pd
-
 import popjax as pj
 from benchmarks import reference
 
@@ -14,13 +10,7 @@ SCALE, PARTICLES, REPLICATES = 200, 256, 200
 
 
 def main():
-    pups, estimate = (
-        pd.read_csv(reference.SEAL / f"{name}.csv", index_col="year")
-        for name in ("pup_production", "independent_estimate")
-    )
-    data = {"pups": (pups / SCALE).round(), "estimate": estimate / [SCALE, 1, SCALE]}
-    params = json.loads((reference.SEAL / "reference_params.json").read_text())
-    params["chi"] = {region: value / SCALE for region, value in params["chi"].items()}
+    data, params = reference.seal_survey(SCALE)
     for kind in ("guided", "bootstrap"):
         result = pj.loglik("grey-seal", params, data, filter=kind, particles=PARTICLES, replicates=REPLICATES)
         print(

@@ -1,6 +1,7 @@
 """A model small enough to solve exactly with SciPy: one class, survival, births and incomplete counts."""
 
 import functools
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import stats
 
 import popjax as pj
 
+FILE = Path(__file__).with_suffix(".toml")
 COUNTS = [3, 4, np.nan, 0, 2, 5]
 DATA = {"counts": {"year": list(range(1, 7)), "counts": COUNTS}}
 PARAMS = {"phi": 0.6, "births": 0.7}

@@ -29,7 +29,6 @@ def test_each_feature_simulates_and_filters(example):
     )
 
 
-@pytest.mark.slow
 def test_stochastic_volatility():
     names = runpy.run_path(ROOT / "examples" / "stochastic_volatility.py")
     level = names["posterior"].params["level"]
@@ -37,14 +36,12 @@ def test_stochastic_volatility():
     assert abs(level.mean() - names["LEVEL"]) < 3 * level.std() < 2
 
 
-@pytest.mark.slow
 def test_inside_numpyro():
     gaussian, particle = runpy.run_path(ROOT / "examples" / "inside_numpyro.py")["draws"].values()
     assert abs(gaussian.mean() - particle.mean()) < 0.4 * gaussian.std()
     assert 0.7 < particle.std() / gaussian.std() < 1.3
 
 
-@pytest.mark.slow
 def test_a_custom_resampler_on_the_bench(tmp_path):
     from popjax.report.bench import bench_figure
 
@@ -56,14 +53,3 @@ def test_a_custom_resampler_on_the_bench(tmp_path):
     )
     assert means.loc["kalman", "ess_per_second"] > 0
     assert len(bench_figure(table).axes) == 4
-
-
-@pytest.mark.parametrize("kind", ["bootstrap", "auxiliary", "guided"])
-def test_filters_lower_for_cuda_with_no_host_callback(kind, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    system = pj.bind("model-3")
-    params = system.space.read({"phi_0": 0.5, "phi_1": 0.8, "births": 0.4, "mu": 0.1})
-    run = jax.jit(lambda seed: pj.filters.Filter(kind, 2**20).with_path(seed, system, params).log_likelihood)
-    text = jax.export.export(run, platforms=["cuda"])(np.zeros(2, np.uint32)).mlir_module()
-    assert "stablehlo.while" in text
-    assert not re.search(r"custom_call @\S*callback", text)

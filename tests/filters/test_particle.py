@@ -100,7 +100,7 @@ def test_history_diagnostics_tiles_and_exact_samplers(small):
     for parents, alive in zip(np.asarray(result.kept.parents), result.ancestors, strict=True):
         founders = founders[parents]
         assert alive == len(np.unique(founders))
-    plain = jax.jit(lambda: Filter(particles=size, tile=None)(key, *small))()
+    plain = jax.jit(lambda: Filter(particles=size, tile=size)(key, *small))()
     assert plain.kept is None
     assert plain.log_likelihood == pytest.approx(float(result.log_likelihood), abs=1e-4)
     exact = jax.jit(lambda: Filter(particles=size, exact=True)(key, *small))()

@@ -5,46 +5,44 @@ import numpy as np
 import pytest
 
 import popjax as pj
-from popjax.inference import sample
-from popjax.inference.runner import Runner
 from popjax.io.checkpoint import Checkpoint
-from tests import enumerated
 
 
-def test_an_interrupted_fit_resumes_to_the_identical_result_without_repeating_work(tmp_path):
-    system, computed = pj.bind(enumerated.MODEL, enumerated.DATA), []
-
-    class Dying(Checkpoint):
-        def recall(self, inputs, compute):
-            def counted():
-                if len(computed) in deaths:
-                    deaths.remove(len(computed))
-                    raise KeyboardInterrupt
-                computed.append(None)
-                return compute()
-
-            results = super().recall(inputs, counted)
-            self.flush()
-            return results
-
-    def run(folder):
-        journal = Dying(tmp_path / folder, {}, resume=True, overwrite=False)
-        return sample(system, system.space, filter="bootstrap", runner=Runner(journal=journal))
-
-    deaths = []
-    unbroken, work = run("unbroken"), len(computed)
-    deaths = [work + 1, work + work // 2, 2 * work - 1]
-    while deaths:
-        with pytest.raises(KeyboardInterrupt):
-            run("broken")
-    resumed = run("broken")
-    assert len(computed) == 2 * work
-    assert resumed.log_evidence == unbroken.log_evidence
-    np.testing.assert_array_equal(resumed.paths["n"], unbroken.paths["n"])
+def journal(folder, seed=0, resume=True, version="1", verify=False):
+    return Checkpoint(folder, {"seed": seed}, {"popjax": version}, resume=resume, overwrite=False, verify=verify)
 
 
-def journal(folder, seed=0, resume=True):
-    return Checkpoint(folder, {"seed": seed}, resume=resume, overwrite=False)
+def replay(checkpoint, inputs, scale=1):
+    """The results for each input, and the inputs whose results had to be worked out."""
+    computed = []
+
+    def result(x):
+        return checkpoint.recall([np.array(x)], lambda: computed.append(x) or {"y": np.array(scale * x)})["y"]
+
+    results = [int(result(x)) for x in inputs]
+    checkpoint.flush()
+    return results, computed
+
+
+def test_recorded_work_is_not_repeated(tmp_path):
+    replay(journal(tmp_path), [1, 2])
+    assert replay(journal(tmp_path), [1, 2, 3]) == ([1, 2, 3], [3])
+    assert replay(journal(tmp_path), [1, 2, 3, 4]) == ([1, 2, 3, 4], [4])
+
+
+def test_after_an_upgrade_the_journal_is_used_as_far_as_it_matches(tmp_path):
+    replay(journal(tmp_path), [1, 2])
+    replay(journal(tmp_path), [1, 2, 3])
+    with pytest.warns(UserWarning, match="other versions"):
+        assert replay(journal(tmp_path, version="2"), [1, 7, 3]) == ([1, 7, 3], [7, 3])
+    assert replay(journal(tmp_path, version="2"), [1, 7, 3]) == ([1, 7, 3], [])
+
+
+def test_a_change_inside_a_function_is_noticed(tmp_path):
+    replay(journal(tmp_path), [1, 2])
+    assert replay(journal(tmp_path, verify=True), [1, 2]) == ([1, 2], [1])
+    with pytest.raises(pj.InputError, match="the model's code has changed"):
+        replay(journal(tmp_path, verify=True), [1, 2], scale=2)
 
 
 def test_a_checkpoint_is_guarded_and_never_lost(tmp_path, monkeypatch):
@@ -58,7 +56,7 @@ def test_a_checkpoint_is_guarded_and_never_lost(tmp_path, monkeypatch):
     with pytest.raises(pj.InputError, match="different seed"):
         journal(tmp_path, seed=1)
     with pytest.raises(pj.InputError, match="does not match this run"):
-        journal(tmp_path).recall([np.ones(2)], dict)
+        journal(tmp_path, verify=True).recall([np.ones(2)], dict)
 
     def full(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

@@ -54,7 +54,8 @@ def test_invalid_arguments_give_nan_and_not_extinction():
         jnp.array([5, 5, 5, -1, 2.5, jnp.inf, 2.0**24]),
         jnp.array([jnp.nan, 1.1, -0.1, 0.5, 0.5, 0.5, 0.5]),
     )
-    rates = jnp.array([jnp.nan, jnp.inf, -1, 2.0**24 - 2])
+    rates = jnp.array([jnp.nan, jnp.inf, -1, 2.0**24])
+    assert np.isnan(random.poisson_quantile(1.0, 2.0**24 - 2))
     for exact in (False, True):
         assert np.isnan(random.binomial_quantile(1.0, n, p, exact=exact)).all()
         assert np.isnan(random.poisson_quantile(1.0, rates, exact=exact)).all()

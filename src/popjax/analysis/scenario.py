@@ -54,9 +54,7 @@ class Scenario:
         ]
         surveys = {n: part for n, part in model.observations.items() if getattr(part, "after", None) not in self.remove}
         define = {name: self.rates.get(name, rate) for name, rate in model.define.items()}
-        return dataclasses.replace(
-            model, processes=processes, observations=surveys, define=define, data={}, source=None
-        )
+        return dataclasses.replace(model, processes=processes, observations=surveys, define=define, data={})
 
     def extended(self, model: Model, data: Mapping[str, Series], future: np.ndarray) -> dict[str, Series]:
         """The data with these covariates, and with each survey planned for every future year."""

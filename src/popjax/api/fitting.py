@@ -7,6 +7,7 @@ import platform
 import re
 import time
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -60,38 +61,22 @@ def fit(
     if resume and folder is None:
         raise InputError("there is nothing to resume without `out`. Give the folder of the interrupted fit.")
     system, survey = prepared(model, data)
-    chosen, checkpoint = chosen_devices(devices), None
+    chosen, checkpoint, settings = chosen_devices(devices), None, {"seed": check_seed(seed), "options": options}
     if folder is not None:
+        identity = _identity(system.model, survey, method, settings)
         if resume and (folder / RUN_RECORD).exists() and not overwrite:
             done = load(folder, None if system.model.source else system.model)
-            made_with = (
-                done.model.source,
-                done.survey.hashes(),
-                done.posterior.method,
-                done.run["seed"],
-                done.run["options"],
-            )
-            if made_with == (system.model.source, survey.hashes(), method, seed, options):
+            if _identity(done.model, done.survey, done.posterior.method, done.run) == identity:
                 return done
         refuse_overwriting(folder, overwrite)
-        identity = {
-            "model": hashlib.sha256((system.model.source or _outline(system.model)).encode()).hexdigest(),
-            "data": survey.hashes(),
-            "method": [method, options],
-            "seed": seed,
-            "float type": jnp.result_type(float).name,
-        }
-        checkpoint = Checkpoint(folder, identity, resume=resume, overwrite=overwrite, writes=leads)
+        in_python = system.model.source is None
+        checkpoint = Checkpoint(
+            folder, identity, _versions(), resume=resume, overwrite=overwrite, verify=in_python, writes=leads
+        )
     try:
         with showing_progress(progress and leads) as show:
-            posterior = sample(
-                system,
-                system.space,
-                method,
-                seed=check_seed(seed),
-                runner=Runner(chosen, checkpoint, show),
-                **options,
-            )
+            runner = Runner(chosen, checkpoint, show)
+            posterior = sample(system, system.space, method, seed=seed, runner=runner, **options)
     except NothingFits as error:
         params = system.space.constrain(jnp.asarray(error.point, dtype=float))[0]
         reason = explain_failure(system, survey.series, params, Filter(), np.zeros(2, np.uint32))
@@ -99,14 +84,14 @@ def fit(
     finally:
         if checkpoint:
             checkpoint.flush()
-    result = finished(system, survey, posterior, {"seed": seed, "options": options}, chosen, started)
+    result = _finished(system, survey, posterior, settings, chosen, started)
     if folder is not None and checkpoint and leads:
         result.save(folder, overwrite=overwrite)
         checkpoint.remove()
     return result
 
 
-def finished(
+def _finished(
     system: System,
     survey: Survey,
     posterior: Posterior,
@@ -120,10 +105,9 @@ def finished(
         posterior = dataclasses.replace(posterior, problems=(*posterior.problems, crowded))
     if posterior.problems:
         warnings.warn(f"This fit has NOT CONVERGED. {' '.join(posterior.problems)}", ConvergenceWarning, stacklevel=3)
-    versions = {name: importlib.metadata.version(name) for name in ("popjax", "jax", "numpyro", "numpy")}
     record = {
         **settings,
-        "versions": versions | {"python": platform.python_version()},
+        "versions": _versions(),
         "device": {
             "kind": devices[0].device_kind,
             "count": len(devices),
@@ -132,6 +116,22 @@ def finished(
         "timings": {"fit_seconds": round(time.perf_counter() - started, 2)},
     }
     return Fit(system, survey, posterior, record)
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in ("popjax", "jax", "numpyro", "numpy", "scipy")}
+    return libraries | {"python": platform.python_version()}
+
+
+def _identity(model: Model, survey: Survey, method: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """All that makes two runs the same fit."""
+    return {
+        "model": hashlib.sha256((model.source or _outline(model)).encode()).hexdigest(),
+        "data": survey.hashes(),
+        "method": [method, settings["options"]],
+        "seed": settings["seed"],
+        "float type": jnp.result_type(float).name,
+    }
 
 
 def _outline(model: Model) -> str:
@@ -173,7 +173,7 @@ def update(
     with showing_progress(progress) as show:
         problem = Problem(system, system.space, check_seed(seed), Runner(progress=show))
         posterior = smc2.update(problem, Problem(old.system, old.system.space), old.posterior, draws, runs)
-    return finished(
+    return _finished(
         system,
         survey,
         posterior,

@@ -1,6 +1,7 @@
 """The bootstrap filter (Gordon, Salmond and Smith 1993) and the auxiliary filter (Pitt and Shephard 1999)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from popjax.filters.tiles import in_tiles, pick
+from popjax.filters.tiles import in_tiles, pick, tile_for
 from popjax.model.draws import Draw, Expected, FromScores, Random
 from popjax.model.statespace import State, StateSpace
 from popjax.random.scores import normal_scores
@@ -53,7 +54,7 @@ class Bootstrap:
     tile: int | None
 
     def start(self) -> tuple[State, Array]:
-        return in_tiles(self._first, self.particles, self.tile)
+        return self._in_tiles(self._first, None)
 
     def carried(self, state: State) -> State:
         return self.system.carried(state)
@@ -65,8 +66,11 @@ class Bootstrap:
         def tile(columns: Array, parents: Array) -> tuple[State, Array]:
             return self._next(t, pick(state, parents), columns)
 
-        children, log_weights = in_tiles(tile, self.particles, self.tile, parents)
+        children, log_weights = self._in_tiles(tile, state, parents)
         return children, log_weights + inherited[parents], parents
+
+    def _in_tiles(self, function: Callable[..., Any], state: State, *per_particle: Any) -> Any:
+        return in_tiles(function, self.particles, self.tile or tile_for(state), *per_particle)
 
     def _first(self, columns: Array) -> tuple[State, Array]:
         return self._weighed(self.system.initial(self.noise.draw(0, columns), self.params), 0, columns)
@@ -85,4 +89,4 @@ class Auxiliary(Bootstrap):
         def tile(columns: Array, state: State) -> Array:
             return self._weighed(self.system.step(Expected(len(columns)), self.params, state, t), t, columns)[1]
 
-        return state, defended(in_tiles(tile, self.particles, self.tile, state), log_weights)
+        return state, defended(self._in_tiles(tile, state, state), log_weights)

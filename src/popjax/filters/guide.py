@@ -10,18 +10,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from popjax.filters.by_group import by_group
+from popjax.filters.groups import Groups, Rows, find_groups
 from popjax.filters.kalman import forward, smoothed_means
 from popjax.filters.linear import Linear, Linearised
-from popjax.filters.matrices import product, whitener
+from popjax.filters.matrices import column_sums, product, whitener
 from popjax.model.statespace import StateSpace
 
 
 class Steering(NamedTuple):
     """One step's guide, as a function of d, the previous state minus `reference`.
 
-    The scores are normal with mean `mean + gain d` and covariance `spread spread'`, with `spread` triangular. The
-    log density of this
-    and all later data is near `slope'd - d'curvature d / 2`.
+    The scores are normal with mean `mean + gain d` and covariance `spread spread'`, with `spread` triangular.
+    The log density of this and all later data is near `slope'd - d'curvature d / 2`.
     """
 
     reference: Array
@@ -31,12 +32,47 @@ class Steering(NamedTuple):
     slope: Array
     curvature: Array
 
-    def centre(self, state: Array) -> Array:
-        return self.mean[:, None] + product(self.gain, state - self.reference[:, None])
+
+class StepGuide(NamedTuple):
+    """One step's `steering` for each group, on a first axis, with the rows of its previous state and its scores."""
+
+    steering: Steering
+    state: Rows
+    scores: Rows
+
+    def _deviation(self, state: Array) -> Array:
+        return self.state.split(state) - self.steering.reference[..., None]
+
+    def steered(self, state: Array, noise: Array) -> Array:
+        """The scores that standard normal `noise` becomes, given the previous state."""
+        steering = self.steering
+        shift = product(steering.gain, self._deviation(state)) + product(steering.spread, self.scores.split(noise))
+        return self.scores.merge(steering.mean[..., None] + shift)
+
+    def widths(self) -> tuple[Array, Array]:
+        """Each score's SD given the later ones, and its variance."""
+        spread = self.steering.spread
+        return self.scores.merge(jnp.diagonal(spread, axis1=1, axis2=2)), self.scores.merge((spread**2).sum(2))
 
     def look_ahead(self, state: Array) -> Array:
-        deviation = state - self.reference[:, None]
-        return product(jnp.ones(len(state)), deviation * (self.slope[:, None] - product(self.curvature, deviation) / 2))
+        deviation = self._deviation(state)
+        terms = deviation * (self.steering.slope[..., None] - product(self.steering.curvature, deviation) / 2)
+        return column_sums(terms.reshape(-1, state.shape[-1]))
+
+
+class Guide(NamedTuple):
+    """The steering of the first step and of all later ones, by group."""
+
+    groups: Groups
+    first: Steering
+    later: Steering
+
+    def at_start(self) -> StepGuide:
+        nothing = Rows(self.groups.state.positions[:, :0], 0)
+        return StepGuide(self.first, nothing, self.groups.first_scores)
+
+    def at(self, t: Array) -> StepGuide:
+        return StepGuide(jax.tree.map(lambda x: x[:, t - 1], self.later), self.groups.state, self.groups.later_scores)
 
 
 def _steer(step: Linear, reference: Array, scores: Array, after: tuple[Array, Array, Array]) -> Steering:
@@ -69,9 +105,12 @@ def _or_unguided(steering: Steering) -> Steering:
     return jax.tree.map(lambda guided, unguided: jnp.where(finite, guided, unguided), steering, plain)
 
 
-def build_guide(system: StateSpace, params: Any) -> tuple[Steering, Steering]:
-    """The steering of the first step, and of all later steps."""
-    model = Linearised(system, params)
+def build_guide(system: StateSpace, params: Any) -> Guide:
+    groups = find_groups(system, params)
+    return Guide(groups, *by_group(_backward, system, params, groups))
+
+
+def _backward(model: Linearised) -> tuple[Steering, Steering]:
     states, first_scores, later_scores = smoothed_means(*forward(model))
 
     def back(after: tuple[Array, Array, Array], inputs: tuple[Array, Array, Array]) -> tuple[Any, Steering]:
@@ -81,5 +120,5 @@ def build_guide(system: StateSpace, params: Any) -> tuple[Steering, Steering]:
         return (steering.reference, steering.slope, steering.curvature), steering
 
     nothing = (jnp.zeros(model.size), jnp.zeros(model.size), jnp.zeros((model.size, model.size)))
-    after, later = lax.scan(back, nothing, (jnp.arange(1, system.steps), states[:-1], later_scores), reverse=True)
+    after, later = lax.scan(back, nothing, (jnp.arange(1, model.system.steps), states[:-1], later_scores), reverse=True)
     return _or_unguided(_steer(model.first(first_scores), jnp.zeros(0), first_scores, after)), later

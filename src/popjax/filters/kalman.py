@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from popjax.filters.by_group import by_group
+from popjax.filters.groups import find_groups
 from popjax.filters.linear import Linear, Linearised
 from popjax.filters.matrices import product, whitener
 from popjax.model.statespace import StateSpace, joined
@@ -71,15 +73,25 @@ def _update(step: Linear, shift: Array, covariance: Array) -> Update:
 def forward(model: Linearised) -> tuple[Update, Update]:
     """The first step's update, and those of all later steps."""
 
-    def step(previous: Moments, t: Array) -> tuple[Moments, Update]:
-        point = model.plausible(previous.mean)
-        update = _update(
-            model.later(t, point, jnp.zeros(model.later_scores)), previous.mean - point, previous.covariance
-        )
-        return update.filtered, update
+    def update(step: Linear, shift: Array, covariance: Array) -> Update:
+        return _update(model.amid_others(step, shift, covariance), shift, covariance)
 
-    first = _update(model.first(jnp.zeros(model.first_scores)), jnp.zeros(0), jnp.zeros((0, 0)))
-    return first, lax.scan(step, first.filtered, jnp.arange(1, model.system.steps))[1]
+    def later(previous: Moments, t: Array) -> tuple[Moments, Update]:
+        point = model.plausible(previous.mean)
+        new = update(model.later(t, point, jnp.zeros(model.later_scores)), previous.mean - point, previous.covariance)
+        return new.filtered, new
+
+    first = update(model.first(jnp.zeros(model.first_scores)), jnp.zeros(0), jnp.zeros((0, 0)))
+    return first, lax.scan(later, first.filtered, jnp.arange(1, model.system.steps))[1]
+
+
+def gaussian_log_likelihood(system: StateSpace, params: Any) -> Array:
+    """The log likelihood of `kalman_filter`, but group by group in a large system, which approximates it further."""
+
+    def total(model: Linearised) -> Array:
+        return sum(update.increment.sum() for update in forward(model))  # type: ignore[return-value]
+
+    return by_group(total, system, params, find_groups(system, params)).sum() + system.side_log_likelihood(params)
 
 
 def kalman_filter(system: StateSpace, params: Any) -> KalmanFiltered:

@@ -1,7 +1,7 @@
 """One step of a system under the Gaussian reading, linearised by automatic differentiation."""
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -51,33 +51,39 @@ class Linearised:
 
     def first(self, scores: Array) -> Linear:
         """The initial state, near these scores."""
-        return self._about(lambda z: self.system.initial(Gaussian(z), self.params), scores, 0)
+        return self.about(None, scores, np.eye(len(scores)))
 
     def later(self, t: Array, state: Array, scores: Array) -> Linear:
         """Step t, near this previous state and these scores."""
+        return self.about(t, jnp.concatenate([state, scores]), np.eye(len(state) + len(scores)))
 
-        def step(inputs: Array) -> State:
+    def amid_others(self, step: Linear, shift: Array, covariance: Array) -> Linear:
+        """The step, allowing for any part of the system that this one leaves out."""
+        return step
+
+    def outputs(self, t: Array | None, inputs: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """The next state and residuals, then their variances and offset. `t` is None for the initial state."""
+        if t is None:
+            state = self.system.initial(Gaussian(inputs), self.params)
+        else:
             draw = Gaussian(inputs[self.size :])
-            return self.system.step(draw, self.params, self.unflatten(inputs[: self.size]), t)
+            state = self.system.step(draw, self.params, self.unflatten(inputs[: self.size]), t)
+        residual, variance, offset = self.system.working(self.params, state, jnp.zeros((), int) if t is None else t)
+        return (flatten(self.system.carried(state)), jnp.where(variance == jnp.inf, 0.0, residual)), (variance, offset)
 
-        return self._about(step, jnp.concatenate([state, scores]), t)
-
-    def _about(self, step: Callable[[Array], State], point: Array, t: Any) -> Linear:
-        def outputs(inputs: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            state = step(inputs)
-            residual, variance, offset = self.system.working(self.params, state, t)
-            return (flatten(self.system.carried(state)), residual), (variance, offset)
-
-        # Each particle carries the tangent of one input, so the Jacobian costs what that many particles do.
-        size, width = len(point), max(len(point), 1)
-        points = jnp.broadcast_to(point[:, None], (size, width))
-        values, tangents, (variance, offset) = jax.jvp(outputs, (points,), (jnp.eye(size, width),), has_aux=True)
+    def about(self, t: Array | None, point: Array, directions: np.ndarray) -> Linear:
+        """`outputs` near `point`, with a column of the Jacobians for each column of `directions`."""
+        # Each particle carries one tangent, so the Jacobian costs what that many particles do.
+        width = directions.shape[1]
+        tangents = jnp.asarray(np.pad(directions, [(0, 0), (0, int(not width))]), dtype=point.dtype)
+        points = jnp.broadcast_to(point[:, None], tangents.shape)
+        values, slopes, (variance, offset) = jax.jvp(partial(self.outputs, t), (points,), (tangents,), has_aux=True)
         seen = variance[:, 0] != jnp.inf
         return Linear(
             state=values[0][:, 0],
-            state_jacobian=tangents[0][:, :size],
-            residual=jnp.where(seen, values[1][:, 0], 0.0),
-            residual_jacobian=jnp.where(seen[:, None], tangents[1][:, :size], 0.0),
+            state_jacobian=slopes[0][:, :width],
+            residual=values[1][:, 0],
+            residual_jacobian=slopes[1][:, :width],
             variance=jnp.where(seen, variance[:, 0] + 1e-20, 1.0),
             constant=offset[0] - 0.5 * math.log(2 * math.pi) * seen.sum(),
         )

@@ -1,4 +1,4 @@
-"""The two matrix operations of the Kalman filter and the guide."""
+"""The matrix operations of the Kalman filter and the guide."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,6 +9,11 @@ from popjax.random.kernels import kernel
 def product(left: Array, right: Array) -> Array:
     """A matrix product at full precision, which a GPU would otherwise trade for speed."""
     return jnp.matmul(left, right, precision="highest")
+
+
+def column_sums(matrix: Array) -> Array:
+    """As a product, which a CPU runs faster than a reduction."""
+    return product(jnp.ones(len(matrix)), matrix)
 
 
 def whitener(matrix: Array) -> Array:

@@ -1,7 +1,7 @@
 """`Filter`: a choice of particle filter, which runs as a pure function."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import jax
@@ -20,7 +20,6 @@ from popjax.filters.linear import flatten
 from popjax.filters.loop import Filtered, Generation
 from popjax.filters.resampling import RESAMPLERS, Resampler, systematic, systematic_at
 from popjax.filters.sharding import AXIS, Shards
-from popjax.filters.tiles import default_tile
 from popjax.model.statespace import State, StateSpace, outline
 from popjax.random.scores import random_bits, seed_from, uniforms
 
@@ -39,7 +38,7 @@ class Filter:
         resampler: a name from `popjax.filters`, or a function `(key, weights) -> ancestors`.
         threshold: resample when the ESS falls below this share of the particles; 1 is always, 0 never.
         exact: draw counts from their true distribution functions, slowly, to confirm the fast samplers.
-        tile: how many particles to step at once. It changes speed and memory, and no random number.
+        tile: how many particles to step at once. By default it suits the device. It changes no random number.
         devices: JAX devices to spread the particles across, in equal shards.
     """
 
@@ -49,7 +48,7 @@ class Filter:
     resampler: str | Resampler = "systematic"
     threshold: float = 0.5
     exact: bool = False
-    tile: int | None = field(default_factory=default_tile)
+    tile: int | None = None
     devices: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
@@ -87,7 +86,7 @@ class Filter:
             size = self.particles // shards.count
             parts = (system, params, Noise(seed, self.exact, scores, shards.first(size)), size, self.tile)
             if self.kind == "guided":
-                proposal: Bootstrap = Guided(*parts, *build_guide(system, params))
+                proposal: Bootstrap = Guided(*parts, build_guide(system, params))
             else:
                 proposal = (Auxiliary if self.kind == "auxiliary" else Bootstrap)(*parts)
             resample = self.resampling(seed) if scores is None else _in_order(scores)

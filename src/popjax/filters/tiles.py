@@ -1,5 +1,6 @@
 """Work on the particles a cache-sized tile at a time. A CPU gains from it; other devices take whole arrays."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +10,14 @@ from jax import Array, lax
 
 from popjax.random.kernels import kernel, tuned_for_cpu
 
-CPU_TILE = 4096
+_FLOATS_PER_TILE, _SMALLEST_TILE, _LARGEST_TILE = 2**17, 256, 4096
 
 
-def default_tile() -> int | None:
-    return CPU_TILE if tuned_for_cpu() else None
+def tile_for(state: Any) -> int | None:
+    """How many particles like those of `state` stay in a core's cache as they are stepped."""
+    floats = max(sum(leaf.size // leaf.shape[-1] for leaf in jax.tree.leaves(state)), 1)
+    tile = 2 ** round(math.log2(_FLOATS_PER_TILE / floats))
+    return min(max(tile, _SMALLEST_TILE), _LARGEST_TILE) if tuned_for_cpu() else None
 
 
 @kernel

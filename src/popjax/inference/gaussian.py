@@ -3,14 +3,12 @@
 import dataclasses
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from popjax.filters.guide import Steering, build_guide
+from popjax.filters.guide import StepGuide, build_guide
 from popjax.filters.linear import flatten
-from popjax.filters.matrices import product
 from popjax.inference.chains import run_chains
 from popjax.inference.evidence import bridged_evidence
 from popjax.inference.explore import TOO_MANY, gaussian_kernel, gaussian_points, has_many
@@ -20,7 +18,7 @@ from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Cloud, Problem
 from popjax.model.draws import Gaussian
 from popjax.model.parameters import ParameterSpace
-from popjax.model.statespace import State, StateSpace
+from popjax.model.statespace import State, StateSpace, joined
 from popjax.random.scores import normal_scores
 
 APPROXIMATION = "The Kalman filter treats counts as Gaussian and the model as locally linear."
@@ -34,19 +32,18 @@ class GaussianPath:
 
     def __call__(self, system: StateSpace, point: Array, seed: Array) -> dict[str, Array]:
         params = self.space.constrain(point)[0]
-        first, later = build_guide(system, params)
+        guide = build_guide(system, params)
 
-        def draw(t: Array | int, steering: Steering, previous: Array) -> Gaussian:
-            noise = normal_scores(seed, t, jnp.arange(len(steering.mean))[:, None], 0)
-            return Gaussian(steering.centre(previous) + product(steering.spread, noise))
+        def draw(t: Array | int, step: StepGuide, previous: Array) -> Gaussian:
+            return Gaussian(step.steered(previous, normal_scores(seed, t, jnp.arange(step.scores.size)[:, None], 0)))
 
-        def step(state: State, inputs: tuple[Array, Steering]) -> tuple[State, dict[str, Array]]:
-            state = system.step(draw(*inputs, flatten(state)), params, state, inputs[0])
+        def later(state: State, t: Array) -> tuple[State, dict[str, Array]]:
+            state = system.step(draw(t, guide.at(t), flatten(state)), params, state, t)
             return system.carried(state), system.recorded(state)
 
-        state = system.initial(draw(0, first, jnp.zeros((0, 1))), params)
-        path = lax.scan(step, system.carried(state), (jnp.arange(1, system.steps), later))[1]
-        return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b])[..., 0], system.recorded(state), path)
+        state = system.initial(draw(0, guide.at_start(), jnp.zeros((0, 1))), params)
+        path = joined(system.recorded(state), lax.scan(later, system.carried(state), jnp.arange(1, system.steps))[1])
+        return {name: value[..., 0] for name, value in path.items()}
 
 
 def gaussian_paths(problem: Problem, points: np.ndarray) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from popjax.filters import kalman_filter
+from popjax.filters.kalman import gaussian_log_likelihood
 from popjax.inference.problem import Cloud, Problem
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import StateSpace
@@ -25,7 +25,7 @@ class Gradient:
     def __call__(self, system: StateSpace, point: Array) -> dict[str, Array]:
         def log_posterior(point: Array) -> tuple[Array, dict[str, Array]]:
             params, log_prior = self.space.constrain(point)
-            log_likelihood = kalman_filter(system, params).log_likelihood
+            log_likelihood = gaussian_log_likelihood(system, params)
             return log_prior + log_likelihood, {"log_prior": log_prior, "log_likelihood": log_likelihood}
 
         slope, values = jax.grad(log_posterior, has_aux=True)(point)

@@ -10,7 +10,8 @@ import optax
 from jax import Array, lax
 
 from popjax.errors import InputError, one_of
-from popjax.filters import Filter, kalman_filter
+from popjax.filters import Filter
+from popjax.filters.kalman import gaussian_log_likelihood
 from popjax.inference.explore import explore_gaussian
 from popjax.inference.gaussian import gaussian_paths
 from popjax.inference.pilot import choose_filter
@@ -33,7 +34,7 @@ class _Climb:
     def __call__(self, system: StateSpace, point: Array, basis: Array, steps: Array) -> dict[str, Array]:
         def loss(x: Array) -> Array:
             params, log_prior = self.space.constrain(point + basis @ x, jacobian=False)
-            value = kalman_filter(system, params).log_likelihood + (log_prior if self.use_prior else 0)
+            value = gaussian_log_likelihood(system, params) + (log_prior if self.use_prior else 0)
             return jnp.where(jnp.isfinite(value + log_prior), -value, jnp.inf)
 
         solver = optax.lbfgs()

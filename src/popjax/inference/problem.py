@@ -12,7 +12,9 @@ import psutil
 from jax import Array
 
 from popjax.errors import InputError
-from popjax.filters import Filter, kalman_filter
+from popjax.filters import Filter
+from popjax.filters.groups import find_groups
+from popjax.filters.kalman import gaussian_log_likelihood
 from popjax.inference.runner import Results, Runner
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import StateSpace, outline
@@ -39,7 +41,7 @@ class Evaluate:
         parts = jnp.split(values, np.cumsum([math.prod(shape) for _, shape in self.shapes])[:-1])
         params = {name: part.reshape(shape) for (name, shape), part in zip(self.shapes, parts, strict=True)}
         if not isinstance(self.how, Filter):
-            return {"log_likelihood": kalman_filter(system, params).log_likelihood}
+            return {"log_likelihood": gaussian_log_likelihood(system, params)}
         result = self.how.with_path(seed, system, params, scores)
         paths = {PATH + name: value for name, value in result.kept.items()}
         return {"log_likelihood": result.log_likelihood, "status": result.status, **paths}
@@ -119,11 +121,11 @@ class Problem:
         return Evaluate(tuple((name, value.shape) for name, value in self.example.items()), how)
 
     def batch(self, how: Filter | str) -> int:
-        size = self.state_size
+        size, width = self.state_size, find_groups(self.system, self.example).state.positions.shape[1]
         if not isinstance(how, Filter):
-            return self.runner.batch_for(2 * size * size + 64, 128)
+            return self.runner.batch_for(2 * size * width + 64, 128)
         self.check_memory(how.particles, self.system.steps + 8, self.runner.threads)
-        return self.runner.batch_for(size * (how.particles + 2 * size * (how.kind == "guided")), 32)
+        return self.runner.batch_for(size * (how.particles + 2 * width * (how.kind == "guided")), 32)
 
     def check_memory(self, particles: int, copies: int, at_once: int = 1) -> None:
         check_memory(particles, (self.state_size + 4) * copies * at_once)

@@ -86,7 +86,8 @@ class Runner:
         progress: Progress | None = None,
     ) -> None:
         self.devices = list(devices or [])
-        self.mesh = Mesh(np.array(self.devices), ("items",)) if len(self.devices) > 1 else None
+        plain = self.devices in ([], jax.devices()[:1])
+        self.mesh = None if plain else Mesh(np.array(self.devices), ("items",))
         self.journal, self.progress = journal, progress or (lambda stage, share: None)
         self.threads = cores() if self.mesh is None and tuned_for_cpu() else 1
         self.workers = max(self.threads, len(self.devices))

@@ -19,7 +19,7 @@ from popjax.filters import Filter, loop
 from popjax.filters.bootstrap import defended
 from popjax.filters.matrices import product
 from popjax.filters.resampling import systematic_at
-from popjax.filters.tiles import default_tile, in_tiles, pick
+from popjax.filters.tiles import in_tiles, pick, tile_for
 from popjax.inference.posterior import Posterior, ess_from_runs
 from popjax.inference.problem import PATH, NothingFits, Problem, paths_of
 from popjax.inference.weights import log_mean
@@ -48,7 +48,7 @@ class Smoothed:
     rejection_control: bool
 
     def __post_init__(self) -> None:
-        self.particles, self.tile = self.points.shape[1], default_tile()
+        self.particles, self.tile = self.points.shape[1], tile_for(self.points)
         self.constrain = jax.vmap(self.space.constrain, in_axes=-1, out_axes=-1)
 
     def start(self) -> tuple[Particles, Array]:

@@ -71,7 +71,9 @@ def parse_model(text: str, name: str, folder: Path | None) -> Model:
         "processes": [typed(f"process {i}", BLOCKS, v) for i, v in enumerate(fields["processes"], 1)],
         "data": {table: folder / file for table, file in sections["data"].items() if folder},
     }
-    return Model(**{"name": name, **fields, **built}, source=text)
+    model = Model(**{"name": name, **fields, **built})
+    object.__setattr__(model, "source", text)
+    return model
 
 
 def read_toml(text: str) -> dict[str, Any]:

@@ -33,7 +33,6 @@ class Model:
         first_year: the year of the initial state: by default the first row of the observations. "before"
             is the year before that, which lets the first survey be made within a year.
         data: the default file of each table.
-        source: the text of the model file that this came from, if any.
     """
 
     classes: Mapping[str, Sequence[str | int] | int] = field(default_factory=dict)
@@ -49,7 +48,8 @@ class Model:
     data: Mapping[str, Any] = field(default_factory=dict)
     name: str = "model"
     description: str = ""
-    source: str | None = None
+    source: str | None = field(init=False, default=None)
+    """The text of the model file that this came from. A changed copy has none."""
 
     structure: Classes = field(init=False)
     year: dict[str, Process] = field(init=False)

@@ -74,9 +74,14 @@ class Outline(NamedTuple):
     later_scores: int
 
 
-def outline(system: StateSpace, params: Any) -> Outline:
+def signature(system: StateSpace, params: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
+    """The structure and shapes of a system and its parameters, as a key for what depends on nothing else."""
     leaves, structure = jax.tree.flatten((system, params))
-    return _outline(structure, tuple(jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in leaves))
+    return structure, tuple(jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in leaves)
+
+
+def outline(system: StateSpace, params: Any) -> Outline:
+    return _outline(*signature(system, params))
 
 
 @functools.lru_cache(maxsize=64)

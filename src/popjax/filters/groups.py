@@ -1,0 +1,117 @@
+"""Find the groups of a large system that never affect each other, such as regions with no movement between them."""
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from popjax.filters.linear import Linear, Linearised
+from popjax.model.statespace import StateSpace, outline, signature
+from popjax.random.kernels import quick_jit
+
+LARGEST_WHOLE = 64
+"""A state up to this size is cheap enough as one group, which needs no further approximation."""
+
+
+class Rows(NamedTuple):
+    """Which of an array's `size` rows belong to each group. Short groups are padded with the position `size`."""
+
+    positions: np.ndarray
+    size: int
+
+    @staticmethod
+    def of(owners: np.ndarray, count: int) -> "Rows":
+        """From each row's group; a row of group -1 is in none."""
+        members = [np.flatnonzero(owners == group) for group in range(count)]
+        width = max(map(len, members))
+        return Rows(np.array([[*rows, *[len(owners)] * (width - len(rows))] for rows in members], int), len(owners))
+
+    def split(self, values: Array, fill: float = 0.0) -> Array:
+        """(rows, ...) as (groups, rows of a group, ...)."""
+        if self.positions.shape == (1, self.size):
+            return values[None]
+        return jnp.concatenate([values, jnp.full((1, *values.shape[1:]), fill, values.dtype)])[self.positions]
+
+    def merge(self, parts: Array) -> Array:
+        """The inverse of `split`, where every row has a group."""
+        if self.positions.shape == (1, self.size):
+            return parts[0]
+        return parts.reshape(-1, *parts.shape[2:])[np.argsort(self.positions.ravel())[: self.size]]
+
+
+class Groups(NamedTuple):
+    """The rows of each group, and the observations that are `shared` because they see several groups."""
+
+    state: Rows
+    first_scores: Rows
+    later_scores: Rows
+    observations: Rows
+    shared: np.ndarray
+
+
+def find_groups(system: StateSpace, params: Any) -> Groups:
+    """The groups of a large system, if it has several of like size; otherwise all of it as one group.
+
+    They are read off the Jacobians at one arbitrary point. A link that is idle there is missed, which makes the
+    Gaussian approximation poorer and the guided filter noisier, but biases no filter.
+    """
+    template, first, later = outline(system, params)
+    size = sum(leaf.size for leaf in jax.tree.leaves(template))
+    found = _detected(*signature(system, params)) if size > LARGEST_WHOLE else None
+    return found or Groups(*(Rows.of(np.zeros(n), 1) for n in (size, first, later, 0)), np.zeros(0, int))  # type: ignore[call-arg]
+
+
+@functools.lru_cache(maxsize=64)
+def _detected(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Groups | None:
+    first, later = _probed(structure, shapes)
+    size, starting = first.state_jacobian.shape
+    # The nodes are the state, the later scores, and then the first scores.
+    moves, sees = (
+        np.hstack([later_part != 0, first_part != 0])
+        for later_part, first_part in (
+            (later.state_jacobian, first.state_jacobian),
+            (later.residual_jacobian, first.residual_jacobian),
+        )
+    )
+    nodes = moves.shape[1]
+    labels = connected_components(coo_array(np.pad(moves, [(0, nodes - size), (0, 0)])), directed=False)[1]
+    names, sizes = np.unique(labels[:size], return_counts=True)
+    count = len(names)
+    if count < 2 or count * sizes.max() > 2 * size:
+        return None
+    # A score that moves no state is dealt out evenly.
+    owners = np.where(np.isin(labels, names), np.searchsorted(names, labels), np.arange(nodes) % count)
+    seen = [np.unique(owners[row]) for row in sees]
+    observers = np.array([groups[0] if len(groups) == 1 else -1 for groups in seen], int)
+    parts = owners[:size], owners[nodes - starting :], owners[size : nodes - starting], observers
+    return Groups(*(Rows.of(part, count) for part in parts), np.flatnonzero(observers < 0))  # type: ignore[call-arg]
+
+
+def _probed(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[Linear, Linear]:
+    """The first and a later step, linearised with every datum present and every number arbitrary."""
+    rng, x64 = np.random.default_rng(0), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    leaves = [
+        (rng.uniform(0.3, 0.7, x.shape) if jnp.issubdtype(x.dtype, jnp.floating) else np.ones(x.shape)).astype(x.dtype)
+        for x in shapes
+    ]
+
+    @quick_jit
+    def linearised(system: StateSpace, params: Any) -> tuple[Linear, Linear]:
+        model = Linearised(system, params)
+        first, state, later = (
+            jnp.asarray(rng.uniform(0.1, 0.2, n)) for n in (model.first_scores, model.size, model.later_scores)
+        )
+        return model.first(first), model.later(jnp.ones((), int), 10 * state, later)
+
+    def run() -> tuple[Linear, Linear]:
+        with jax.enable_x64(x64):
+            return jax.device_get(linearised(*structure.unflatten(leaves)))
+
+    with ThreadPoolExecutor(1) as pool:  # a new thread is outside any trace that this one is in
+        return pool.submit(run).result()

@@ -1,0 +1,95 @@
+"""Real processes: joined by `jax.distributed`, and killed by signals."""
+
+import json
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import popjax as pj
+from tests import enumerated
+
+FIT = ["fit", enumerated.FILE, "--filter", "bootstrap", "--particles", 64]
+DYING = """
+import itertools, os, sys, time
+from popjax.cli import main
+from popjax.io import checkpoint
+
+number, last, calls, recall = int(sys.argv[1]), int(sys.argv[2]), itertools.count(), checkpoint.Checkpoint.recall
+
+def dying(*arguments):
+    if next(calls) == last:
+        os.kill(os.getpid(), number)
+        time.sleep(60)
+    return recall(*arguments)
+
+checkpoint.Checkpoint.recall, checkpoint.SECONDS_BETWEEN_WRITES = dying, 0.05
+main(sys.argv[3:])
+"""
+
+
+def start(*arguments, **environment):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=os.environ | environment
+    )
+
+
+def in_two_processes(*arguments):
+    """What each process prints."""
+    with socket.socket() as spare:
+        spare.bind(("127.0.0.1", 0))
+        joining = ["--coordinator", f"127.0.0.1:{spare.getsockname()[1]}", "--processes", 2]
+    processes = [start("-m", "popjax", *arguments, *joining, "--process-id", number) for number in (0, 1)]
+    try:
+        results = [process.communicate(timeout=600) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0, 0], results
+    return [printed for printed, _ in results]
+
+
+def test_one_filter_across_two_processes_is_unbiased(tmp_path):
+    (tmp_path / "params.json").write_text(json.dumps(enumerated.PARAMS))
+    options = ["--params", tmp_path / "params.json", "--particles", 16, "--replicates", 600]
+    first, second = in_two_processes("loglik", enumerated.FILE, *options)
+    ratios = np.exp(json.loads(first)["log_likelihood"]) / enumerated.forward_backward(**enumerated.PARAMS)[0]
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / len(ratios) ** 0.5 < 0.25
+    assert second == ""
+
+
+def test_a_fit_across_two_processes_gives_the_true_posterior(tmp_path):
+    first, second = in_two_processes(*FIT, "--out", tmp_path)
+    fit, exact = pj.load(tmp_path), enumerated.truth()
+    assert "passed its checks" in first
+    assert second == ""
+    assert fit.run["device"]["count"] == 2
+    assert enumerated.errors(fit.posterior, exact).max() < 4.5
+    assert abs(fit.posterior.log_evidence - exact.log_evidence) < 4 * fit.posterior.log_evidence_error
+
+
+@pytest.mark.parametrize("method", [[], pytest.param(["--method", "pmmh"], marks=pytest.mark.slow)], ids=str)
+def test_a_killed_fit_resumes_to_the_identical_summary_without_compiling_again(tmp_path, method):
+    def run(out, number=0, last=-1, **environment):
+        process = start("-c", DYING, number, last, *FIT, *method, "--out", tmp_path / out, "--resume", **environment)
+        log = process.communicate(timeout=600)[1]
+        assert process.returncode in ((128 + number, -number) if number else (0,)), log
+        assert "Traceback" not in log
+        return log
+
+    for number, last in ((signal.SIGINT, 1), (signal.SIGTERM, 5), (signal.SIGKILL, 9)):
+        run("broken", int(number), last)
+        assert not (tmp_path / "broken" / "run.json").exists()
+    # From here on both runs share a cache, which spares the second from compiling the report.
+    cache = (tmp_path / "broken" / "checkpoint" / "compiled").rename(tmp_path / "compiled")
+    log = run("broken", JAX_COMPILATION_CACHE_DIR=str(cache), JAX_DEBUG_LOG_MODULES="jax._src.compiler")
+    assert set(re.findall(r"cache (hit|miss) for 'jit_batched'", log, re.IGNORECASE)) == {"hit"}
+    run("unbroken", JAX_COMPILATION_CACHE_DIR=str(cache))
+    for name in ("summary.csv", "states.csv"):
+        assert (tmp_path / "broken" / name).read_text() == (tmp_path / "unbroken" / name).read_text()
