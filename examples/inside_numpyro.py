@@ -8,6 +8,7 @@ from numpyro.infer import MCMC, NUTS
 import popjax as pj
 
 system = pj.bind("model-1")
+kalman_filter = jax.jit(pj.filters.kalman_filter)
 
 
 def parameters():
@@ -15,11 +16,11 @@ def parameters():
 
 
 def gaussian_model():
-    numpyro.factor("counts", pj.filters.kalman_filter(system, parameters()).log_likelihood)
+    numpyro.factor("counts", kalman_filter(system, parameters()).log_likelihood)
 
 
 def particle_model():
-    pj.inference.particle_factor("counts", pj.filters.Filter("guided", 16), system, parameters())
+    pj.inference.particle_factor("counts", pj.filters.Filter("bootstrap", 256), system, parameters())
 
 
 draws = {}

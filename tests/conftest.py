@@ -1,7 +1,10 @@
+import signal
+
 import jax
 import pytest
 
 from benchmarks import reference
+from popjax.cli import main
 
 jax.config.update("jax_num_cpu_devices", 4)
 
@@ -19,3 +22,17 @@ def _compile_to_suit(request):
     jax.config.update("jax_disable_most_optimizations", getattr(request.module, "QUICK_TO_COMPILE", False))
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def run(capfd):
+    """Runs a command, and gives its exit status, output and errors."""
+
+    def run(*arguments):
+        handler = signal.getsignal(signal.SIGTERM)
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        signal.signal(signal.SIGTERM, handler)
+        return stop.value.code, *capfd.readouterr()
+
+    return run

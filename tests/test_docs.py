@@ -2,23 +2,35 @@
 
 import re
 import runpy
+import shlex
 from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import popjax as pj
 
 QUICK_TO_COMPILE = True
 ROOT = Path(__file__).parents[1]
-SET_UP, *FEATURES = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "features.md").read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("example", FEATURES, ids=range(len(FEATURES)))
-def test_each_feature_simulates_and_filters(example):
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+SET_UP, *FEATURES = blocks("docs/features.md", "python")
+
+
+@pytest.mark.parametrize("feature", FEATURES, ids=range(len(FEATURES)))
+def test_each_feature_simulates_and_filters(feature):
     names = {}
-    exec(SET_UP + example, names)
+    exec(SET_UP + feature, names)
     simulation = pj.simulate(names["model"], data=names["rain"], years=6)
     system = pj.bind(names["model"], simulation.data)
     params = system.space.read(simulation.params)
@@ -30,14 +42,14 @@ def test_each_feature_simulates_and_filters(example):
 
 
 def test_stochastic_volatility():
-    names = runpy.run_path(ROOT / "examples" / "stochastic_volatility.py")
+    names = example("stochastic_volatility")
     level = names["posterior"].params["level"]
     assert names["posterior"].converged
     assert abs(level.mean() - names["LEVEL"]) < 3 * level.std() < 2
 
 
 def test_inside_numpyro():
-    gaussian, particle = runpy.run_path(ROOT / "examples" / "inside_numpyro.py")["draws"].values()
+    gaussian, particle = example("inside_numpyro")["draws"].values()
     assert abs(gaussian.mean() - particle.mean()) < 0.4 * gaussian.std()
     assert 0.7 < particle.std() / gaussian.std() < 1.3
 
@@ -53,3 +65,30 @@ def test_a_custom_resampler_on_the_bench(tmp_path):
     )
     assert means.loc["kalman", "ess_per_second"] > 0
     assert len(bench_figure(table).axes) == 4
+
+
+@pytest.mark.slow
+def test_the_readme(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    exec(*blocks("README.md", "python"), names := {})
+    assert names["fit"].converged
+
+
+@pytest.mark.slow
+def test_the_tutorial(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    texts = blocks("docs/tutorial.md", "(?:csv|toml)")
+    for name, text in zip(("counts.csv", "ibex.toml", "plans.toml"), texts, strict=True):
+        Path(name).write_text(text)
+    for command in "".join(blocks("docs/tutorial.md", "sh")).splitlines():
+        assert run(*shlex.split(command)[1:])[0] == 0, command
+    exec(*blocks("docs/tutorial.md", "python"), names := {})
+    risk = pd.read_csv("ibex/risk.csv", index_col="scenario")["p_quasi_extinction"]
+    assert names["fit"].converged
+    assert risk["quota"] > risk["follow_the_count"] >= risk["no_harvest"]
+
+
+@pytest.mark.slow
+def test_harvest_policies():
+    risk = example("harvest_policies")["future"].risk(threshold=1000)
+    assert risk.loc["fixed quota", "p_quasi_extinction"] > risk.loc["follow the count", "p_quasi_extinction"]

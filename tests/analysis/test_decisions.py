@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import popjax as pj
+from popjax.analysis.forecast import _continued
 
 QUICK_TO_COMPILE = True
 MODEL = pj.Model(
@@ -33,9 +34,22 @@ def test_forecast_moments_match_the_closed_form(fit):
     future = fit.forecast(3, STEADY, draws=4000)
     phi, start = fit.posterior.params["phi"].ravel(), fit.posterior.paths["n"][0, :, -1].sum(-1)
     final, survey = (future.series(name).values[0, :, -1].astype(float) for name in ("population", "counts"))
-    assert final.mean() == pytest.approx(np.mean(start * (0.98 * phi * 1.25) ** 3), abs=4 * final.std() / 4000**0.5)
+    growth = 0.98 * phi * (1 + fit.posterior.params["births"][0].mean(1))  # each year repeats a fitted one's births
+    assert final.mean() == pytest.approx(np.mean(start * growth**3), abs=4 * final.std() / 4000**0.5)
     assert stats.ttest_1samp((survey - final / 2) ** 2 - final / 2, 0).pvalue > 1e-4
     assert future.series("yield")[0, :, 1].mean() == pytest.approx(0.02 * start.mean(), rel=0.03)
+
+
+def test_future_year_effects_follow_a_hierarchical_prior_or_else_repeat_fitted_years():
+    effects = {"flat": "Uniform(0, 1)", "random": "Normal(0, sigma)", "scaled": "sigma * Normal(0, 1)"}
+    priors = {"sigma": "Gamma(2, 1)"} | {name: pj.Prior(law, by="year") for name, law in effects.items()}
+    model = pj.Model(priors=priors, initial=1, processes=[], observations={"y": pj.observe.Poisson()})
+    fitted, longer = (pj.bind(model, {"y": {"year": range(years), "y": [1] * years}}) for years in (4, 5))
+    rng = np.random.default_rng(0)
+    params = _continued(fitted, longer, fitted.space.sample(rng, 2000) / 100, rng)
+    assert (params["flat"][-1] == params["flat"][:-1]).any(0).all()
+    for name in ("random", "scaled"):
+        assert stats.kstest(params[name][-1] / params["sigma"], "norm").pvalue > 1e-4
 
 
 def test_scenarios_share_their_random_numbers_and_rules_read_surveys(fit):

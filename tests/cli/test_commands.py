@@ -1,5 +1,4 @@
 import json
-import signal
 
 import arviz
 import numpy as np
@@ -7,22 +6,10 @@ import pandas as pd
 import pytest
 
 import popjax as pj
-from popjax.cli import main
 from popjax.io.modelfile import shipped_models
+from tests import enumerated
 
 TRUTH = shipped_models()["model-1"].with_suffix("") / "simulation.json"
-
-
-@pytest.fixture
-def run(capfd):
-    def run(*arguments):
-        handler = signal.getsignal(signal.SIGTERM)
-        with pytest.raises(SystemExit) as stop:
-            main([str(argument) for argument in arguments])
-        signal.signal(signal.SIGTERM, handler)
-        return stop.value.code, *capfd.readouterr()
-
-    return run
 
 
 def test_models_check_and_simulate(run, tmp_path):
@@ -124,3 +111,19 @@ def test_a_fit_from_command_to_forecast(run, tmp_path):
     risk = pd.read_csv(tmp_path / "risk.csv", index_col="scenario")
     assert risk.loc["cull", "p_quasi_extinction"] > 0.9 > 0.1 > risk.loc["none", "p_quasi_extinction"]
     assert "growth_rate" in run("demography", tmp_path)[1]
+
+
+@pytest.mark.slow
+def test_updating_and_comparing_saved_fits(run, tmp_path):
+    (tmp_path / "early.csv").write_text("\n".join(enumerated.FILE.with_suffix(".csv").read_text().splitlines()[:5]))
+    (tmp_path / "shy.toml").write_text(enumerated.FILE.read_text().replace("p = 0.6", "p = 0.3"))
+    early, updated, shy, whole = tmp_path / "early", tmp_path / "updated", tmp_path / "shy", enumerated.FILE.parent
+    assert run("fit", enumerated.FILE, "--data", tmp_path / "early.csv", "--out", early)[0] == 0
+    assert run("update", early, "--data", whole / "enumerated.csv", "--out", updated)[0] == 0
+    assert run("fit", tmp_path / "shy.toml", "--data", whole / "enumerated.csv", "--out", shy)[0] == 0
+    assert "different data" in run("compare", early, shy)[2]
+    assert run("compare", updated, shy, "--out", tmp_path)[0] == 0
+    table = pd.read_csv(tmp_path / "comparison.csv")
+    np.testing.assert_allclose(table["log_evidence"], [enumerated.truth(p).log_evidence for p in (0.6, 0.3)], atol=0.2)
+    assert table[["aic", "predictive_score"]].notna().all(axis=None)
+    assert "Averaged over" in run("forecast", updated, shy)[1]

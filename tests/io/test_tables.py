@@ -87,6 +87,14 @@ def test_mistakes_are_named_by_file_row_and_column(tmp_path, text, message):
         values(saved(tmp_path, text))
 
 
+def test_a_table_of_marked_animals_may_hold_notes_but_no_stray_numbers():
+    model = pj.Model(initial=1, processes=[], observations={"y": pj.observe.CaptureRecapture(0.5, recapture=0.5)})
+    table = {"release_year": [2001, 2002], "2002": [3, 0], "2003": [1, 4], "released": [10, 9], "by": ["net", "trap"]}
+    assert read_survey(model, {"y": table}).series["y"].values.tolist() == [[3, 1, 6], [0, 4, 5]]
+    with pytest.raises(pj.InputError, match="column '2OO4' is not a year"):
+        read_survey(model, {"y": table | {"2OO4": [1, 1]}})
+
+
 def test_a_count_settles_what_a_comma_means(tmp_path):
     model = pj.Model(initial=1, processes=[], observations={"y": pj.observe.Poisson()})
     assert values(saved(tmp_path, "year;y\n2001;1,325\n"), model)[0] == 1325

@@ -17,6 +17,7 @@ from popjax.model.draws import Random, Shape
 from popjax.model.laws import Law
 from popjax.model.parameters import Params
 from popjax.model.system import System
+from popjax.random.kernels import tuned_jit
 from popjax.random.numerics import count_limit
 
 
@@ -64,7 +65,7 @@ def explain_failure(
     def best_by_cell(t: Array, generation: Generation) -> dict[str, Array]:
         return {name: jnp.nanmax(density, axis=-1) for name, density in generation.state.measures.items()}
 
-    result = jax.device_get(jax.jit(lambda s, p: how.run(jnp.asarray(seed), s, p, best_by_cell))(system, params))
+    result = jax.device_get(tuned_jit(lambda s, p: how.run(jnp.asarray(seed), s, p, best_by_cell))(system, params))
     side = float(system.side_log_likelihood(params))
     if result.invalid.any() or np.isnan(side):
         try:

@@ -159,4 +159,6 @@ def _table(array: xr.DataArray, ess: np.ndarray) -> pd.DataFrame:
 
 def short(value: float) -> str:
     """A number for people to read."""
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}" if abs(value) < 0.1 else f"{value:#.3g}"
+    if abs(value) >= 100 or value % 1 == 0:
+        return f"{value:,.0f}"
+    return f"{value:.3g}" if abs(value) < 0.1 else f"{value:#.3g}"

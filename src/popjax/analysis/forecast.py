@@ -23,6 +23,8 @@ from popjax.model.processes import Block, Harvest
 from popjax.model.system import System, Year
 from popjax.random.kernels import quick_jit, tuned_jit
 
+_SOURCES = {True: "are drawn from their hierarchical priors", False: "are those of fitted years, picked at random"}
+
 
 @dataclass(frozen=True, repr=False)
 class Futures:
@@ -105,8 +107,9 @@ def forecast(fit: Fitted, years: int, scenarios: Mapping[str, Scenario], draws: 
             overrides = tuple((key, rate) for key, rate in scenario.rates.items() if key in model.priors)
             results.append(_futures(fit, dataclasses.replace(system, overrides=overrides), params, paths, words, idle))
         notes += [f"The survey '{s}' is left out, for want of its future covariates." for s in sorted(idle)]
-    timed = [name for name, p in fit.system.space.parameters.items() if {"year", "interval"} & set(p.coordinates)]
-    notes += [f"Future values of {', '.join(timed)} are drawn from their priors."] * bool(timed)
+    for hierarchical, source in _SOURCES.items():
+        timed = [name for name, p in fit.system.space.parameters.items() if p.timed and p.hierarchical == hierarchical]
+        notes += [f"Future values of {', '.join(timed)} {source}."] * bool(timed)
     shared = [
         name
         for name in results[0]
@@ -117,9 +120,18 @@ def forecast(fit: Fitted, years: int, scenarios: Mapping[str, Scenario], draws: 
 
 
 def _continued(fitted: System, longer: System, points: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """The fitted parameters, with those of future years drawn from their priors given the rest."""
-    extended = longer.space.sample(rng, len(points), given=fitted.space.split(points))
-    return {name: np.moveaxis(value, 0, -1) for name, value in longer.space.at(extended).params.items()}
+    """The fitted parameters, with values for the future years.
+
+    A prior that is not hierarchical has learnt nothing from the fitted years, so it is no guide to later ones.
+    """
+    params = longer.space.at(longer.space.sample(rng, len(points), given=fitted.space.split(points))).params
+    ahead = longer.steps - fitted.steps
+    years_back = rng.integers(max(fitted.steps - 1, 1), size=(len(points), ahead))
+    for name, parameter in fitted.space.parameters.items():
+        if parameter.timed and not parameter.hierarchical:
+            known = parameter.shape[0]
+            params[name][:, known:] = params[name][np.arange(len(points))[:, None], known - 1 - years_back]
+    return {name: np.moveaxis(value, 0, -1) for name, value in params.items()}
 
 
 def _futures(

@@ -52,7 +52,7 @@ def loglik(
     process_id: ProcessId = None,
 ) -> None:
     """Estimate the log likelihood at given parameters, and print it as JSON."""
-    with only_json():
+    with _native_output_aside():
         set_up(float64, devices, coordinator, processes, process_id)
         options = given(resampler=resampler, threshold=threshold, exact=exact)
         result = popjax.loglik(
@@ -74,7 +74,7 @@ def loglik(
 
 
 @contextlib.contextmanager
-def only_json() -> Iterator[None]:
+def _native_output_aside() -> Iterator[None]:
     """Send what native libraries print to standard error, so that standard output holds only the result."""
     sys.stdout.flush()
     saved = os.dup(1)
@@ -131,7 +131,6 @@ def fit(
     process_id: ProcessId = None,
 ) -> None:
     """Fit a model to its data, and write the posterior and a report."""
-    set_up(float64, devices, coordinator, processes, process_id)
     options = given(
         target_ess=target_ess,
         particles=particles,
@@ -143,7 +142,8 @@ def fit(
         use_prior=use_prior or None,
         smoothing=smoothing,
     )
-    with _caching_in(out):
+    with _native_output_aside(), _caching_in(out):
+        set_up(float64, devices, coordinator, processes, process_id)
         result = popjax.fit(
             model,
             tables(data),

@@ -1,6 +1,7 @@
 """A particle likelihood inside a NumPyro model. The Gaussian one needs nothing: put it in a `numpyro.factor`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,10 +18,12 @@ from popjax.model.statespace import StateSpace
 
 def particle_factor(name: str, how: Filter, system: StateSpace, params: Any) -> None:
     """Add a filter's likelihood estimate to a NumPyro model, which `PseudoMarginal` must then sample."""
-    numpyro.factor(
-        name,
-        jax.lax.stop_gradient(how(numpyro.prng_key(), system, jax.lax.stop_gradient(params)).log_likelihood),
-    )
+    numpyro.factor(name, _estimate(how, numpyro.prng_key(), system, params))
+
+
+@partial(jax.jit, static_argnums=0)  # NumPyro also runs a model outside `jit`, to set it up
+def _estimate(how: Filter, key: Array, system: StateSpace, params: Any) -> Array:
+    return how(key, system, jax.lax.stop_gradient(params)).log_likelihood
 
 
 class _State(NamedTuple):

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from popjax.errors import InputError, located, unknown
+from popjax.io.notation import is_number
 from popjax.io.table import Table, spelling
 from popjax.model.data import Request, Series
 
@@ -141,7 +142,8 @@ def _cohorts(table: Table) -> Series:
             f"{table.name}: it needs the columns 'release_year', one for each later year, and 'released' or 'never'."
         )
     for column in set(table.columns.values()) - {time, released, never, *later.values()}:
-        raise InputError(f"{table.name}: column '{table.header[column]}' is not a year. Rename or remove it.")
+        if any(is_number(table.grid[row][column]) for row in table.rows):  # a column of notes is harmless
+            raise InputError(f"{table.name}: column '{table.header[column]}' is not a year. Rename or remove it.")
     later, rows = dict(sorted(later.items())), dict[int, int]()
     for row in table.rows:
         if (earlier := rows.setdefault(year := table.year(row, time), row)) != row:

@@ -129,7 +129,7 @@ def _surveyed(system: System, data: Data, checked_from: int) -> System:
     jax.eval_shape(trace)
     first, later = found["first"], found["later"]
     timed = {"year", STATE[0], *model.requests}
-    timed |= {name for name, p in system.space.parameters.items() if {"year", "interval"} & set(p.coordinates)}
+    timed |= {name for name, p in system.space.parameters.items() if p.timed}
     layout = dataclasses.replace(
         system.layout,
         outputs=found["outputs"],
@@ -146,7 +146,7 @@ def _surveyed(system: System, data: Data, checked_from: int) -> System:
             years = released + 1 + np.arange(len(system.present[name]))
             _check_reads(system, data, found[name, "cohort"].reads, years, f"'{name}'")  # type: ignore[index]
     years = system.years[max(checked_from, 1) :]
-    _check_reads(system, data, later.reads, years, "the model")
+    _check_reads(system, data, later.reads, years, "a forecast" if checked_from else "the model")
     return dataclasses.replace(system, layout=layout)
 
 
@@ -188,9 +188,8 @@ def _check_reads(
         for step, cell in np.argwhere(gaps.reshape(len(years), -1) if len(years) else np.zeros((0, 0))):
             year = int(years[step]) - lag
             if name in system.values:
-                raise InputError(
-                    f"{data[name].place(year, cell)}: {reader} needs '{name}' for {year}. Fill in the gap."
-                )
+                cure = "Give it in a scenario, or in the table." if reader == "a forecast" else "Fill in the gap."
+                raise InputError(f"{data[name].place(year, cell)}: {reader} needs '{name}' for {year}. {cure}")
             raise InputError(
                 f"{reader} needs the parameter '{name}' for {year}, which it lacks. Check its `by` and lag."
             )

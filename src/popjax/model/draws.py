@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from popjax.errors import InputError
 from popjax.model import laws
 from popjax.model.laws import Law
-from popjax.random.numerics import by_particle, floats
+from popjax.random.numerics import by_particle, floats, summed
 from popjax.random.scores import normal_scores, random_bits
 
 Shape = tuple[int, ...]
@@ -215,5 +215,5 @@ class Replayed(Draw):
         if law.log_density is None:
             raise InputError("particle Gibbs needs the `log_density` of every Law. Add it, or use PMMH.")
         value = next(self.values)
-        self.log_density += law.log_density(value, *arguments).reshape(-1, self.particles).sum(0)
+        self.log_density += summed(law.log_density(value, *arguments).reshape(-1, self.particles))
         return value

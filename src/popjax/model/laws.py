@@ -10,7 +10,8 @@ from jax.scipy import stats
 from jax.scipy.special import ndtr
 
 from popjax import random
-from popjax.random.quantiles import split_by_binomials
+from popjax.random.numerics import summed
+from popjax.random.quantiles import split_by_binomials, thinned
 
 
 def root(variance: Array) -> Array:
@@ -52,26 +53,20 @@ class _MultinomialLaw(_CountLaw):
         return split_by_binomials(BINOMIAL.gaussian, score, *arguments)
 
 
-def _binomial_quantile(score: Array, n: Array, p: Array, exact: bool = False) -> Array:
-    # A deterministic block can leave a fraction of an animal, which then moves by its expectation.
-    whole = jnp.floor(n)
-    return random.binomial_quantile(score, whole, p, exact=exact) + (n - whole) * p
-
-
 def _binomial_log_density(value: Array, n: Array, p: Array) -> Array:
     return random.binomial_log_density(jnp.round(value - n % 1 * p), jnp.floor(n), p)
 
 
 def _multinomial_quantile(scores: Array, n: Array, shares: Array, exact: bool = False) -> Array:
-    return split_by_binomials(partial(_binomial_quantile, exact=exact), scores, n, shares)
+    return split_by_binomials(partial(thinned, exact=exact), scores, n, shares)
 
 
 def _multinomial_log_density(value: Array, n: Array, shares: Array) -> Array:
-    return jnp.where(value.sum(0) == n, random.multinomial_log_density(value, shares), -jnp.inf)
+    return jnp.where(summed(value) == n, random.multinomial_log_density(value, shares), -jnp.inf)
 
 
 def _multinomial_mean(n: Array, shares: Array) -> Array:
-    total = shares.sum(0)
+    total = summed(shares)
     return n * shares / jnp.where(total > 0, total, 1.0)
 
 
@@ -80,7 +75,7 @@ def _normal_log_density(value: Array, mean: Array, sd: Array) -> Array:
     return jnp.where(sd == 0, certain, stats.norm.logpdf(value, mean, sd))
 
 
-BINOMIAL = _CountLaw(_binomial_quantile, lambda n, p: n * p, lambda n, p: n * p * (1 - p), _binomial_log_density)
+BINOMIAL = _CountLaw(thinned, lambda n, p: n * p, lambda n, p: n * p * (1 - p), _binomial_log_density)
 POISSON = _CountLaw(random.poisson_quantile, lambda rate: rate, lambda rate: rate, random.poisson_log_density)
 NEGATIVE_BINOMIAL = _CountLaw(
     random.negative_binomial_quantile,
@@ -91,7 +86,7 @@ NEGATIVE_BINOMIAL = _CountLaw(
 MULTINOMIAL = _MultinomialLaw(
     _multinomial_quantile,
     _multinomial_mean,
-    lambda n, shares: _multinomial_mean(n, shares) * (1 - shares / shares.sum(0)),
+    lambda n, shares: _multinomial_mean(n, shares) * (1 - shares / summed(shares)),
     _multinomial_log_density,
 )
 NORMAL = Law(

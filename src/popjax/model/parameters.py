@@ -13,7 +13,7 @@ from jax import Array
 from popjax.errors import InputError, located, unknown
 from popjax.model.bijections import bijection_for
 from popjax.model.priors import Prior, gamma_based_draws
-from popjax.random.kernels import quick_jit
+from popjax.random.kernels import quick_jit, tuned_jit
 from popjax.random.numerics import batches
 
 Params = dict[str, Any]
@@ -25,6 +25,13 @@ class Parameter(NamedTuple):
     prior: Prior
     coordinates: dict[str, tuple[Any, ...]]
     """The labels along each axis."""
+
+    hierarchical: bool = False
+    """Whether its prior depends on other parameters."""
+
+    @property
+    def timed(self) -> bool:
+        return bool({"year", "interval"} & set(self.coordinates))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -69,7 +76,7 @@ class ParameterSpace:
         self._free_shapes: dict[str, tuple[int, ...]] = {}
         self._fixed_laws: dict[str, Any] = {}
         self._complete = quick_jit(jax.vmap(self._sample_rest))
-        self._constrain_all = jax.jit(jax.vmap(self._constrained))
+        self._constrain_all = tuned_jit(jax.vmap(self._constrained))
         jax.eval_shape(lambda: self._declare(priors, coordinates or {}))
         self.size = sum(map(math.prod, self._free_shapes.values()))
 
@@ -85,7 +92,7 @@ class ParameterSpace:
                 with jax.ensure_compile_time_eval():  # so that NumPyro can check constant arguments
                     resolved = prior.resolved(self._aligned(name, params))
                 law = resolved.distribution
-                if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(law)):
+                if not _is_traced(law):
                     self._fixed_laws[name] = law
                 if law.support.is_discrete:
                     raise InputError("parameters must be continuous. Put a discrete unknown in the state.")
@@ -93,6 +100,8 @@ class ParameterSpace:
                 if not by:
                     axes = {f"{name}_dim_{axis}": tuple(range(size)) for axis, size in enumerate(shape)}
                     self.parameters[name] = Parameter(prior, axes)
+                hierarchical = _is_traced((law, resolved.shift, resolved.scale))
+                self.parameters[name] = self.parameters[name]._replace(hierarchical=hierarchical)
                 wanted = self.parameters[name].shape
                 if len(shape) > len(wanted) or any(
                     a not in (1, b) for a, b in zip(shape[::-1], wanted[::-1], strict=False)
@@ -222,6 +231,10 @@ class ParameterSpace:
             )
 
         return {n: nest(np.asarray(params[n]), list(p.coordinates.values())) for n, p in self.parameters.items()}
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def by_label(value: Any, axes: list[tuple[Any, ...]]) -> Any:

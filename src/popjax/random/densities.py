@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from popjax.random.numerics import floats
+from popjax.random.numerics import floats, summed
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -91,7 +91,7 @@ def negative_binomial_log_density(count: ArrayLike, mean: ArrayLike, size: Array
 def multinomial_log_density(counts: ArrayLike, probabilities: ArrayLike) -> Array:
     """Log probability of `counts` given their total. Categories lie on the first axis of both."""
     counts, probabilities = jnp.broadcast_arrays(*floats(counts, probabilities))
-    n = counts.sum(0)
-    cells = -factorial_remainder(counts) - half_deviance(counts, n * probabilities / probabilities.sum(0))
+    n = summed(counts)
+    cells = -factorial_remainder(counts) - half_deviance(counts, n * probabilities / summed(probabilities))
     valid = (probabilities >= 0) & jnp.isfinite(probabilities)
-    return factorial_remainder(n) + _guarded(cells, counts, valid).sum(0)
+    return factorial_remainder(n) + summed(_guarded(cells, counts, valid))

@@ -1,4 +1,4 @@
-"""The CPU-only tuning of compiled code, all behind `tuned_for_cpu`. None of it changes what is computed."""
+"""The CPU-only tuning of compiled code, all behind `tuned_for_cpu`."""
 
 import functools
 from collections.abc import Callable
@@ -29,10 +29,13 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     return call
 
 
+# The library fusions that this turns off are slow here, and in JAX 0.10 they can get a sum of products wrong.
+_NO_LIBRARY_FUSIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+
 def tuned_jit(function: Callable[..., Any], **options: Any) -> Any:
     """`jax.jit` for an outermost call, with the widest vectors that the processor has."""
-    tuning = _understood(xla_cpu_prefer_vector_width=512, xla_cpu_experimental_ynn_fusion_type="")
-    return jax.jit(function, compiler_options=tuning, **options)
+    return jax.jit(function, compiler_options=_understood(xla_cpu_prefer_vector_width=512), **options)
 
 
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -48,6 +51,7 @@ def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
 
 def _understood(**tuning: Any) -> dict[str, Any]:
     """Those of these CPU compiler options that this XLA has. They come and go between its releases."""
+    tuning |= _NO_LIBRARY_FUSIONS
     return {name: value for name, value in tuning.items() if tuned_for_cpu() and _accepts(name, value)}
 
 

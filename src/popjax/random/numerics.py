@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from popjax.random.kernels import kernel
+
 
 def floats(*values: ArrayLike) -> list[Array]:
     """The values as arrays of JAX's default float type."""
@@ -40,14 +42,26 @@ def _anywhere_batched(axis_size: int, in_batched: list[bool], flags: Array) -> t
     return anywhere(flags), False
 
 
+_long_sum = kernel(lambda values, axis: values.sum(axis, keepdims=True), static_argnums=1)
+
+
 def add_up(values: Array, axes: Iterable[int]) -> Array:
-    """`values.sum(axes, keepdims=True)`. Short axes are unrolled, which fuses where a CPU reduction does not."""
+    """`values.sum(axes, keepdims=True)`, for every sum over classes.
+
+    Short axes are unrolled, which fuses where a CPU reduction does not. Long ones are summed apart from what made
+    them, because JAX 0.10's default CPU options can get `(x * broadcast).sum(0)` wrong in a caller's own `jit`.
+    """
     for axis in axes:
         if values.shape[axis] > 16:
-            values = values.sum(axis, keepdims=True)
+            values = _long_sum(values, axis)
         elif values.shape[axis] > 1:
             values = functools.reduce(lax.add, (lax.index_in_dim(values, i, axis) for i in range(values.shape[axis])))
     return values
+
+
+def summed(values: Array, axis: int = 0) -> Array:
+    """`values.sum(axis)`, by `add_up`."""
+    return jnp.squeeze(add_up(values, [axis]), axis) if values.shape[axis] else values.sum(axis)
 
 
 def by_particle(values: Array) -> Array:

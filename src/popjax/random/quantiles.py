@@ -46,22 +46,29 @@ def _large_mean(score: Array, mean: Array, p: Array | float) -> Array:
 @partial(kernel, static_argnames="exact")
 def binomial_quantile(score: ArrayLike, n: ArrayLike, p: ArrayLike, *, exact: bool = False) -> Array:
     """The number of successes in `n` trials of probability `p`, at `score`."""
+    n = jnp.asarray(n, dtype=float)
+    return thinned(score, jnp.where(n == jnp.floor(n), n, jnp.nan), p, exact=exact)
+
+
+@partial(kernel, static_argnames="exact")
+def thinned(score: ArrayLike, n: ArrayLike, p: ArrayLike, *, exact: bool = False) -> Array:
+    """`binomial_quantile`, but a fraction of a trial, as a deterministic block may leave, adds its expectation."""
     score, n, p = _constants(score, n, p)
     # Count the rarer outcome. The score is mirrored too, so that the result still rises with it.
     mirrored, rare = p > 0.5, jnp.minimum(p, 1 - p)
 
     def valid() -> Array:
-        return (n >= 0) & (n < count_limit()) & (n == jnp.floor(n)) & (rare >= 0)
+        return (n >= 0) & (n < count_limit()) & (rare >= 0)
 
     def quantile(invert: Inverter) -> Array:
-        count = jnp.minimum(invert(jnp.where(mirrored, -score, score), n * rare, rare), n)
-        return jnp.where(valid(), jnp.where(mirrored, n - count, count), jnp.nan)
+        whole = jnp.floor(n)
+        count = jnp.minimum(invert(jnp.where(mirrored, -score, score), whole * rare, rare), whole)
+        return jnp.where(valid(), jnp.where(mirrored, whole - count, count) + (n - whole) * p, jnp.nan)
 
     if exact:
-        return quantile(
-            partial(full_sum, wanted=valid(), log_mass=lambda k: densities.binomial_log_density(k, n, rare))
-        )
-    return _fast(quantile, score, n * rare)
+        log_mass = partial(densities.binomial_log_density, n=jnp.floor(n), p=rare)
+        return quantile(partial(full_sum, wanted=valid(), log_mass=log_mass))
+    return _fast(quantile, score, jnp.floor(n) * rare)
 
 
 @partial(kernel, static_argnames="exact")

@@ -57,7 +57,7 @@ def _optional(analysis: Future[Any], section: Callable[[Any, Fitted], dict[str, 
     try:
         return section(analysis.result(), fit)
     except InputError as error:
-        return {"missing": str(error).removeprefix("scenario 'no change': ")}
+        return {"missing": str(error).rpartition(": ")[2]}  # without the path of a file, since the page may be shared
 
 
 def _analyses(fit: Fitted, pool: ThreadPoolExecutor) -> dict[str, Future[Any]]:

@@ -40,7 +40,8 @@ def against_data(
         )
         unknown = (unknown | system.model.surveys[name].joint) & np.isnan(data).all(1)
         for j, label in enumerate(labels):
-            title = f"{name}: {label}" if label else name
+            by = system.classes.ordered(system.model.surveys[name].by)
+            title = f"{name}: {by[0]} {label}" if by and label.isdigit() else f"{name}: {label}" if label else name
             cells.append((title, data[:, j], np.where(unknown[:, None], np.nan, draws[name][:, j])))
     cells = [cell for cell in cells if np.isfinite(cell[1]).sum() > 1] or cells
     figure, axes = panels([cell[0] for cell in cells], notes)

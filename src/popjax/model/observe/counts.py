@@ -19,6 +19,7 @@ from popjax.model.draws import Random
 from popjax.model.observe.base import Observation, Working
 from popjax.model.processes.base import stacked
 from popjax.random.densities import deviance_ratio, factorial_remainder
+from popjax.random.numerics import summed
 
 _LEAST_MEAN = 0.01
 
@@ -167,7 +168,7 @@ class Multinomial(Observation):
     def log_density(self, observed: Array, arguments: tuple[Array]) -> Array:
         weights = _categories(arguments[0])
         nobody = jnp.where(observed.sum() > 0, -jnp.inf, 0.0)
-        empty = weights.sum(0) == 0
+        empty = summed(weights) == 0
         return jnp.where(empty, nobody, random.multinomial_log_density(_categories(observed), weights + empty))
 
     def working(self, observed: Array, arguments: tuple[Array]) -> Working:
@@ -176,11 +177,11 @@ class Multinomial(Observation):
         return form._replace(offset=form.offset + factorial_remainder(observed.sum()) / observed.size)
 
     def mean(self, observed: Array, arguments: tuple[Array]) -> Array:
-        return observed.sum() * arguments[0] / jnp.maximum(_categories(arguments[0]).sum(0), 1e-30)
+        return observed.sum() * arguments[0] / jnp.maximum(summed(_categories(arguments[0])), 1e-30)
 
     def sample(self, draw: Random, observed: Array, arguments: tuple[Array]) -> Array:
         weights = _categories(arguments[0])
-        return draw.multinomial(observed.sum() * (weights.sum(0) > 0), weights).reshape(*observed.shape[:-1], -1)
+        return draw.multinomial(observed.sum() * (summed(weights) > 0), weights).reshape(*observed.shape[:-1], -1)
 
 
 def _categories(values: Array) -> Array:

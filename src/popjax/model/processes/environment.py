@@ -11,6 +11,7 @@ from popjax.errors import InputError
 from popjax.model.context import Context, Rate
 from popjax.model.draws import Draw
 from popjax.model.processes.base import Block, Matrix, square, stacked
+from popjax.random.numerics import add_up, summed
 
 
 def _each(context: Context, rates: Rate | Sequence[Rate]) -> list[Array]:
@@ -24,7 +25,7 @@ def _as_matrices(matrix: np.ndarray, rank: int) -> np.ndarray:
 
 def _times(left: Array, right: Array) -> Array:
     """The product of matrices held on the first two axes."""
-    return (left[:, :, None] * right[None]).sum(1)
+    return summed(left[:, :, None] * right[None], 1)
 
 
 def _cholesky(matrix: Array) -> Array:
@@ -73,7 +74,7 @@ class Environment(Block):
                 return spread + _times(_times(power, spread), jnp.swapaxes(power, 0, 1)), _times(power, power)
 
             spread = lax.fori_loop(0, 16, double, (loading[:, None] * loading[None], step))[0]
-            state = (_cholesky(spread + 1e-6 * identity) * state[None]).sum(1)
+            state = summed(_cholesky(spread + 1e-6 * identity) * state[None], 1)
         self._publish(context, state)
 
     def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
@@ -107,10 +108,10 @@ class Environment(Block):
         flat = shock.reshape(-1, draw.particles)
         if isinstance(self.correlation, list | tuple | np.ndarray):
             factor = _cholesky(square(context, self.correlation, len(flat)))
-            flat = (factor.reshape(len(flat), len(flat), -1) * flat).sum(1)
+            flat = summed(factor.reshape(len(flat), len(flat), -1) * flat, 1)
         elif self.correlation is not None:
             shared = _each(context, self.correlation)[0].reshape(-1)  # type: ignore[arg-type]
-            average = flat.mean(0)
+            average = summed(flat) / len(flat)
             flat = jnp.sqrt(1 - shared) * (flat - average) + jnp.sqrt(1 + (len(flat) - 1) * shared) * average
         return flat.reshape(shock.shape) * self._per_name(context, self.sd)
 
@@ -146,15 +147,15 @@ class MarkovChain(Block):
         self._enter(self._source(draw), context, shares)
 
     def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
-        self._enter(draw, context, (context.memory[self.variable][:, None] * self._chances(context)).sum(0))
+        self._enter(draw, context, summed(context.memory[self.variable][:, None] * self._chances(context)))
         return counts
 
     def _chances(self, context: Context) -> Array:
         table = square(context, self.matrix, len(self.values))
-        return table / table.sum(1, keepdims=True)
+        return table / add_up(table, [1])
 
     def _enter(self, draw: Draw, context: Context, shares: Array) -> None:
         # The regime is held as indicators, so that its mean is linear in every reading.
         regime = draw.multinomial(jnp.ones((*context.classes.shape_by(self.by), 1)), shares)
         context.memory[self.variable] = regime
-        context.record(self.variable, (regime * stacked(_each(context, list(self.values)))).sum(0))
+        context.record(self.variable, summed(regime * stacked(_each(context, list(self.values)))))

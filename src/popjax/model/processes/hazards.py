@@ -11,6 +11,7 @@ from popjax.model.context import Context, Rate
 from popjax.model.draws import Draw
 from popjax.model.processes.base import Block, arrow, stacked
 from popjax.model.processes.movement import arrivals, at_home
+from popjax.random.numerics import summed
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def _chances_with_moves(context: Context, exposure: Mapping[str, Array], deaths:
     sites, causes = context.classes.shape[axis + 1], len(deaths)
     home = at_home(sites, axis, len(context.classes.shape) + 1)
     flows = sum(jnp.swapaxes(target.mask[None], 0, axis) * (source.mask * value) for source, target, value in moves)
-    flows = flows - home * (jnp.sum(flows, axis=0) + sum(deaths))
+    flows = flows - home * (summed(flows) + sum(deaths))
     # One generator for each other class and particle: rows are origins, and the dead stay dead.
     generator = jnp.moveaxis(stacked([*deaths, *flows]), (axis, 0), (-2, -1))
     generator = jnp.pad(generator, [(0, 0)] * (generator.ndim - 2) + [(causes, 0), (0, 0)])
@@ -68,6 +69,6 @@ def _exponential(generator: Array) -> Array:
     """
 
     def square(_: int, change: Array) -> Array:
-        return 2 * change + (change[..., None] * change[..., None, :, :]).sum(-2)
+        return 2 * change + summed(change[..., None] * change[..., None, :, :], -2)
 
     return lax.fori_loop(0, 24, square, generator / 2**24) + jnp.eye(generator.shape[-1])

@@ -11,7 +11,7 @@ from popjax.model.classes import Selector
 from popjax.model.context import Context, Rate
 from popjax.model.draws import Draw
 from popjax.model.processes.base import Block, Matrix, square
-from popjax.random.numerics import add_up
+from popjax.random.numerics import add_up, summed
 
 
 def at_home(sites: int, axis: int, rank: int) -> np.ndarray:
@@ -26,7 +26,7 @@ def arrivals(outcomes: Array, axis: int) -> Array:
 
 def _by_pair(context: Context, rows: Matrix, home: np.ndarray) -> Array:
     """A table from rows to columns, with its columns on the first axis and its rows where `home` has origins."""
-    return (square(context, rows, len(home)) * home[:, None]).sum(0)
+    return summed(square(context, rows, len(home)) * home[:, None])
 
 
 @dataclass(frozen=True)
@@ -77,5 +77,5 @@ class Movement(Block):
         if self.rate is None:
             return jnp.where(home, weights if self.stay is None else context.amount(self.stay), weights)
         rate, weights = context.probability(self.rate), jnp.where(home, 0.0, weights)
-        total = weights.sum(0)
+        total = summed(weights)
         return jnp.where(home, jnp.where(total > 0, 1 - rate, 1.0), rate * weights / jnp.where(total > 0, total, 1.0))

@@ -13,6 +13,7 @@ from popjax.model.context import Context, Rate, check_range
 from popjax.model.draws import Draw
 from popjax.model.processes.base import Block, arrow, stacked
 from popjax.random.kernels import kernel
+from popjax.random.numerics import add_up
 
 
 def _split_last(values: Array, axis: int) -> tuple[Array, Array]:
@@ -95,5 +96,5 @@ class Transition(Block):
         after = outcomes[-1]
         context.record(self.record, counts - after)
         for source, target, slot in plan:
-            after = source.moved_to(target).add(after, source.take(outcomes[slot]).sum(target.axes, keepdims=True))
+            after = source.moved_to(target).add(after, add_up(source.take(outcomes[slot]), target.axes))
         return after
