@@ -9,8 +9,8 @@ import pytest
 import popjax as pj
 from popjax.filters.groups import find_groups
 from popjax.filters.kalman import gaussian_log_likelihood
+from popjax.random.kernels import quick_jit
 
-QUICK_TO_COMPILE = True
 SITES = 33
 MODEL = pj.Model(
     classes={"age": ["young", "adult"], "site": SITES},
@@ -36,8 +36,8 @@ def test_sites_are_groups_unless_animals_move_between_them(system):
 
 
 def test_by_group_the_likelihood_is_near_the_exact_one_and_the_guided_filter_is_unbiased(system):
-    exact = jax.jit(pj.filters.kalman_filter)(system, {})
-    assert jax.jit(gaussian_log_likelihood)(system, {}) == pytest.approx(float(exact.log_likelihood), abs=0.2)
-    guided = jax.jit(jax.vmap(lambda key: pj.filters.Filter("guided", 64)(key, system, {}).log_likelihood))
+    exact = quick_jit(pj.filters.kalman_filter)(system, {})
+    assert quick_jit(gaussian_log_likelihood)(system, {}) == pytest.approx(float(exact.log_likelihood), abs=0.2)
+    guided = quick_jit(jax.vmap(lambda key: pj.filters.Filter("guided", 64)(key, system, {}).log_likelihood))
     ratios = np.exp(np.asarray(guided(jax.random.split(jax.random.key(0), 400)), float) - float(exact.log_likelihood))
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / 400**0.5 < 0.3

@@ -36,14 +36,20 @@ def tasks(problem):
     }
 
 
-def test_every_filter_and_sampler_lowers_for_cuda_with_no_host_callback(monkeypatch):
+SAMPLERS = ["correlated", "gradient", "paths", "sis", "labels", "gibbs", "mle"]
+
+
+@pytest.mark.parametrize(
+    "name", ["bootstrap", "auxiliary", "guided", "kalman", *(pytest.param(s, marks=pytest.mark.slow) for s in SAMPLERS)]
+)
+def test_every_filter_and_sampler_lowers_for_cuda_with_no_host_callback(name, monkeypatch):
     system = pj.bind(enumerated.MODEL, enumerated.DATA)
-    problem = Problem(system, system.space)
-    jax.clear_caches()
+    task, *inputs = tasks(Problem(system, system.space))[name]
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    for name, (task, *inputs) in tasks(problem).items():
-        text = jax.export.export(jax.jit(task), platforms=["cuda"])(system, *inputs).mlir_module()
-        assert "stablehlo.while" in text, name
-    # `jax.export` refuses a host callback outright, so the loop above cannot pass with one.
+    text = jax.export.export(jax.jit(task), platforms=["cuda"])(system, *inputs).mlir_module()
+    assert "stablehlo.while" in text
+
+
+def test_exporting_refuses_a_host_callback_so_the_test_above_cannot_pass_with_one():
     with pytest.raises(NotImplementedError, match="callback"):
         jax.export.export(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)), platforms=["cpu"])(np.float32(1))

@@ -64,7 +64,7 @@ def find_groups(system: StateSpace, params: Any) -> Groups:
     template, first, later = outline(system, params)
     size = sum(leaf.size for leaf in jax.tree.leaves(template))
     found = _detected(*signature(system, params)) if size > LARGEST_WHOLE else None
-    return found or Groups(*(Rows.of(np.zeros(n), 1) for n in (size, first, later, 0)), np.zeros(0, int))  # type: ignore[call-arg]
+    return found or _grouped([np.zeros(rows, int) for rows in (size, first, later, 0)], 1)
 
 
 @functools.lru_cache(maxsize=64)
@@ -89,8 +89,12 @@ def _detected(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Group
     owners = np.where(np.isin(labels, names), np.searchsorted(names, labels), np.arange(nodes) % count)
     seen = [np.unique(owners[row]) for row in sees]
     observers = np.array([groups[0] if len(groups) == 1 else -1 for groups in seen], int)
-    parts = owners[:size], owners[nodes - starting :], owners[size : nodes - starting], observers
-    return Groups(*(Rows.of(part, count) for part in parts), np.flatnonzero(observers < 0))  # type: ignore[call-arg]
+    return _grouped([owners[:size], owners[nodes - starting :], owners[size : nodes - starting], observers], count)
+
+
+def _grouped(owners: list[np.ndarray], count: int) -> Groups:
+    state, first, later, observations = (Rows.of(part, count) for part in owners)
+    return Groups(state, first, later, observations, np.flatnonzero(owners[-1] < 0))
 
 
 def _probed(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[Linear, Linear]:

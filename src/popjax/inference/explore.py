@@ -13,7 +13,7 @@ from popjax.inference.variational import variational_points
 
 _MANY = 30
 TOO_MANY = f"one proposal cannot cover over {_MANY} parameters"
-_WARM_UP, _KEPT = 20, 40
+_WARM_UP, _KEPT = 20, 20
 
 
 def has_many(problem: Problem) -> bool:

@@ -37,7 +37,7 @@ def with_slopes(problem: Problem, points: np.ndarray) -> Cloud:
     points = points.astype(jax.dtypes.canonicalize_dtype(float)).astype(float)
     batch = min(problem.batch("gaussian"), math.ceil(CHAINS / problem.runner.workers))
     found = problem.runner.map(Gradient(problem.space), problem.system, (points,), batch)
-    usable = np.isfinite(found["slope"]).all(1)
+    usable = np.isfinite(found["slope"].sum(1))
     return Cloud.of(
         points,
         np.zeros((len(points), 2), np.uint32),

@@ -91,10 +91,11 @@ class Chains:
 def run_pmmh(chains: Chains, start: np.ndarray, target_ess: float, most_iterations: int, method: str) -> Posterior:
     """Warm up, adapting the proposal to the chains' draws; then freeze it and sample."""
     problem, seen = chains.problem, [start]
-    rounds = 1 if chains.screen else _WARM_UP_ROUNDS  # `start` already follows the posterior that a screen suits
+    # `start` already follows the posterior that a screen suits, so its chains have only the filter to settle to.
+    rounds, length = (1, _ROUND // 2) if chains.screen else (_WARM_UP_ROUNDS, _ROUND)
     for done in range(rounds):
         problem.runner.progress("Warming up chains", done / rounds)
-        seen += [chains.advance().points for _ in range(_ROUND)]
+        seen += [chains.advance().points for _ in range(length)]
         if not chains.screen:
             chains.walker.mixture = fit_mixture(problem.rng, np.concatenate(seen)).widened()
     (chains.screen or chains.walker).adapting, chains.accepted, chains.proposed = False, 0, 0

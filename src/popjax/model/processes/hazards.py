@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -53,7 +54,9 @@ def _chances_with_moves(context: Context, exposure: Mapping[str, Array], deaths:
     axis = min(axes)[0]
     sites, causes = context.classes.shape[axis + 1], len(deaths)
     home = at_home(sites, axis, len(context.classes.shape) + 1)
-    flows = sum(jnp.swapaxes(target.mask[None], 0, axis) * (source.mask * value) for source, target, value in moves)
+    flows: Any = sum(
+        jnp.swapaxes(target.mask[None], 0, axis) * (source.mask * value) for source, target, value in moves
+    )
     flows = flows - home * (summed(flows) + sum(deaths))
     # One generator for each other class and particle: rows are origins, and the dead stay dead.
     generator = jnp.moveaxis(stacked([*deaths, *flows]), (axis, 0), (-2, -1))

@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 import popjax as pj
+from popjax.random.kernels import quick_jit
 
-QUICK_TO_COMPILE = True
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def blocks(page, language):
@@ -35,7 +35,7 @@ def test_each_feature_simulates_and_filters(feature):
     system = pj.bind(names["model"], simulation.data)
     params = system.space.read(simulation.params)
     assert (simulation.states["n"] >= 0).all()
-    assert np.isfinite(jax.jit(pj.filters.kalman_filter)(system, params).log_likelihood)
+    assert np.isfinite(quick_jit(pj.filters.kalman_filter)(system, params).log_likelihood)
     assert jax.eval_shape(pj.filters.Filter("guided", 8), jax.random.key(0), system, params).ess.shape == (
         system.steps,
     )
@@ -48,12 +48,14 @@ def test_stochastic_volatility():
     assert abs(level.mean() - names["LEVEL"]) < 3 * level.std() < 2
 
 
+@pytest.mark.slow
 def test_inside_numpyro():
     gaussian, particle = example("inside_numpyro")["draws"].values()
     assert abs(gaussian.mean() - particle.mean()) < 0.4 * gaussian.std()
     assert 0.7 < particle.std() / gaussian.std() < 1.3
 
 
+@pytest.mark.slow
 def test_a_custom_resampler_on_the_bench(tmp_path):
     from popjax.report.bench import bench_figure
 
