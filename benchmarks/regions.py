@@ -11,7 +11,8 @@ from benchmarks import reference
 
 def many_regions(copies, years=27):
     """The model with each region `copies` times over, its parameters, and a survey simulated from them."""
-    model, (real, params) = pj.load_model("grey-seal"), reference.seal_survey(folder=reference.SIMULATED_SEAL)
+    model = pj.load_model("grey-seal")
+    (real, params) = reference.seal_survey(folder=reference.SIMULATED_SEAL)
     pups, estimate = real["pups"], real["estimate"]
     regions = {f"{name}_{copy}": name for copy in range(copies) for name in model.classes["region"]}
     chi = pj.Prior(f"{[5000, 1250, 3750, 10000] * copies} * Gamma(4, 1)", by="region")
@@ -19,10 +20,7 @@ def many_regions(copies, years=27):
         model, classes=model.classes | {"region": list(regions)}, priors=model.priors | {"chi": chi}
     )
     counts = {region: np.resize(pups[name], years) for region, name in regions.items()}
-    data = {
-        "pups": {"year": pups.index[0] + np.arange(years), **counts},
-        "estimate": estimate * [copies, 1, copies],
-    }
+    data = {"pups": {"year": pups.index[0] + np.arange(years), **counts}, "estimate": estimate * [copies, 1, copies]}
     params["chi"] = {region: params["chi"][name] for region, name in regions.items()}
     return model, params, pj.simulate(model, params, data).data
 

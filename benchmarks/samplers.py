@@ -12,12 +12,7 @@ SIZE = 2**20
 
 def main():
     rng, key = np.random.default_rng(0), jax.random.key(0)
-    for law, low, high in (
-        ("binomial", 500, 5000),
-        ("binomial", 5, 50),
-        ("poisson", 500, 5000),
-        ("poisson", 1, 15),
-    ):
+    for law, low, high in (("binomial", 500, 5000), ("binomial", 5, 50), ("poisson", 500, 5000), ("poisson", 1, 15)):
         n = rng.integers(low, high, SIZE)
         arguments = (n, np.full(SIZE, 0.9)) if law == "binomial" else (n,)
         mean, variance = (0.9 * n, 0.09 * n) if law == "binomial" else (n, n)

@@ -28,7 +28,8 @@ def cpp_filter(case):
         subprocess.run(["g++", *flags, Path(__file__).with_suffix(".cpp"), "-o", f"{folder}/seal.so"], check=True)
         run = ctypes.CDLL(f"{folder}/seal.so").seal_filter
     doubles = np.ctypeslib.ndpointer(float, flags="C")
-    run.argtypes, run.restype = [doubles, doubles, ctypes.c_int, ctypes.c_int, ctypes.c_uint64], ctypes.c_double
+    run.argtypes = [doubles, doubles, ctypes.c_int, ctypes.c_int, ctypes.c_uint64]
+    run.restype = ctypes.c_double
     values, pups = np.array([*case[1:-1], *case.chi.ravel()]), np.ascontiguousarray(case.pups)
     return lambda seed, particles: run(values, pups, len(pups), particles, seed)
 

@@ -37,10 +37,7 @@ def main():
     options, passed_on = parser.parse_known_args()
     baseline = jax.jit(pypomp_seal.build(plain_seal.as_case(*reference.seal_survey()), PMMH_PARTICLES, stacked=False))
     per_draw = ITERATIONS_PER_DRAW * min(timed(baseline, jax.random.key(seed))[1] for seed in range(8))
-    print(
-        f"Bootstrap PMMH on pypomp's filter: an estimated {per_draw:.0f} s for each effective draw",
-        flush=True,
-    )
+    print(f"Bootstrap PMMH on pypomp's filter: an estimated {per_draw:.0f} s for each effective draw", flush=True)
     for seed in options.seeds:
         with tempfile.TemporaryDirectory() as scratch:
             out = (options.out or Path(scratch)) / str(seed)
@@ -58,14 +55,10 @@ def main():
                 out,
             ]
             seconds = timed(partial(subprocess.run, [*command, *passed_on], check=True, capture_output=True))[1]
-            summary, record = (
-                pd.read_csv(out / "summary.csv", index_col="name"),
-                json.loads((out / "run.json").read_text()),
-            )
-        ess, fitting = (
-            summary.loc[~summary.index.str.startswith("total"), "ess"].min(),
-            record["timings"]["fit_seconds"],
-        )
+            summary = pd.read_csv(out / "summary.csv", index_col="name")
+            record = json.loads((out / "run.json").read_text())
+        ess = summary.loc[~summary.index.str.startswith("total"), "ess"].min()
+        fitting = record["timings"]["fit_seconds"]
         print(
             f"seed {seed}: {fitting:.0f} s to fit, {seconds:.0f} s in all; ESS {ess:.0f}; "
             f"{ess / fitting * per_draw:.0f} x PMMH ({ess / seconds * per_draw:.0f} x in all); "

@@ -38,14 +38,10 @@ def against_published(name, summary):
 
 def against_truth(fit, summary):
     record = json.loads((shipped_models()[fit.model.name].with_suffix("") / "simulation.json").read_text())
-    truth, rows = (
-        np.concatenate([np.ravel(x) for x in fit.system.space.read(record["params"]).values()]),
-        summary.loc[fit.system.space.names],
-    )
-    inside, errors = (
-        (rows["q2.5"] <= truth) & (truth <= rows["q97.5"]),
-        ((rows["mean"] - truth) / rows["sd"]).abs(),
-    )
+    truth = np.concatenate([np.ravel(x) for x in fit.system.space.read(record["params"]).values()])
+    rows = summary.loc[fit.system.space.names]
+    inside = (rows["q2.5"] <= truth) & (truth <= rows["q97.5"])
+    errors = ((rows["mean"] - truth) / rows["sd"]).abs()
     return (
         f"simulated: {inside.sum()} of {len(truth)} true values in their 95% intervals, "
         f"the furthest {errors.max():.1f} SD"

@@ -11,11 +11,7 @@ QUICK_TO_COMPILE = True
 MODEL = pj.Model(
     name="<b>$deer$</b>",
     classes={"sex": ["<i>doe", "$buck$"]},
-    priors={
-        "phi": "Beta(40, 10)",
-        "births": pj.Prior("Gamma(40, 160)", by="interval"),
-        "unused": "Normal(0, 1)",
-    },
+    priors={"phi": "Beta(40, 10)", "births": pj.Prior("Gamma(40, 160)", by="interval"), "unused": "Normal(0, 1)"},
     covariates={"effort": "counts"},
     initial="poisson(150)",
     processes=[pj.Harvest("0.02 * effort"), pj.Survival("phi"), pj.Birth("births")],
@@ -95,8 +91,7 @@ def test_the_report_leads_with_its_verdict_and_keeps_labels_as_text(fit):
 
 
 @pytest.mark.parametrize(
-    ("priors", "recruitment", "rank"),
-    [(["first", "fecundity"], "first * fecundity", 2), (["product"], "product", 2)],
+    ("priors", "recruitment", "rank"), [(["first", "fecundity"], "first * fecundity", 2), (["product"], "product", 2)]
 )
 def test_redundancy_flags_a_product(priors, recruitment, rank):
     model = pj.Model(

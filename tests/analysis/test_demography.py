@@ -71,11 +71,9 @@ def test_an_unstable_ricker_equilibrium():
 def test_parameter_elasticity_and_stochastic_growth():
     processes = [pj.Environment("e", 0.5), pj.Survival(0.5), pj.Birth("r * exp(e)")]
     result = at(one_class(processes), {"r": 1.0}, 50.0, copies=50)
-    assert [
-        result.growth_rate[0],
-        result.parameter_elasticity[0, 0],
-        result.net_reproductive_rate[0],
-    ] == pytest.approx([1, 0.5, 1])
+    assert [result.growth_rate[0], result.parameter_elasticity[0, 0], result.net_reproductive_rate[0]] == pytest.approx(
+        [1, 0.5, 1]
+    )
     assert "equilibrium" not in result
     nodes, weights = np.polynomial.hermite_e.hermegauss(30)
     logs = np.log(result.stochastic_growth_rate.values)

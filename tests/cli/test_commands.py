@@ -71,10 +71,8 @@ def test_a_fit_from_command_to_forecast(run, tmp_path):
         "report.html",
         "fit.png",
     }
-    summary, record = (
-        pd.read_csv(tmp_path / "summary.csv", index_col="name"),
-        json.loads((tmp_path / "run.json").read_text()),
-    )
+    summary = pd.read_csv(tmp_path / "summary.csv", index_col="name")
+    record = json.loads((tmp_path / "run.json").read_text())
     assert list(summary) == ["mean", "sd", "q2.5", "q50", "q97.5", "ess", "mcse", "note"]
     assert (abs(summary["mean"] - pd.Series(json.loads(TRUTH.read_text())["params"])) < 3.5 * summary["sd"]).all()
     assert (summary["ess"] >= 400).all()
@@ -82,31 +80,13 @@ def test_a_fit_from_command_to_forecast(run, tmp_path):
 
     fit = pj.load(tmp_path)
     pd.testing.assert_frame_equal(fit.summary(), summary, rtol=1e-6)
-    assert (fit.posterior.log_evidence, fit.survey.hashes()) == (
-        record["log_evidence"],
-        record["data_hashes"],
-    )
-    assert arviz.from_netcdf(tmp_path / "posterior.nc").posterior["n"].dims == (
-        "chain",
-        "draw",
-        "year",
-        "age",
-    )
+    assert (fit.posterior.log_evidence, fit.survey.hashes()) == (record["log_evidence"], record["data_hashes"])
+    assert arviz.from_netcdf(tmp_path / "posterior.nc").posterior["n"].dims == ("chain", "draw", "year", "age")
     assert "already holds a finished fit" in run("fit", "model-1", "--out", tmp_path)[2]
 
     (tmp_path / "plans.toml").write_text('[none]\n[cull]\nadd = [{ type = "Harvest", rate = 0.2 }]\n')
     assert (
-        run(
-            "forecast",
-            tmp_path,
-            "--scenarios",
-            tmp_path / "plans.toml",
-            "--threshold",
-            300,
-            "--out",
-            tmp_path,
-        )[0]
-        == 0
+        run("forecast", tmp_path, "--scenarios", tmp_path / "plans.toml", "--threshold", 300, "--out", tmp_path)[0] == 0
     )
     risk = pd.read_csv(tmp_path / "risk.csv", index_col="scenario")
     assert risk.loc["cull", "p_quasi_extinction"] > 0.9 > 0.1 > risk.loc["none", "p_quasi_extinction"]
@@ -117,7 +97,10 @@ def test_a_fit_from_command_to_forecast(run, tmp_path):
 def test_updating_and_comparing_saved_fits(run, tmp_path):
     (tmp_path / "early.csv").write_text("\n".join(enumerated.FILE.with_suffix(".csv").read_text().splitlines()[:5]))
     (tmp_path / "shy.toml").write_text(enumerated.FILE.read_text().replace("p = 0.6", "p = 0.3"))
-    early, updated, shy, whole = tmp_path / "early", tmp_path / "updated", tmp_path / "shy", enumerated.FILE.parent
+    early = tmp_path / "early"
+    updated = tmp_path / "updated"
+    shy = tmp_path / "shy"
+    whole = enumerated.FILE.parent
     assert run("fit", enumerated.FILE, "--data", tmp_path / "early.csv", "--out", early)[0] == 0
     assert run("update", early, "--data", whole / "enumerated.csv", "--out", updated)[0] == 0
     assert run("fit", tmp_path / "shy.toml", "--data", whole / "enumerated.csv", "--out", shy)[0] == 0

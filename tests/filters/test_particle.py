@@ -34,17 +34,13 @@ def standard_errors_from_one(ratios):
 def test_estimate_over_truth_averages_one_for_every_resampler_and_threshold(small, kind):
     def estimate(key, which, threshold):  # both are traced, so that all cases compile once
         how = Filter(
-            kind,
-            16,
-            resampler=lambda *arguments: jax.lax.switch(which, list(RESAMPLERS.values()), *arguments),
+            kind, 16, resampler=lambda *arguments: jax.lax.switch(which, list(RESAMPLERS.values()), *arguments)
         )
         object.__setattr__(how, "threshold", threshold)
         return how(key, *small).log_likelihood
 
-    keys, estimates = (
-        jax.random.split(jax.random.key(0), 20_000),
-        jax.jit(jax.vmap(estimate, (0, None, None))),
-    )
+    keys = jax.random.split(jax.random.key(0), 20_000)
+    estimates = jax.jit(jax.vmap(estimate, (0, None, None)))
     for which, threshold in itertools.product(range(len(RESAMPLERS)), (0.0, 0.5, 1.0)):
         ratios = np.exp(np.asarray(estimates(keys, which, threshold), dtype=float)) / EXACT
         assert standard_errors_from_one(ratios) < 4 < standard_errors_from_one(ratios * 1.3)
@@ -134,12 +130,7 @@ def test_resamplers_never_pick_dead_particles_among_millions(name):
 def test_the_real_seal_likelihood(real_data, kind, particles, replicates):
     folder = real_data / "grey_seal"
     result = pj.loglik(
-        "grey-seal",
-        folder / "reference_params.json",
-        folder,
-        filter=kind,
-        particles=particles,
-        replicates=replicates,
+        "grey-seal", folder / "reference_params.json", folder, filter=kind, particles=particles, replicates=replicates
     )
     estimate, error = result.pooled()
     assert abs(estimate - reference.SEAL_LOG_LIKELIHOOD) < 3.5 * np.hypot(error, reference.SEAL_ERROR)

@@ -126,10 +126,8 @@ def test_maximum_likelihood_against_the_exact_maximum(system):
             * stats.gamma.pdf(point[1], 4, scale=1 / 6)
         )
 
-    exact, sd = (
-        optimize.minimize(loss, [0.6, 0.7], method="Nelder-Mead").x,
-        np.array(list(enumerated.truth().sd.values())),
-    )
+    exact = optimize.minimize(loss, [0.6, 0.7], method="Nelder-Mead").x
+    sd = np.array(list(enumerated.truth().sd.values()))
     found = sample(system, system.space, "mle", use_prior=True)
     assert found.converged
     assert (np.abs(found.diagnostics["estimate"] - exact) < 0.15 * sd).all()
@@ -163,7 +161,8 @@ def test_updating_a_fit_with_more_years_and_refusing_to_compare_the_two():
         target_ess=3000,
         progress=False,
     )
-    later, exact = pj.update(earlier, enumerated.DATA, runs=24, draws=64, progress=False), enumerated.truth()
+    later = pj.update(earlier, enumerated.DATA, runs=24, draws=64, progress=False)
+    exact = enumerated.truth()
     assert enumerated.errors(later.posterior, exact).max() < 4.5
     assert abs(later.posterior.log_evidence - exact.log_evidence) < 4 * later.posterior.log_evidence_error < 0.25
     with pytest.raises(pj.InputError, match="different data"):

@@ -12,10 +12,7 @@ from popjax.io.files import write_csv
 from popjax.io.survey import read_survey
 
 MODEL = pj.Model(
-    classes={"site": ["north_sea", "île"]},
-    initial=1,
-    processes=[],
-    observations={"y": pj.observe.Normal(1, by="site")},
+    classes={"site": ["north_sea", "île"]}, initial=1, processes=[], observations={"y": pj.observe.Normal(1, by="site")}
 )
 CLEAN = "year,north_sea,île\n2001,1325,12.5\n2002,,14\n2004,21500,9.25\n"
 EXPECTED = [[1325, 12.5], [np.nan, 14], [np.nan, np.nan], [21500, 9.25]]

@@ -60,10 +60,7 @@ CASES = {
         pj.Movement(0.4, weights="exp(-distance)", distance=DISTANCE.tolist()),
         moved(0.6 * np.eye(3) + 0.4 * KERNEL / KERNEL.sum(1, keepdims=True)),
     ),
-    "movement by density": (
-        pj.Movement(weights="n / to(n)", stay=2),
-        moved(PULL / PULL.sum(1, keepdims=True)),
-    ),
+    "movement by density": (pj.Movement(weights="n / to(n)", stay=2), moved(PULL / PULL.sum(1, keepdims=True))),
     "competing deaths": (
         pj.Hazards({"natural": 0.2, "hunted": {"b": 0.6}}, duration=0.5),
         moved(np.diag(np.exp([-0.1, -0.4, -0.1]))),
@@ -73,10 +70,7 @@ CASES = {
         moved(linalg.expm(HAZARDS)),
     ),
     "poisson births": (pj.Birth({"b": 1, "c": 2}, into="a"), ([101, 25, 8], [41, 0, 0])),
-    "binomial births": (
-        pj.Birth(0.5, parents="b..c", into="a", law="binomial"),
-        ([76.5, 25, 8], [8.25, 0, 0]),
-    ),
+    "binomial births": (pj.Birth(0.5, parents="b..c", into="a", law="binomial"), ([76.5, 25, 8], [8.25, 0, 0])),
     "overdispersed births": (
         pj.Birth(2, parents="c", into="a", law="negative_binomial", size=0.5),
         ([76, 25, 8], [80, 0, 0]),
@@ -155,30 +149,15 @@ def test_markov_chain_starts_stationary_and_switches_by_its_matrix():
 
 def test_lag_remembers():
     blocks = [pj.Lag("before", "n['a']", years=2), pj.Release(1)]
-    assert histories(system_of(blocks, years=6), {}, SEED, 1)[0]["before"][1:].ravel().tolist() == [
-        60,
-        60,
-        60,
-        61,
-        62,
-    ]
+    assert histories(system_of(blocks, years=6), {}, SEED, 1)[0]["before"][1:].ravel().tolist() == [60, 60, 60, 61, 62]
 
 
 @functools.cache
 def stepper(conserving):
-    moves = [
-        pj.Aging(),
-        pj.Movement("p", along="site"),
-        pj.Growth("q"),
-        pj.Transition({"north, 1 -> south, 3": "p"}),
-    ]
-    changes = [
-        pj.Survival("p"),
-        pj.Harvest("q"),
-        pj.Harvest(number="100 * p"),
-        pj.Birth("q", parents="2..3", into="1"),
-    ]
-    classes, priors = {"age": 3, "site": ["north", "south", "east"]}, {"p": "Beta(1, 1)", "q": "Beta(1, 1)"}
+    moves = [pj.Aging(), pj.Movement("p", along="site"), pj.Growth("q"), pj.Transition({"north, 1 -> south, 3": "p"})]
+    changes = [pj.Survival("p"), pj.Harvest("q"), pj.Harvest(number="100 * p"), pj.Birth("q", parents="2..3", into="1")]
+    classes = {"age": 3, "site": ["north", "south", "east"]}
+    priors = {"p": "Beta(1, 1)", "q": "Beta(1, 1)"}
     system = system_of(moves if conserving else changes, classes=classes, initial=0, priors=priors)
 
     def step(counts, p, q, seed):

@@ -113,10 +113,7 @@ def test_mistakes_are_named(changes, message):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        (
-            {"processes": [pj.Survival("survival * (year - 2000)")]},
-            "in 2003: process 'survival': a probability",
-        ),
+        ({"processes": [pj.Survival("survival * (year - 2000)")]}, "in 2003: process 'survival': a probability"),
         ({"processes": [pj.Birth("2000 * survival")]}, "in 2003: process 'birth': counts reach .*float64"),
     ],
 )

@@ -19,10 +19,7 @@ FAMILIES = {
     "negative binomial": (observe.NegativeBinomial(30, by="site"), stats.nbinom(30, 30 / (30 + N))),
     "binomial": (observe.Binomial(0.94, by="site"), stats.binom(N.astype(int), 0.94)),
     "expression": (observe.Distribution("n + 5 * StudentT(30, 0, 4)", by="site"), stats.t(30, N, 20)),
-    "function": (
-        observe.Distribution(lambda c: dist.Gamma(c.n, 1.05), by="site"),
-        stats.gamma(N, scale=1 / 1.05),
-    ),
+    "function": (observe.Distribution(lambda c: dist.Gamma(c.n, 1.05), by="site"), stats.gamma(N, scale=1 / 1.05)),
     "shortfall": (observe.Distribution("Normal(15, 9)", of="n", by="site"), stats.norm(N - 15, 9)),
 }
 
@@ -95,13 +92,7 @@ def test_marked_animals_against_their_cell_probabilities(kind):
         processes=[],
         observations={"y": observe.Exact(), "marked": kind([young, "0.7 + 0.1 * (year - 2002)"], found)},
     )
-    marked = {
-        "release_year": [2000, 2001],
-        "released": [100, 50],
-        "2001": [15, None],
-        "2002": [4, 9],
-        "2003": [2, 3],
-    }
+    marked = {"release_year": [2000, 2001], "released": [100, 50], "2001": [15, None], "2002": [4, 9], "2003": [2, 3]}
     system = pj.bind(model, {"y": {"year": [2002], "y": [1]}, "marked": marked})
     assert jax.jit(lambda s: s.side_log_likelihood({}))(system) == pytest.approx(exact, abs=1e-4)
 

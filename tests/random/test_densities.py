@@ -18,11 +18,7 @@ def test_log_densities_match_scipy_in_float32(scale):
     cases = [(stats.poisson(scale), random.poisson_log_density, (scale,))]
     cases += [(stats.binom(scale, p), random.binomial_log_density, (scale, p)) for p in (2.0**-9, 0.25, 0.875)]
     cases += [
-        (
-            stats.nbinom(size, size / (size + scale / 16)),
-            random.negative_binomial_log_density,
-            (scale / 16, size),
-        )
+        (stats.nbinom(size, size / (size + scale / 16)), random.negative_binomial_log_density, (scale / 16, size))
         for size in (1.5, 30, 1e6)
     ]
     for law, density, args in cases:

@@ -10,7 +10,8 @@ from popjax.random.numerics import summed
 def test_a_sum_of_products_is_right_however_it_is_compiled(classes):
     """Written plainly under `jax.jit`, this sum is wrong in JAX 0.10.2."""
     rng = np.random.default_rng(0)
-    counts, rates = rng.random((classes, 3, 40_000), np.float32), rng.random((classes, 1, 1), np.float32)
+    counts = rng.random((classes, 3, 40_000), np.float32)
+    rates = rng.random((classes, 1, 1), np.float32)
     ours, plain = (lambda x, y: summed(x * y)), (lambda x, y: (x * y).sum(0))
     for compiled in (jax.jit(ours), tuned_jit(plain), quick_jit(plain)):
         np.testing.assert_allclose(compiled(counts, rates), plain(counts, rates), rtol=1e-5)

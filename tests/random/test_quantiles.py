@@ -50,10 +50,8 @@ def test_quantiles_rise_with_the_score(exact):
 
 
 def test_invalid_arguments_give_nan_and_not_extinction():
-    n, p = (
-        jnp.array([5, 5, 5, -1, 2.5, jnp.inf, 2.0**24]),
-        jnp.array([jnp.nan, 1.1, -0.1, 0.5, 0.5, 0.5, 0.5]),
-    )
+    n = jnp.array([5, 5, 5, -1, 2.5, jnp.inf, 2.0**24])
+    p = jnp.array([jnp.nan, 1.1, -0.1, 0.5, 0.5, 0.5, 0.5])
     rates = jnp.array([jnp.nan, jnp.inf, -1, 2.0**24])
     assert np.isnan(random.poisson_quantile(1.0, 2.0**24 - 2))
     for exact in (False, True):

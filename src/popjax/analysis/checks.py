@@ -27,7 +27,9 @@ def predictive_check(fit: Fitted) -> pd.DataFrame:
         data = observed(fit.system, fit.survey, name)[0]
         present = np.asarray(fit.system.present[name]).reshape(data.shape)
         if present.any():
-            data, mean, replicate = data[present][:, None], means[name][present], replicates[name][present]
+            data = data[present][:, None]
+            mean = means[name][present]
+            replicate = replicates[name][present]
             variance = ((replicate - mean) ** 2).mean(1, keepdims=True) + 1e-12
             real, replicated = (((values - mean) ** 2 / variance).sum(0) for values in (data, replicate))
             low, high = np.quantile(replicate, [0.025, 0.975], axis=1, keepdims=True)
@@ -93,7 +95,9 @@ def posterior_table(fit: Fitted) -> pd.DataFrame:
 
 def overlap(fit: Fitted) -> pd.Series:
     """The area shared by each parameter's prior and posterior, to within 0.05. Near 1, the data said little."""
-    prior, posterior, bins = parameter_table(fit.system, prior_draws(fit.system)), posterior_table(fit), 20
+    prior = parameter_table(fit.system, prior_draws(fit.system))
+    posterior = posterior_table(fit)
+    bins = 20
 
     def shared(name: str) -> float:
         edges = np.quantile(prior[name], np.arange(1, bins) / bins, method="inverted_cdf")
@@ -139,9 +143,7 @@ def redundancy(system: System, params: dict[str, Any]) -> Redundancy:
     values = np.concatenate([np.ravel(params[name]) for name in system.space.parameters])
     changes = blind / np.where(np.isfinite(norms), norms, 1) @ natural.T
     return Redundancy(
-        space.size - len(blind),
-        space.size,
-        [_in_words(system.space.names, values, change) for change in changes],
+        space.size - len(blind), space.size, [_in_words(system.space.names, values, change) for change in changes]
     )
 
 

@@ -25,10 +25,8 @@ def check_same_data(systems: Mapping[str, System]) -> None:
         for name, present in system.present.items():
             values = np.asarray(system.values[name], dtype=np.float32)
             if name in system.model.surveys:
-                values, mask = (
-                    values[-system.steps :].reshape(system.steps, -1),
-                    np.asarray(present).reshape(system.steps, -1),
-                )
+                values = values[-system.steps :].reshape(system.steps, -1)
+                mask = np.asarray(present).reshape(system.steps, -1)
                 cells[name] = [(system.years[t], *np.sort(values[t][mask[t]])) for t in np.flatnonzero(mask.any(1))]
             else:
                 cells[name] = [tuple(values.ravel())]
@@ -106,10 +104,8 @@ def predictive_score(fit: Fitted, seed: int = 0) -> float:
     States are predicted one step ahead, but parameters come from the whole posterior, so it flatters a large model.
     """
     params = {name: np.moveaxis(value, -1, 0) for name, value in fit.draws(64)[0].items()}
-    keys, how = (
-        jax.random.split(jax.random.key(seed), len(next(iter(params.values())))),
-        Filter("bootstrap", 2048),
-    )
+    keys = jax.random.split(jax.random.key(seed), len(next(iter(params.values()))))
+    how = Filter("bootstrap", 2048)
     increments = tuned_jit(
         lambda system, draws: jax.lax.map(lambda draw: how(draw[0], system, draw[1]).increments, draws)
     )

@@ -39,24 +39,19 @@ def demography(fit: Fitted, year: int | None = None, draws: int = 200, seed: int
 
 def demography_at(system: System, params: dict[str, Any], paths: dict[str, Any], t: int, seed: int = 0) -> xr.Dataset:
     with jax.enable_x64():  # differences and roots near 1 need it
-        params, state = jax.tree.map(lambda x: jnp.asarray(x, dtype=float), params), state_at(paths, t - 1)
+        params = jax.tree.map(lambda x: jnp.asarray(x, dtype=float), params)
+        state = state_at(paths, t - 1)
         matrices, births = map(np.asarray, projection_matrices(system, params, state, t))
         if not np.isfinite(matrices).all():
             raise InputError("the expected year is not finite at these parameters. Look for a division by zero.")
         result = analyse(matrices, births, system.classes.flat_labels())
         slopes, values = _parameter_sensitivities(system, params, state, t, result["sensitivity"].values)
         words = np.random.default_rng(seed).integers(2**32, size=2, dtype=np.uint32)
-        result["stochastic_growth_rate"] = (
-            "draw",
-            np.asarray(_stochastic_growth(system, params, state, words)),
-        )
+        result["stochastic_growth_rate"] = ("draw", np.asarray(_stochastic_growth(system, params, state, words)))
         counts, radius, dependent = map(np.asarray, _equilibrium(system, params, state, t))
     result = result.assign_coords(parameter=system.space.names)
     result["parameter_sensitivity"] = (("draw", "parameter"), slopes)
-    result["parameter_elasticity"] = (
-        ("draw", "parameter"),
-        slopes * values / result["growth_rate"].values[:, None],
-    )
+    result["parameter_elasticity"] = (("draw", "parameter"), slopes * values / result["growth_rate"].values[:, None])
     if dependent:
         equilibrium = labelled(system, np.moveaxis(counts, -1, 0), {"draw": np.arange(len(radius))})
         result["equilibrium"] = (("draw", "class"), equilibrium.values.reshape(len(radius), -1))

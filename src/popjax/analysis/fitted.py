@@ -128,10 +128,8 @@ class Fitted:
     def surveys(self, measure: str, most: int = 1000, seed: int = 0) -> dict[str, np.ndarray]:
         """Each survey's "mean", or a replicate "sample", along each path: (steps, cells, draws)."""
         system, (params, paths) = self.system.measuring(measure), self.draws(most)
-        columns, words = (
-            jnp.arange(paths["n"].shape[-1]),
-            np.random.default_rng(seed).integers(2**32, size=2, dtype=np.uint32),
-        )
+        columns = jnp.arange(paths["n"].shape[-1])
+        words = np.random.default_rng(seed).integers(2**32, size=2, dtype=np.uint32)
 
         measured = _surveys_along(system, params, paths, words, columns)
         return {name: np.asarray(x).reshape(system.steps, -1, len(columns)) for name, x in measured.items()}

@@ -61,10 +61,8 @@ class Futures:
         yield.
         """
         array = self.series(of)
-        final, harvest = (
-            array.isel(year=-1, drop=True),
-            self.draws["yield"].isel(year=slice(1, None)).mean("year"),
-        )
+        final = array.isel(year=-1, drop=True)
+        harvest = self.draws["yield"].isel(year=slice(1, None)).mean("year")
         table = pd.DataFrame(statistics(final.values.T), final["scenario"].to_index()).drop(columns="sd")
         table["p_decline"] = (final < array.isel(year=0, drop=True)).mean("draw")
         if threshold is not None:
@@ -145,10 +143,8 @@ def _futures(
         for name in surveys:
             real = observed(fit.system, fit.survey, name)[0][-1].reshape(*latest[name].shape[:-1], 1)
             latest[name] = jnp.where(np.isnan(real), latest[name], real)
-        state, context = (
-            state_at(paths, last),
-            system.context(params, last, draw := Random(seed, last, columns)),
-        )
+        state = state_at(paths, last)
+        context = system.context(params, last, draw := Random(seed, last, columns))
         context.values["n"] = state.counts
         for process in system.model.year.values():
             if isinstance(process, Block):  # one that the scenario adds has no memory yet

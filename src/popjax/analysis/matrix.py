@@ -46,10 +46,7 @@ def analyse(matrices: np.ndarray, births: np.ndarray, labels: list[str]) -> xr.D
         }
     return xr.Dataset(
         {name: ("draw", values) for name, values in scalars.items()}
-        | {
-            "stable_distribution": (("draw", "class"), stable),
-            "reproductive_value": (("draw", "class"), value / first),
-        }
+        | {"stable_distribution": (("draw", "class"), stable), "reproductive_value": (("draw", "class"), value / first)}
         | {name: (("draw", "to", "from"), values) for name, values in by_entry.items()},
         coords=dict.fromkeys(("class", "to", "from"), labels),
         attrs={"notes": _notes(matrices, roots, growth, net)},

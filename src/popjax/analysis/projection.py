@@ -24,11 +24,7 @@ class Frozen(Expected):
     """
 
     def __init__(
-        self,
-        particles: int,
-        sterile: Collection[str] = (),
-        varying: Collection[str] = (),
-        source: Draw | None = None,
+        self, particles: int, sterile: Collection[str] = (), varying: Collection[str] = (), source: Draw | None = None
     ) -> None:
         super().__init__(particles)
         self.sterile, self.varying, self.source, self.section = sterile, varying, source, ""

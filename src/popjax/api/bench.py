@@ -27,11 +27,9 @@ from popjax.io.benchfile import Bench, Case, load_bench
 @contextmanager
 def _watched() -> Iterator[dict[str, float]]:
     """The wall time, the time that JAX spends compiling, and the peak resident memory."""
-    figures, done, process = (
-        {"compile_seconds": 0.0, "peak_memory_mb": 0.0},
-        threading.Event(),
-        psutil.Process(),
-    )
+    figures = {"compile_seconds": 0.0, "peak_memory_mb": 0.0}
+    done = threading.Event()
+    process = psutil.Process()
 
     def listen(event: str, duration_secs: float, **_: Any) -> None:
         figures["compile_seconds"] += duration_secs * event.endswith(
@@ -55,11 +53,9 @@ def _watched() -> Iterator[dict[str, float]]:
 
 def _filter_row(case: Case, options: dict[str, Any], seed: int, replicates: int) -> dict[str, Any]:
     result = loglik(case.model, case.params or {}, case.data, replicates=replicates, seed=seed, **options)
-    estimate, variance, seconds = (
-        log_mean(result.log_likelihood)[0],
-        result.log_likelihood.var(ddof=1),
-        float(np.median(result.seconds)),
-    )
+    estimate = log_mean(result.log_likelihood)[0]
+    variance = result.log_likelihood.var(ddof=1)
+    seconds = float(np.median(result.seconds))
     figures = {
         "log_likelihood": estimate,
         "variance": variance,

@@ -30,9 +30,7 @@ class Comparison:
     def states(self, draws: int = 4000) -> xr.Dataset:
         """Model-averaged draws of the `population`, and of each yearly quantity that all the models have."""
         return comparison.mixed(
-            [comparison.yearly_draws(fit) for fit in self.fits.values()],
-            self.table["probability"].to_numpy(),
-            draws,
+            [comparison.yearly_draws(fit) for fit in self.fits.values()], self.table["probability"].to_numpy(), draws
         )
 
     def forecast(
@@ -83,10 +81,8 @@ def compare(
     }
     comparison.check_same_data({name: fit.system for name, fit in named.items()})
     prior = comparison.prior_weights(list(named), weights)
-    table, labels = (
-        comparison.probabilities(named, prior),
-        [f"{name}: {'; '.join(fit.labels)}" for name, fit in named.items() if fit.labels],
-    )
+    table = comparison.probabilities(named, prior)
+    labels = [f"{name}: {'; '.join(fit.labels)}" for name, fit in named.items() if fit.labels]
     problems = [Problem(fit.system, fit.system.space, seed + i) for i, fit in enumerate(loaded)]
     points = [pooled(fit.posterior.sample_stats["point"]) for fit in loaded]
     if one_of("route", route, ["evidence", "sis", "pmmh"]) == "sis":

@@ -56,12 +56,16 @@ def fit(
         out: a folder for checkpoints and the results. With `resume`, an interrupted fit there continues.
         devices: how many of JAX's devices to spread the work across, "all", or a list of them.
     """
-    started, folder, leads = time.perf_counter(), None if out is None else Path(out), jax.process_index() == 0
+    started = time.perf_counter()
+    folder = None if out is None else Path(out)
+    leads = jax.process_index() == 0
     check_options(method, options)
     if resume and folder is None:
         raise InputError("there is nothing to resume without `out`. Give the folder of the interrupted fit.")
     system, survey = prepared(model, data)
-    chosen, checkpoint, settings = chosen_devices(devices), None, {"seed": check_seed(seed), "options": options}
+    chosen = chosen_devices(devices)
+    checkpoint = None
+    settings = {"seed": check_seed(seed), "options": options}
     if folder is not None:
         identity = _identity(system.model, survey, method, settings)
         if resume and (folder / RUN_RECORD).exists() and not overwrite:
@@ -92,12 +96,7 @@ def fit(
 
 
 def _finished(
-    system: System,
-    survey: Survey,
-    posterior: Posterior,
-    settings: dict[str, Any],
-    devices: list[Any],
-    started: float,
+    system: System, survey: Survey, posterior: Posterior, settings: dict[str, Any], devices: list[Any], started: float
 ) -> Fit:
     """A `Fit` with its record, and a warning if it failed its checks."""
     if not posterior.approximation and posterior.paths["n"].max() > count_limit() / 2:
@@ -108,11 +107,7 @@ def _finished(
     record = {
         **settings,
         "versions": _versions(),
-        "device": {
-            "kind": devices[0].device_kind,
-            "count": len(devices),
-            "float": jnp.result_type(float).name,
-        },
+        "device": {"kind": devices[0].device_kind, "count": len(devices), "float": jnp.result_type(float).name},
         "timings": {"fit_seconds": round(time.perf_counter() - started, 2)},
     }
     return Fit(system, survey, posterior, record)
@@ -142,8 +137,7 @@ def _outline(model: Model) -> str:
         if field.init and field.name not in ("data", "priors")
     ]
     priors = jax.tree.map(
-        lambda leaf: repr(np.asarray(leaf).tolist()) if hasattr(leaf, "shape") else repr(leaf),
-        dict(model.priors),
+        lambda leaf: repr(np.asarray(leaf).tolist()) if hasattr(leaf, "shape") else repr(leaf), dict(model.priors)
     )
     return re.sub(r" at 0x[0-9a-f]+", "", repr([parts, jax.tree.flatten(priors)]))
 
@@ -154,13 +148,7 @@ def load(folder: str | Path, model: Model | None = None) -> Fit:
 
 
 def update(
-    earlier: Fit | str | Path,
-    data: Any,
-    *,
-    seed: int = 0,
-    draws: int = 256,
-    runs: int = 4,
-    progress: bool = True,
+    earlier: Fit | str | Path, data: Any, *, seed: int = 0, draws: int = 256, runs: int = 4, progress: bool = True
 ) -> Fit:
     """Take new years into a fit by SMC2, without starting over. `data` are the whole tables, old years and new."""
     started, old = time.perf_counter(), earlier if isinstance(earlier, Fit) else load(earlier)
@@ -174,10 +162,5 @@ def update(
         problem = Problem(system, system.space, check_seed(seed), Runner(progress=show))
         posterior = smc2.update(problem, Problem(old.system, old.system.space), old.posterior, draws, runs)
     return _finished(
-        system,
-        survey,
-        posterior,
-        {"seed": seed, "options": {"draws": draws, "runs": runs}},
-        jax.devices()[:1],
-        started,
+        system, survey, posterior, {"seed": seed, "options": {"draws": draws, "runs": runs}}, jax.devices()[:1], started
     )

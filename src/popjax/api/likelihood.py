@@ -129,10 +129,7 @@ class Simulation:
     def save(self, folder: str | Path) -> list[Path]:
         """Write the tables, and `simulation.json`, which labels them as simulated and holds the parameters."""
         return write_survey(
-            self.model,
-            self.data,
-            Path(folder),
-            {"model": self.model.name, "seed": self.seed, "params": self.params},
+            self.model, self.data, Path(folder), {"model": self.model.name, "seed": self.seed, "params": self.params}
         )
 
     def __repr__(self) -> str:

@@ -32,13 +32,9 @@ class Forecast(Futures):
 
 
 def named_scenarios(scenarios: Scenario | Mapping[str, Scenario] | None) -> Mapping[str, Scenario]:
-    return (
-        {"no change": Scenario()}
-        if scenarios is None
-        else {"scenario": scenarios}
-        if isinstance(scenarios, Scenario)
-        else scenarios
-    )
+    if scenarios is None:
+        return {"no change": Scenario()}
+    return {"scenario": scenarios} if isinstance(scenarios, Scenario) else scenarios
 
 
 class Fit(Fitted):
@@ -87,10 +83,7 @@ class Fit(Fitted):
     def profile(self, name: str, points: int = 15) -> pd.DataFrame:
         """The profile log likelihood of one parameter, under the Gaussian approximation."""
         values, heights = profile(
-            Problem(self.system, self.system.space),
-            pooled(self.posterior.sample_stats["point"]),
-            name,
-            points,
+            Problem(self.system, self.system.space), pooled(self.posterior.sample_stats["point"]), name, points
         )
         return pd.DataFrame({name: values, "approximate_log_likelihood": heights})
 

@@ -44,10 +44,8 @@ def set_up(
     """Apply the settings that must come before JAX starts a backend."""
     if float64:
         jax.config.update("jax_enable_x64", True)
-    if len(explicit := given(coordinator=coordinator, processes=processes, process_id=process_id)) not in (
-        0,
-        3,
-    ) or (process_id or 0) >= (processes or 1):
+    explicit = given(coordinator=coordinator, processes=processes, process_id=process_id)
+    if len(explicit) not in (0, 3) or (process_id or 0) >= (processes or 1):
         raise InputError("give --coordinator, --processes and a lower --process-id together, or none of them.")
     if explicit or int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
         jax.distributed.initialize(coordinator, processes, process_id)

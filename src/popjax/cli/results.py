@@ -75,7 +75,8 @@ def demography(
     """Growth rate, stable structure, reproductive value, sensitivities and transients."""
     if source.is_dir() or source.suffix == ".nc":
         draws = popjax.load(source).demography(year)
-        result, text = draws.mean("draw", keep_attrs=True), tabulate(draws).to_string(float_format=short)
+        result = draws.mean("draw", keep_attrs=True)
+        text = tabulate(draws).to_string(float_format=short)
     else:
         result = popjax.demography(source)
         scalars = pd.Series({name: float(x) for name, x in result.items() if not x.ndim})

@@ -48,11 +48,13 @@ class _OneGroup:
 
     def amid_others(self, step: Linear, shift: Array, covariance: Array) -> Linear:
         """Treat the other groups' part in each shared observation as noise: assumed-density filtering."""
-        shared, known = np.arange(len(step.residual)) >= self.groups.observations.positions.shape[1], len(shift)
+        shared = np.arange(len(step.residual)) >= self.groups.observations.positions.shape[1]
+        known = len(shift)
         by_state, by_scores = jnp.split(step.residual_jacobian * shared[:, None], [known], axis=1)
         mean = (by_state * shift).sum(1)
         variance = (product(by_state, covariance) * by_state).sum(1) + (by_scores**2).sum(1)
-        residual, spread = step.residual + lax.psum(mean, _AXIS), step.variance + lax.psum(variance, _AXIS)
+        residual = step.residual + lax.psum(mean, _AXIS)
+        spread = step.variance + lax.psum(variance, _AXIS)
         # Every group's likelihood will hold the shared observations, which must count only once.
         repeated = -0.5 * jnp.where(shared, residual**2 / spread + jnp.log(spread), 0.0).sum()
         return step._replace(

@@ -67,12 +67,7 @@ def conditional_sweep(
         return parents if reference is None else parents.at[0].set(0)
 
     def keep(t: Array, generation: loop.Generation) -> Any:
-        return (
-            system.recorded(generation.state[0]),
-            generation.state[1],
-            generation.log_weights,
-            generation.parents,
-        )
+        return (system.recorded(generation.state[0]), generation.state[1], generation.log_weights, generation.parents)
 
     proposal = _Pinned(system, params, seed, particles, reference)
     result = loop.run(proposal, system.steps, Filter(resampler=resampler).resampling(seed), 1.0, keep)

@@ -86,7 +86,8 @@ def _steer(step: Linear, reference: Array, scores: Array, after: tuple[Array, Ar
     force = jnp.concatenate([slope - (curvature * (step.state - target)).sum(1), -step.residual / step.variance])
     pull = (jacobian.T * force).sum(1)
     inverse = whitener(information[known:, known:] + jnp.eye(len(scores)))
-    coupling, push = product(inverse, information[known:, :known]), (inverse * (pull[known:] - scores)).sum(1)
+    coupling = product(inverse, information[known:, :known])
+    push = (inverse * (pull[known:] - scores)).sum(1)
     remaining = information[:known, :known] - product(coupling.T, coupling)
     return Steering(
         reference=reference,

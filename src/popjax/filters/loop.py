@@ -81,10 +81,8 @@ def run(
     `resample(t, weights, state)` gives the parents' positions; across several shards, the parents themselves.
     """
     size = proposal.particles * shards.count
-    everyone, equal = (
-        jnp.arange(proposal.particles, dtype=jnp.int32),
-        jnp.full(proposal.particles, -math.log(size)),
-    )
+    everyone = jnp.arange(proposal.particles, dtype=jnp.int32)
+    equal = jnp.full(proposal.particles, -math.log(size))
 
     def effective_size(log_weights: Array) -> Array:
         return 1 / shards.sum(jnp.exp(2 * log_weights))
@@ -125,21 +123,14 @@ def run(
             state, inherited, founders = lax.cond(due, choose, lambda same: same, (state, inherited, founders))
         else:
             parents = lax.cond(
-                anywhere(due),
-                lambda: jnp.where(due, choose(state), everyone).astype(jnp.int32),
-                lambda: everyone,
+                anywhere(due), lambda: jnp.where(due, choose(state), everyone).astype(jnp.int32), lambda: everyone
             )
         state, log_weights, parents = proposal.advance(t, state, parents, inherited)
         return settle(t, state, log_weights, parents, inherited[parents], founders[parents])
 
     state, log_weights = proposal.start()
     carry, first = settle(
-        jnp.zeros((), int),
-        state,
-        log_weights + equal,
-        everyone,
-        equal,
-        everyone + shards.first(len(everyone)),
+        jnp.zeros((), int), state, log_weights + equal, everyone, equal, everyone + shards.first(len(everyone))
     )
     later = lax.scan(step, carry, jnp.arange(1, steps))[1] if steps > 1 else jax.tree.map(lambda x: x[None][:0], first)
     increments, ess, alive, invalid, kept = joined(first, later)

@@ -52,16 +52,15 @@ class Shards:
         last_ends = lax.all_gather(ends[-1], AXIS)
         begin = jnp.append(0, last_ends)[me]
         ends, begin = (jnp.where(x == last_ends[-1], size * self.count, x) for x in (ends, begin))
-        slots, ring = me * size + jnp.arange(size), [(i, (i + 1) % self.count) for i in range(self.count)]
+        slots = me * size + jnp.arange(size)
+        ring = [(i, (i + 1) % self.count) for i in range(self.count)]
 
         def take(_: int, carry: tuple[Any, Any]) -> tuple[Any, Any]:
             (begin, ends, visiting), taken = carry
             parents = jnp.cumsum(jnp.zeros(size, jnp.int32).at[jnp.maximum(ends - me * size, 0)].add(1, mode="drop"))
             theirs = (begin <= slots) & (slots < ends[-1])
             taken = jax.tree.map(
-                lambda new, old: jnp.where(theirs, new, old),
-                pick(visiting, jnp.minimum(parents, size - 1)),
-                taken,
+                lambda new, old: jnp.where(theirs, new, old), pick(visiting, jnp.minimum(parents, size - 1)), taken
             )
             return lax.ppermute(carry[0], AXIS, ring), taken
 

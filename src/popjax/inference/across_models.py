@@ -74,22 +74,13 @@ class _LabelledRun:
             return jnp.bincount(generation.state[0], jnp.exp(generation.log_weights), length=len(models))
 
         result = loop.run(
-            _Labelled(models, log_prior),
-            systems[0].steps,
-            Filter(resampler="residual").resampling(seed),
-            1.0,
-            shares,
+            _Labelled(models, log_prior), systems[0].steps, Filter(resampler="residual").resampling(seed), 1.0, shares
         )
         return {"shares": result.kept[-1], "log_evidence": result.log_likelihood}
 
 
 def by_labels(
-    problems: Sequence[Problem],
-    prior: np.ndarray,
-    *,
-    particles: int = 480_000,
-    runs: int = 8,
-    smoothing: float = 0.15,
+    problems: Sequence[Problem], prior: np.ndarray, *, particles: int = 480_000, runs: int = 8, smoothing: float = 0.15
 ) -> tuple[np.ndarray, np.ndarray]:
     """Model probabilities and their errors, by SIS with the model as a label (Buckland et al. 2004)."""
     first = problems[0]
@@ -129,10 +120,8 @@ def by_jumps(
     depends on the chain, so they are all filtered at once.
     """
     rng = problems[0].rng
-    models, log_weights = (
-        rng.integers(len(problems), size=(iterations, chains)),
-        np.zeros((iterations, chains)),
-    )
+    models = rng.integers(len(problems), size=(iterations, chains))
+    log_weights = np.zeros((iterations, chains))
     for label, (problem, points) in enumerate(zip(problems, explored, strict=True)):
         how, mixture = choose_filter(problem, points)[0], fit_mixture(rng, points).widened()
         problem.runner.progress("Filtering the proposed jumps", label / len(problems))

@@ -29,10 +29,8 @@ def bridged_evidence(problem: Problem, evaluate: Evaluator, posterior: Posterior
         return special.expit(outside - log_evidence).mean() - special.expit(log_evidence - inside).mean()
 
     estimate = optimize.brentq(imbalance, inside.min() - 1000, max(inside.max(), outside.max()) + 1000)
-    ours, theirs = (
-        special.expit(estimate - inside).reshape(len(points), -1),
-        special.expit(outside - estimate),
-    )
+    ours = special.expit(estimate - inside).reshape(len(points), -1)
+    theirs = special.expit(outside - estimate)
     variance = ours.var() / ours.mean() ** 2 / chain_ess(ours) + theirs.var() / theirs.mean() ** 2 / theirs.size
     return estimate - problem.log_prior_mass, math.sqrt(variance + problem.log_prior_mass_variance)
 

@@ -63,13 +63,7 @@ class PseudoMarginal(MCMCKernel):
         z = init_params or info.param_info.z
         flat = ravel_pytree(z)[0]
         return _State(
-            jnp.zeros((), int),
-            z,
-            info.potential_fn(z),
-            flat,
-            0.01 * jnp.eye(len(flat)),
-            jnp.zeros(()),
-            rng_key,
+            jnp.zeros((), int), z, info.potential_fn(z), flat, 0.01 * jnp.eye(len(flat)), jnp.zeros(()), rng_key
         )
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
@@ -84,10 +78,8 @@ class PseudoMarginal(MCMCKernel):
         proposed = flat + jnp.exp(state.log_scale) * factor @ jax.random.normal(walk, flat.shape)
         energy = util.potential_energy(self._seeded(noise), model_args, model_kwargs, unravel(proposed))
         accepted = -jax.random.exponential(decide) < state.potential_energy - energy
-        flat, gain = (
-            jnp.where(accepted, proposed, flat),
-            (state.i < self._warm_up) * (state.i + 10.0) ** -0.75,
-        )
+        flat = jnp.where(accepted, proposed, flat)
+        gain = (state.i < self._warm_up) * (state.i + 10.0) ** -0.75
         return _State(
             state.i + 1,
             unravel(flat),

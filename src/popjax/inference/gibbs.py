@@ -73,12 +73,7 @@ class _Sweep:
 
 
 def gibbs(
-    problem: Problem,
-    *,
-    target_ess: float = 400,
-    particles: int = 64,
-    chains: int = 16,
-    most_iterations: int = 20_000,
+    problem: Problem, *, target_ess: float = 400, particles: int = 64, chains: int = 16, most_iterations: int = 20_000
 ) -> Posterior:
     """Particle Gibbs, with one block for each named parameter. It mixes well only where counts are small."""
     if chains < 2 or particles < 2:

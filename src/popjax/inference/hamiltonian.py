@@ -61,7 +61,8 @@ class Leapfrog:
     def advance(self, cloud: Cloud) -> Cloud:
         rng, count = self.problem.rng, len(cloud.points)
         # A quarter of an orbit would give an independent draw of a normal. The jitter avoids resonance.
-        steps, start = self.step * rng.uniform(0.6, 1.2, (count, 1)), rng.standard_normal(cloud.points.shape)
+        steps = self.step * rng.uniform(0.6, 1.2, (count, 1))
+        start = rng.standard_normal(cloud.points.shape)
         new, momentum = cloud, start
         for _ in range(min(math.ceil(2 / self.step), _MOST_LEAPS)):
             momentum = momentum + steps / 2 * new.extras["slope"] @ self.factor

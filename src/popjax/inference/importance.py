@@ -22,10 +22,8 @@ class _Adaptation:
     """Proposals refitted to all draws so far, each weighted against all past proposals (Cornuet et al. 2012)."""
 
     def __init__(self, problem: Problem, points: np.ndarray, weights: np.ndarray | None = None) -> None:
-        self.problem, self.start = (
-            problem,
-            (points, np.full(len(points), 1 / len(points)) if weights is None else weights),
-        )
+        self.problem = problem
+        self.start = (points, np.full(len(points), 1 / len(points)) if weights is None else weights)
         self.fitted_to, self.proposals = self.start, [fit_mixture(problem.rng, *self.start).widened()]
         self.past: list[Cloud] = []
 
@@ -39,10 +37,8 @@ class _Adaptation:
             return False
         # Capping the weights, and keeping the starting points, steadies a fit to few effective draws.
         weights = normalised(np.minimum(log_weights, special.logsumexp(log_weights) - 0.5 * np.log(sizes.sum())))
-        effective, needed = (
-            1 / (weights @ weights),
-            3 * self.problem.space.size * (self.problem.space.size + 3) / 2,
-        )
+        effective = 1 / (weights @ weights)
+        needed = 3 * self.problem.space.size * (self.problem.space.size + 3) / 2
         if effective < _LEAST_EFFICIENCY * sizes.sum():
             return False
         share = needed / (needed + effective)
@@ -69,11 +65,7 @@ def polished(problem: Problem, explored: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def importance_sample(
-    problem: Problem,
-    how: Filter | str,
-    start: tuple[np.ndarray, np.ndarray],
-    target_ess: float,
-    method: str,
+    problem: Problem, how: Filter | str, start: tuple[np.ndarray, np.ndarray], target_ess: float, method: str
 ) -> Posterior | str:
     """Sample about the weighted points `start` until every parameter meets the target, or say why that failed.
 

@@ -116,6 +116,7 @@ def _expectation_maximisation(
         factors = np.linalg.cholesky((1 - borrowed) * scatter + borrowed * overall + 1e-9 * np.eye(size))
         mixture = Mixture(warp, shares, means, factors, freedom)
         log_parts, squared = mixture.components(warped)
-        belonging, closeness = special.softmax(log_parts, axis=0), (freedom + size) / (freedom + squared)
+        belonging = special.softmax(log_parts, axis=0)
+        closeness = (freedom + size) / (freedom + squared)
     # EM shrinks a t law to match lighter-tailed data; a proposal does better a little wide.
     return Mixture(warp, shares, means, factors * (1 + 0.5 / freedom), freedom)

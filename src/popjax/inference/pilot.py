@@ -33,11 +33,7 @@ def _wanted(how: Filter, variance: float, aim: float) -> int:
 
 
 def choose_filter(
-    problem: Problem,
-    points: np.ndarray,
-    kind: str | None = None,
-    particles: int | None = None,
-    aim: float = 1.0,
+    problem: Problem, points: np.ndarray, kind: str | None = None, particles: int | None = None, aim: float = 1.0
 ) -> tuple[Filter, float, str]:
     """A filter whose variance near `points` is about `aim` or less, that variance, and the reason in words.
 
@@ -51,11 +47,7 @@ def choose_filter(
         if trials[how] <= 4 * aim:
             break
     how = min(
-        trials,
-        key=lambda trial: (
-            trials[trial] * trial.particles * _RELATIVE_COST[trial.kind],
-            trial.kind != "guided",
-        ),
+        trials, key=lambda trial: (trials[trial] * trial.particles * _RELATIVE_COST[trial.kind], trial.kind != "guided")
     )
     variance = trials[how]
     while particles is None and variance > 1.3 * aim and how.particles < MOST_PARTICLES:

@@ -28,13 +28,7 @@ class Chains:
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        how: Filter,
-        start: np.ndarray,
-        count: int,
-        correlation: float = 0.0,
-        screening: int = 0,
+        self, problem: Problem, how: Filter, start: np.ndarray, count: int, correlation: float = 0.0, screening: int = 0
     ) -> None:
         self.problem, self.how, self.correlation = problem, how, correlation
         self.walker = Walker(problem.rng, fit_mixture(problem.rng, start))
@@ -72,7 +66,8 @@ class Chains:
                 accepted = self.walker.decide(log_ratio + new.log_posterior - self.cloud.log_posterior, local, aim=0.15)
         self.cloud = self.cloud.replaced(accepted, new)
         self.scores = [np.where(accepted[:, None, None, None], a, b) for a, b in zip(scores, self.scores, strict=True)]
-        self.accepted, self.proposed = self.accepted + int(accepted.sum()), self.proposed + len(accepted)
+        self.accepted = self.accepted + int(accepted.sum())
+        self.proposed = self.proposed + len(accepted)
         return self.cloud
 
     def _corrected(self, cheap: Cloud, scores: list[np.ndarray]) -> tuple[Cloud, np.ndarray]:

@@ -93,10 +93,7 @@ def _assembled(problem: Problem, cloud: Cloud, chains: int) -> tuple[Arrays, Arr
 
 def from_weighted(problem: Problem, method: str, cloud: Cloud, log_weights: np.ndarray) -> Posterior:
     """Resample weighted draws into one chain. The ESS allows for the noise that this adds."""
-    count = max(
-        MOST_DRAWS // 2,
-        min(len(log_weights), 2 * round(float(weighted_ess(cloud.points, log_weights).max()))),
-    )
+    count = max(MOST_DRAWS // 2, min(len(log_weights), 2 * round(float(weighted_ess(cloud.points, log_weights).max()))))
     params, paths, stats, problems = _assembled(problem, cloud.take(resample(problem.rng, log_weights, count)), 1)
     quantities = problem.params(cloud.points) | paths_of(cloud.extras)
     ess = {name: 1 / (1 / weighted_ess(value, log_weights) + 0.25 / count) for name, value in quantities.items()}

@@ -62,7 +62,8 @@ class Cloud(NamedTuple):
     ) -> "Cloud":
         """A cloud in which a NaN prior or likelihood has become minus infinity."""
         possible = np.isfinite(prior) & np.isfinite(likelihood)
-        prior, likelihood = np.where(np.isfinite(prior), prior, -np.inf), np.where(possible, likelihood, -np.inf)
+        prior = np.where(np.isfinite(prior), prior, -np.inf)
+        likelihood = np.where(possible, likelihood, -np.inf)
         return Cloud(points, seeds, prior.astype(float), likelihood.astype(float), extras)
 
     @property

@@ -80,10 +80,7 @@ class Runner:
     """Where and how batches run. `task` must be hashable, and equal tasks share compiled code."""
 
     def __init__(
-        self,
-        devices: Sequence[Any] | None = None,
-        journal: Journal | None = None,
-        progress: Progress | None = None,
+        self, devices: Sequence[Any] | None = None, journal: Journal | None = None, progress: Progress | None = None
     ) -> None:
         self.devices = list(devices or [])
         plain = self.devices in ([], jax.devices()[:1])

@@ -129,11 +129,7 @@ class _Run:
     def __call__(self, system: StateSpace, points: Array, seed: Array, watched: Array) -> dict[str, Array]:
         def keep(t: Array, generation: loop.Generation) -> Any:
             points, state = generation.state
-            return (
-                generation.parents,
-                generation.log_weights,
-                pick((points, system.recorded(state)), watched[t]),
-            )
+            return (generation.parents, generation.log_weights, pick((points, system.recorded(state)), watched[t]))
 
         proposal = Smoothed(system, self.space, points.T, seed, self.smoothing, self.rejection_control)
         result = loop.run(proposal, system.steps, Filter(resampler="residual").resampling(seed), 1.0, keep)
@@ -175,10 +171,7 @@ def sis(
     for done in range(0, runs, together):
         problem.runner.progress("Sequential importance sampling", done / runs)
         count = min(together, runs - done)
-        items = (
-            np.stack([problem.space.sample(problem.rng, particles) for _ in range(count)]),
-            problem.seeds(count),
-        )
+        items = (np.stack([problem.space.sample(problem.rng, particles) for _ in range(count)]), problem.seeds(count))
         watched = np.zeros((count, problem.system.steps, min(_DRAWS_PER_RUN, particles)), np.int32)
         lineages = problem.runner.map(task, problem.system, (*items, watched), 1)["lineages"]
         problem.runner.progress("Sequential importance sampling", (done + count / 2) / runs)

@@ -85,9 +85,7 @@ def _take_in(
             before = old(points, after.seeds).log_likelihood if old else np.zeros(len(points))
         gain = np.where(np.isfinite(before), after.log_likelihood - np.where(np.isfinite(before), before, 0), -np.inf)
         return after._replace(
-            log_prior=after.log_prior + before,
-            log_likelihood=gain,
-            extras=after.extras | {"new": after.log_likelihood},
+            log_prior=after.log_prior + before, log_likelihood=gain, extras=after.extras | {"new": after.log_likelihood}
         )
 
     cloud, log_weights, gain = anneal(
@@ -98,9 +96,7 @@ def _take_in(
     with np.errstate(invalid="ignore"):
         return (
             cloud._replace(
-                log_prior=np.nan_to_num(cloud.log_posterior - whole, nan=-np.inf),
-                log_likelihood=whole,
-                extras=extras,
+                log_prior=np.nan_to_num(cloud.log_posterior - whole, nan=-np.inf), log_likelihood=whole, extras=extras
             ),
             log_weights,
             gain,
@@ -119,22 +115,15 @@ def _finished(problem: Problem, how: Filter, runs: list[tuple[Cloud, np.ndarray]
 
 
 def smc2(
-    problem: Problem,
-    *,
-    draws: int = 256,
-    runs: int = 4,
-    filter: str | None = None,
-    particles: int | None = None,
+    problem: Problem, *, draws: int = 256, runs: int = 4, filter: str | None = None, particles: int | None = None
 ) -> Posterior:
     """`runs` independent runs of `draws` parameter particles; their spread gives the Monte Carlo error."""
     if runs < 2 or draws < 16:
         raise InputError("SMC2 needs at least 2 runs of 16 draws.")
     how, _, reason = choose_filter(problem, explore(problem).points, filter, particles)
-    targets, ends, evidences = (
-        [_until(problem, how, t) for t in range(problem.system.steps)],
-        [],
-        np.zeros(runs),
-    )
+    targets = [_until(problem, how, t) for t in range(problem.system.steps)]
+    ends = []
+    evidences = np.zeros(runs)
     for run in range(runs):
         log_weights = np.zeros(draws)
         cloud = Cloud(problem.from_prior(draws), problem.seeds(draws), log_weights, log_weights, {})

@@ -26,10 +26,8 @@ class Walker:
         """New points, the log proposal ratio, and which of the moves are local."""
         # Independent draws are what carries a point from one mode to another.
         local = self.rng.random(len(points)) > (0.7 if self.step > 0.9 else 0.1)
-        nearby, anywhere = (
-            self.mixture.move(self.rng, points, self.step),
-            self.mixture.sample(self.rng, len(points)),
-        )
+        nearby = self.mixture.move(self.rng, points, self.step)
+        anywhere = self.mixture.sample(self.rng, len(points))
         proposed = np.where(local[:, None], nearby, anywhere)
         return proposed, self.mixture.log_density(points) - self.mixture.log_density(proposed), local
 
@@ -96,10 +94,8 @@ def anneal(
         most = 1 - temperature
         rise = _largest_rise(cloud.log_likelihood[possible], log_weights[possible], most) if remaining else most
         before, log_weights = log_weights, log_weights + rise * cloud.log_likelihood
-        temperature, log_mean = (
-            temperature + rise,
-            log_mean + float(special.logsumexp(log_weights) - special.logsumexp(before)),
-        )
+        temperature += rise
+        log_mean += float(special.logsumexp(log_weights) - special.logsumexp(before))
         if rise == most and effective_size(log_weights) > len(log_weights) / 2:
             break
         cloud, step = rejuvenated(

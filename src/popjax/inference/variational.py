@@ -23,7 +23,9 @@ def variational_points(problem: Problem, count: int) -> np.ndarray | None:
         if usable.sum() < 1.5 * size + 16:
             factor = factor / 3
             continue
-        noise, values, slopes = noise[usable], found.log_posterior[usable], found.extras["slope"][usable] @ factor
+        noise = noise[usable]
+        values = found.log_posterior[usable]
+        slopes = found.extras["slope"][usable] @ factor
         bound = float(np.median(values) + np.linalg.slogdet(factor)[1])
         if best and bound < best[0] - size / 2:  # the last step went too far
             mean, factor = (mean + best[1]) / 2, best[2]

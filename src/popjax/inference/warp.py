@@ -29,10 +29,8 @@ def _products(rotated: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """The product of each pair of axes in `terms`, where axis -1 is the constant 1."""
     values = np.column_stack([rotated, np.ones(len(rotated))])
     held = np.clip(values, -_REACH, _REACH)
-    (a, b), (held_a, held_b) = (
-        (values[:, terms[:, 0]], values[:, terms[:, 1]]),
-        (held[:, terms[:, 0]], held[:, terms[:, 1]]),
-    )
+    a, b = values[:, terms[:, 0]], values[:, terms[:, 1]]
+    held_a, held_b = held[:, terms[:, 0]], held[:, terms[:, 1]]
     return a * held_b + b * held_a - held_a * held_b
 
 
@@ -52,7 +50,8 @@ class Warp:
         piece = (points[:, None] > self.quantiles[1:-1]).sum(1)
         start, slope = self._piece(piece)
         rotated = (_KNOTS[piece] + (points - start) * slope) @ self.rotation
-        warped, log_jacobian = rotated.copy(), np.log(slope).sum(1) + np.linalg.slogdet(self.rotation)[1]
+        warped = rotated.copy()
+        log_jacobian = np.log(slope).sum(1) + np.linalg.slogdet(self.rotation)[1]
         for bend in self.bends:
             mean, log_sd = bend.at(rotated)
             warped[:, bend.axis] = (rotated[:, bend.axis] - mean) * np.exp(-log_sd)

@@ -32,10 +32,8 @@ def read_matrix(path: Path) -> pd.DataFrame:
                 f"{path}: the rows and columns must have the same labels, each once. Correct their spelling."
             )
         rows = [by_name[spelling(label)] for label in labels]
-    notation, values = (
-        Notation((grid[i][j] for i in rows for j in columns), delimiter),
-        np.zeros((len(rows), len(rows))),
-    )
+    notation = Notation((grid[i][j] for i in rows for j in columns), delimiter)
+    values = np.zeros((len(rows), len(rows)))
     for i, j in np.ndindex(values.shape):
         with located(f"{path}, row {rows[i] + 1}, column '{labels[j]}'"):
             values[i, j] = notation.number(grid[rows[i]][columns[j]])

@@ -20,16 +20,7 @@ DEEPEST_NESTING = 8
 
 _OBSERVATIONS = {name: getattr(observe, name) for name in observe.__all__}
 _SECTIONS = ("classes", "priors", "observations", "covariates", "define", "derived", "data")
-_KEYS = (
-    *_SECTIONS,
-    "format_version",
-    "name",
-    "description",
-    "first_year",
-    "constraints",
-    "initial",
-    "processes",
-)
+_KEYS = (*_SECTIONS, "format_version", "name", "description", "first_year", "constraints", "initial", "processes")
 _TYPES: dict[str, Any] = {
     **dict.fromkeys(("name", "description", "along", "after", "table", "column", "law", "record"), str),
     **dict.fromkeys(("deterministic", "plus_group", "skip_first"), bool),
@@ -116,12 +107,7 @@ def _build(place: str, kind: Any, fields: Any) -> Any:
     known = dataclasses.fields(kind)
     with located(place):
         fields = fields if isinstance(fields, dict) else {known[0].name: fields}
-        check_keys(
-            fields,
-            [f.name for f in known],
-            [f.name for f in known if f.default is dataclasses.MISSING],
-            _TYPES,
-        )
+        check_keys(fields, [f.name for f in known], [f.name for f in known if f.default is dataclasses.MISSING], _TYPES)
         return kind(**fields)
 
 

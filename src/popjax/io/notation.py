@@ -7,22 +7,7 @@ from collections.abc import Iterable
 from popjax.errors import InputError
 from popjax.io.grid import Cell
 
-_MISSING = {
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "nan",
-    "<na>",
-    "null",
-    "none",
-    ".",
-    "-",
-    "--",
-    "\u2013",
-    "\u2014",
-    "\u2212",
-}
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", ".", "-", "--", "\u2013", "\u2014", "\u2212"}
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:

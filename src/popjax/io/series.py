@@ -55,10 +55,7 @@ def extract(table: Table, name: str, requests: Mapping[str, Request]) -> Series:
             value, earlier = table.number(row, column, request.kind), places[index][0]
             if earlier >= 0 and not (finer and (value == values[index] or np.isnan(value + values[index]))):
                 what = ", ".join(
-                    [
-                        *([] if time is None else [str(year)]),
-                        *(request.labels[d][i] for d, i in labels.items()),
-                    ]
+                    [*([] if time is None else [str(year)]), *(request.labels[d][i] for d, i in labels.items())]
                 )
                 place = table.place(row, column if time is None else time)
                 if not what:
@@ -168,10 +165,5 @@ def _cohorts(table: Table) -> Series:
         values.append([*np.nan_to_num(found), rest[0]])
         places.append([(-1, -1) if column is None else (row, column) for column in (*later.values(), never)])
     return Series(
-        np.array(values),
-        np.array(sorted(rows)),
-        table.name,
-        np.array(places),
-        table.header,
-        np.array(list(later)),
+        np.array(values), np.array(sorted(rows)), table.name, np.array(places), table.header, np.array(list(later))
     )

@@ -99,12 +99,7 @@ def write_survey(model: Model, survey: Survey, folder: Path, about: Mapping[str,
                     rows[row][column] = float(value)
         write_csv(paths[name], table.header, list(rows.values()))
     files = {paths[name].name: _file_digest(paths[name]) for name in survey.simulated}
-    record = {
-        "format_version": 1,
-        "note": "These files are simulated, not real data.",
-        **about,
-        "files": files,
-    }
+    record = {"format_version": 1, "note": "These files are simulated, not real data.", **about, "files": files}
     write_text(folder / SIMULATION_RECORD, json.dumps(record, indent=2) + "\n")
     return list(paths.values())
 

@@ -161,12 +161,7 @@ def _check_first_year(system: System, data: Data, first: Context) -> None:
 
 
 def _check_reads(
-    system: System,
-    data: Data,
-    reads: Reads,
-    years: np.ndarray,
-    reader: str,
-    present: np.ndarray | None = None,
+    system: System, data: Data, reads: Reads, years: np.ndarray, reader: str, present: np.ndarray | None = None
 ) -> None:
     """Refuse a gap in anything that is read in `years`, in the cells that are `present`."""
     for name, lag in sorted(reads):

@@ -90,10 +90,7 @@ MULTINOMIAL = _MultinomialLaw(
     _multinomial_log_density,
 )
 NORMAL = Law(
-    lambda score, mean, sd: mean + sd * score,
-    lambda mean, sd: mean,
-    lambda mean, sd: sd * sd,
-    _normal_log_density,
+    lambda score, mean, sd: mean + sd * score, lambda mean, sd: mean, lambda mean, sd: sd * sd, _normal_log_density
 )
 UNIFORM = Law(
     lambda score, low, high: low + (high - low) * ndtr(score),

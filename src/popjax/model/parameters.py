@@ -188,10 +188,8 @@ class ParameterSpace:
             if name in given and given[name].shape == self._free_shapes[name]:
                 return given[name]
             shape, law = self.parameters[name].shape, prior.distribution
-            law, own_key = (
-                law.expand(shape[: len(shape) - law.event_dim]),
-                jax.random.fold_in(key, list(self.parameters).index(name)),
-            )
+            law = law.expand(shape[: len(shape) - law.event_dim])
+            own_key = jax.random.fold_in(key, list(self.parameters).index(name))
             free = drawn[name] if name in drawn else bijection.inv(law.sample(own_key))
             return free.at[: len(given[name])].set(given[name]) if name in given else free
 

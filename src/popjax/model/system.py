@@ -94,11 +94,7 @@ class System(StateSpace):
 
     @property
     def names(self) -> Sequence[str]:
-        return [
-            "year",
-            *self.model.priors,
-            *(name for name in self.values if name not in dict(self.layout.cohorts)),
-        ]
+        return ["year", *self.model.priors, *(name for name in self.values if name not in dict(self.layout.cohorts))]
 
     def measuring(self, measure: str) -> "System":
         return dataclasses.replace(self, measure=measure)
@@ -191,7 +187,8 @@ class System(StateSpace):
     def _survey(self, name: str, context: Context, draw: Draw, t: Any, first: bool = False) -> Any:
         observation, present = self.model.surveys[name], self.present[name][t][..., None]
         observed = self.values[name][t + self.layout.first_year - self.layout.calendar_start + LONGEST_LAG][..., None]
-        arguments, idle = None, name in self.layout.unseen_at_first and self.measure in ("density", "working")
+        arguments = None
+        idle = name in self.layout.unseen_at_first and self.measure in ("density", "working")
         with located(f"observation '{name}'"), context.noting(name):
             try:
                 arguments = None if first and (observation.after or idle) else observation.arguments(context)
@@ -212,10 +209,7 @@ class System(StateSpace):
 
     def working(self, params: Params, state: Year, t: Array) -> Working:
         nothing = jnp.zeros((0, state.counts.shape[-1]))
-        forms = [
-            Working(nothing, nothing, nothing),
-            *(state.measures[name] for name in sorted(state.measures)),
-        ]
+        forms = [Working(nothing, nothing, nothing), *(state.measures[name] for name in sorted(state.measures))]
         residual, variance, offset = (jnp.concatenate(parts) for parts in zip(*forms, strict=True))
         return Working(residual, variance, offset.sum(0))
 

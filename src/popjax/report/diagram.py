@@ -14,7 +14,9 @@ _MOST_CLASSES = 20
 
 def process_diagram(classes: Classes, stages: Sequence[Stage]) -> Figure:
     """A row for each class and a column for each process. Dashed arrows are random, and solid ones are not."""
-    names, shown, note = list(classes.names), np.arange(np.prod(classes.shape)).reshape(classes.shape), []
+    names = list(classes.names)
+    shown = np.arange(np.prod(classes.shape)).reshape(classes.shape)
+    note = []
     while shown.size > _MOST_CLASSES and shown.ndim > 1:
         note.append(f"{names[-1]} = {classes.labels[names.pop()][0]} only")
         shown = shown[..., 0]

@@ -17,11 +17,7 @@ from popjax.report.figures import COLOURS, band, canvas, panels, plain
 
 
 def against_data(
-    system: System,
-    survey: Survey,
-    draws: Mapping[str, np.ndarray],
-    notes: Sequence[str],
-    median: bool = False,
+    system: System, survey: Survey, draws: Mapping[str, np.ndarray], notes: Sequence[str], median: bool = False
 ) -> Figure:
     """A panel for each cell of each survey: its data, and a band of `draws` (steps, cells, draws)."""
     cells = []
@@ -48,13 +44,7 @@ def against_data(
     for ax, (_, data, values) in zip(axes, cells, strict=False):
         band(ax, system.years, values, median=median)
         ax.plot(
-            system.years,
-            data,
-            "o",
-            markersize=4,
-            markerfacecolor="white",
-            markeredgecolor="black",
-            markeredgewidth=0.9,
+            system.years, data, "o", markersize=4, markerfacecolor="white", markeredgecolor="black", markeredgewidth=0.9
         )
     return figure
 
@@ -79,18 +69,14 @@ def population(fit: Fitted) -> Figure:
 
 def priors_and_posteriors(fit: Fitted) -> Figure:
     """Each parameter's posterior (blue) over its prior (grey), on one density scale."""
-    prior, posterior = (
-        checks.parameter_table(fit.system, checks.prior_draws(fit.system, 20_000)),
-        checks.posterior_table(fit),
-    )
+    prior = checks.parameter_table(fit.system, checks.prior_draws(fit.system, 20_000))
+    posterior = checks.posterior_table(fit)
     figure, axes = panels(list(posterior), fit.labels, columns=4, height=2.1)
     for ax, name in zip(axes, posterior, strict=False):
         low, high = np.quantile(posterior[name], [0.001, 0.999])
         margin = (high - low) / 2 + 1e-9
         edges = np.linspace(
-            max(low - margin, min(prior[name].min(), low)),
-            min(high + margin, max(prior[name].max(), high)) + 1e-9,
-            33,
+            max(low - margin, min(prior[name].min(), low)), min(high + margin, max(prior[name].max(), high)) + 1e-9, 33
         )
         for draws, colour, alpha in ((prior[name], "#999999", 0.45), (posterior[name], COLOURS[0], 0.7)):
             ax.stairs(np.histogram(draws, edges)[0] / len(draws), edges, fill=True, color=colour, alpha=alpha)
@@ -133,12 +119,7 @@ def elasticities(demography: xr.Dataset, notes: Sequence[str] = ()) -> Figure:
     )
     low, middle, high = table.to_numpy().T
     ax.barh(
-        range(len(table)),
-        middle,
-        xerr=[middle - low, high - middle],
-        color=COLOURS[0],
-        alpha=0.8,
-        ecolor="#444444",
+        range(len(table)), middle, xerr=[middle - low, high - middle], color=COLOURS[0], alpha=0.8, ecolor="#444444"
     )
     ax.set_yticks(range(len(table)), list(map(plain, table.index)))
     ax.axvline(0, color="#888888", linewidth=0.8)

@@ -38,10 +38,7 @@ def _by_deviance(observed: Array, mean: Array, curvature: Array, at_its_mean: Ar
 
 def _poisson_working(observed: Array, mean: Array) -> Working:
     return _by_deviance(
-        observed,
-        mean,
-        deviance_ratio(observed, jnp.maximum(mean, _LEAST_MEAN)),
-        -factorial_remainder(observed),
+        observed, mean, deviance_ratio(observed, jnp.maximum(mean, _LEAST_MEAN)), -factorial_remainder(observed)
     )
 
 

@@ -92,8 +92,6 @@ class CaptureRecapture(Cohorts):
     recapture: Rate | Sequence[Rate]
 
     def _outcomes(self, context: Context, age: np.ndarray, surveyed: Array) -> tuple[Array, Array]:
-        survival, caught = (
-            _by_age(context, self.survival, age),
-            _by_age(context, self.recapture, age) * surveyed,
-        )
+        survival = _by_age(context, self.survival, age)
+        caught = _by_age(context, self.recapture, age) * surveyed
         return survival * caught, survival * (1 - caught)
