@@ -44,7 +44,7 @@ def against_truth(fit, summary):
     errors = ((rows["mean"] - truth) / rows["sd"]).abs()
     return (
         f"simulated: {inside.sum()} of {len(truth)} true values in their 95% intervals, "
-        f"the furthest {errors.max():.1f} SD"
+        f"the furthest {errors.max():.1f} SD ({errors.idxmax()})"
     )
 
 

@@ -25,6 +25,7 @@ from tests import enumerated
 FOLDER, DOCS = Path(__file__).parent / "released", Path(__file__).parents[1] / "docs"
 RELEASES = sorted(FOLDER.glob("*"))
 OPTIONS = {"filter": "bootstrap", "particles": 64, "progress": False}
+RECEIVED = ("popjax.Context", "popjax.Fit", "filters.Status")  # users are given these, and never make them
 MEMBERS = {
     pj.Fit: "converged labels summary states forecast demography profile predictive_check residuals overlap "
     "correlations redundancy plot report to_arviz save model",
@@ -59,7 +60,6 @@ def surface():
     owners = {module: module.__all__ for module in (pj, pj.observe, pj.filters, pj.inference, pj.random)}
     owners |= {owner: names.split() for owner, names in MEMBERS.items()}
     things = {f"{o.__name__.split('.')[-1]}.{name}": getattr(o, name) for o, names in owners.items() for name in names}
-    things |= {owner.__name__: owner for owner in MEMBERS if inspect.isclass(owner)}
     things |= {f"method {name}": method for name, method in pj.inference.METHODS.items()}
     commands = {
         f"command {name}": [
@@ -67,7 +67,7 @@ def surface():
         ]
         for name, command in typer.main.get_command(app).commands.items()
     }
-    return {name: arguments(thing) for name, thing in things.items() if name != "filters.Status"} | commands
+    return {name: [] if name in RECEIVED else arguments(thing) for name, thing in things.items()} | commands
 
 
 def breaks(old, new):

@@ -110,3 +110,37 @@ def test_updating_and_comparing_saved_fits(run, tmp_path):
     np.testing.assert_allclose(table["log_evidence"], [enumerated.truth(p).log_evidence for p in (0.6, 0.3)], atol=0.2)
     assert table[["aic", "predictive_score"]].notna().all(axis=None)
     assert "Averaged over" in run("forecast", updated, shy)[1]
+
+
+MY_METHOD = """
+import numpy as np
+import popjax as pj
+
+def rejection(problem, particles):
+    points = problem.from_prior(20_000)
+    likelihood = np.exp(problem.evaluate(pj.filters.Filter(particles=particles), points).log_likelihood)
+    kept = problem.params(points[problem.rng.random(len(points)) * likelihood.max() < likelihood])
+    draws, ess = ({name: f(x) for name, x in kept.items()} for f in (lambda x: x[None], len))
+    return pj.inference.Posterior("rejection", draws, {}, ess)
+"""
+
+
+def test_the_bench_runs_a_method_and_a_resampler_of_your_own_against_references(run, tmp_path):
+    exact, likelihood = enumerated.truth(), enumerated.forward_backward(**enumerated.PARAMS)[0]
+    resampler = enumerated.FILE.parents[1] / "examples" / "my_resampler.py"
+    (tmp_path / "mine.py").write_text(MY_METHOD)
+    pd.DataFrame({"mean": exact.mean, "sd": exact.sd}).to_csv(tmp_path / "truth.csv", index_label="name")
+    (tmp_path / "bench.toml").write_text(f"""
+        filters.searching = {{ filter = "bootstrap", resampler = '{resampler}:by_search' }}
+        methods.mine = {{ method = "mine.py:rejection", particles = [32] }}
+        [models.small]
+        model = '{enumerated.FILE}'
+        params = {{ phi = 0.6, births = 0.7 }}
+        log_likelihood = {np.log(likelihood)}
+        posterior = "truth.csv"
+    """)
+    assert run("bench", tmp_path / "bench.toml", "--out", tmp_path)[0] == 0
+    searching, mine = pd.read_csv(tmp_path / "bench.csv").itertuples()
+    assert searching.error < 4 * (searching.variance / 50) ** 0.5
+    assert mine.error < 4 / mine.ess**0.5 < 0.3
+    assert (tmp_path / "bench.png").exists()

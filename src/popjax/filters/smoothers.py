@@ -20,9 +20,9 @@ from popjax.random.scores import seed_from
 States = dict[str, Array]
 
 
-def _history(key: Array, system: StateSpace, params: Any, how: Filter) -> tuple[Generation, Array]:
+def _history(key: Array, system: StateSpace, params: Any, filter: Filter) -> tuple[Generation, Array]:
     run, choose = jax.random.split(key)
-    return how(run, system, params, history=True).kept, choose
+    return filter(run, system, params, history=True).kept, choose
 
 
 def _by_weight(key: Array, log_weights: Array) -> Array:
@@ -33,23 +33,23 @@ def _at(states: States, positions: Array) -> States:
     return jax.vmap(lambda state, index: jax.tree.map(lambda x: x[..., index], state))(states, positions)
 
 
-def predicted_states(key: Array, system: StateSpace, params: Any, how: Filter) -> States:
+def predicted_states(key: Array, system: StateSpace, params: Any, filter: Filter) -> States:
     """Each step's state given the data before it. Particles must follow the model, so the filter is a bootstrap one."""
-    history, key = _history(key, system, params, dataclasses.replace(how, kind="bootstrap"))
+    history, key = _history(key, system, params, dataclasses.replace(filter, kind="bootstrap"))
     return _at(history.state, _by_weight(key, history.log_prior_weights))
 
 
-def filtered_states(key: Array, system: StateSpace, params: Any, how: Filter) -> States:
+def filtered_states(key: Array, system: StateSpace, params: Any, filter: Filter) -> States:
     """Each step's state given the data up to it."""
-    return smoothed_states(key, system, params, how, lag=0)
+    return smoothed_states(key, system, params, filter, lag=0)
 
 
-def smoothed_states(key: Array, system: StateSpace, params: Any, how: Filter, lag: int | None = None) -> States:
+def smoothed_states(key: Array, system: StateSpace, params: Any, filter: Filter, lag: int | None = None) -> States:
     """Each step's state given all the data, by tracing ancestors.
 
     With `lag`, only that many later steps are used: an approximation, but one with more distinct early states.
     """
-    history, key = _history(key, system, params, how)
+    history, key = _history(key, system, params, filter)
     chosen, steps = _by_weight(key, history.log_weights), jnp.arange(system.steps)
     if lag is None:
         return _at(history.state, lineage(history.parents, chosen[-1]))

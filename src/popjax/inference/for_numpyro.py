@@ -16,14 +16,14 @@ from popjax.filters import Filter
 from popjax.model.statespace import StateSpace
 
 
-def particle_factor(name: str, how: Filter, system: StateSpace, params: Any) -> None:
+def particle_factor(name: str, filter: Filter, system: StateSpace, params: Any) -> None:
     """Add a filter's likelihood estimate to a NumPyro model, which `PseudoMarginal` must then sample."""
-    numpyro.factor(name, _estimate(how, numpyro.prng_key(), system, params))
+    numpyro.factor(name, _estimate(filter, numpyro.prng_key(), system, params))
 
 
 @partial(jax.jit, static_argnums=0)  # NumPyro also runs a model outside `jit`, to set it up
-def _estimate(how: Filter, key: Array, system: StateSpace, params: Any) -> Array:
-    return how(key, system, jax.lax.stop_gradient(params)).log_likelihood
+def _estimate(filter: Filter, key: Array, system: StateSpace, params: Any) -> Array:
+    return filter(key, system, jax.lax.stop_gradient(params)).log_likelihood
 
 
 class _State(NamedTuple):
