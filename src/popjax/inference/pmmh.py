@@ -66,8 +66,8 @@ class Chains:
                 accepted = self.walker.decide(log_ratio + new.log_posterior - self.cloud.log_posterior, local, aim=0.15)
         self.cloud = self.cloud.replaced(accepted, new)
         self.scores = [np.where(accepted[:, None, None, None], a, b) for a, b in zip(scores, self.scores, strict=True)]
-        self.accepted = self.accepted + int(accepted.sum())
-        self.proposed = self.proposed + len(accepted)
+        self.accepted += int(accepted.sum())
+        self.proposed += len(accepted)
         return self.cloud
 
     def _corrected(self, cheap: Cloud, scores: list[np.ndarray]) -> tuple[Cloud, np.ndarray]:
