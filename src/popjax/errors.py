@@ -8,6 +8,10 @@ from contextlib import contextmanager
 class InputError(ValueError):
     """A model, table or argument that cannot be used. The message names the place and the cure."""
 
+    def __init__(self, reason: str, *places: object) -> None:
+        super().__init__(": ".join(map(str, [*places, reason])))
+        self.reason, self.places = reason, places
+
 
 class ConvergenceWarning(UserWarning):
     """A fit whose own checks say that it should not be trusted."""
@@ -19,7 +23,7 @@ def located(place: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise type(error)(f"{place}: {error}") from None
+        raise type(error)(error.reason, place, *error.places) from None
 
 
 def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:

@@ -88,16 +88,16 @@ def test_the_guided_filter_is_unbiased_with_a_tightly_steered_uniform_draw():
 def test_history_diagnostics_tiles_and_exact_samplers(small):
     key, size = jax.random.key(3), 50_000
     result = jax.jit(lambda: Filter(particles=size)(key, *small, history=True))()
-    counts, weights = result.kept.state["n"][:, 0], np.exp(result.kept.log_weights)
+    counts, weights = result.history.state["n"][:, 0], np.exp(result.history.log_weights)
     assert result.status == Status.OK
     np.testing.assert_allclose((weights * counts).sum(1), FILTERED, atol=0.1)
     np.testing.assert_allclose(result.ess, 1 / (weights**2).sum(1), rtol=1e-3)
     founders = np.arange(size)
-    for parents, alive in zip(np.asarray(result.kept.parents), result.ancestors, strict=True):
+    for parents, alive in zip(np.asarray(result.history.parents), result.ancestors, strict=True):
         founders = founders[parents]
         assert alive == len(np.unique(founders))
     plain = jax.jit(lambda: Filter(particles=size, tile=size)(key, *small))()
-    assert plain.kept is None
+    assert plain.history is None
     assert plain.log_likelihood == pytest.approx(float(result.log_likelihood), abs=1e-4)
     exact = jax.jit(lambda: Filter(particles=size, exact=True)(key, *small))()
     assert exact.log_likelihood == pytest.approx(np.log(EXACT), abs=0.06)

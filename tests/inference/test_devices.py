@@ -22,7 +22,7 @@ def test_a_fit_spread_across_devices_gives_the_true_posterior():
 def tasks(problem):
     """All that the samplers compile, with an example of each one's inputs. Their own steps run on the host."""
     space, point, seed = problem.space, np.zeros(2), np.zeros(2, np.uint32)
-    filters = {kind: Filter(kind, 2**20) for kind in ("bootstrap", "auxiliary", "guided")} | {"kalman": "gaussian"}
+    filters = {kind: Filter(kind, 2**20) for kind in ("bootstrap", "auxiliary", "guided")} | {"kalman": "kalman"}
     labelled = across_models._LabelledRun((space, space), 0.1)
     return {
         **{name: (problem._task(how), point, seed) for name, how in filters.items()},

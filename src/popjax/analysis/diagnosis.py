@@ -81,7 +81,7 @@ def explain_failure(
         return "the filter can explain the data at these parameters, though its Gaussian approximation cannot."
     step = int(np.argmax(result.increments == -np.inf))
     year, cure = int(system.years[step]), "Check that value and the parameters, or use more particles."
-    for name, best in result.kept.items():
+    for name, best in result.history.items():
         for cell in np.flatnonzero(best[step] == -np.inf)[:1]:
             by = system.classes.ordered(system.model.surveys[name].by)
             label = f" [{system.classes.flat_labels(by)[cell]}]" if by and best[step].size > 1 else ""
@@ -89,5 +89,5 @@ def explain_failure(
                 f"no particle could explain the series '{name}'{label} in {year} "
                 f"({data[name].place(year, cell)}). {cure}"
             )
-    names = ", ".join(f"'{name}'" for name in result.kept if np.asarray(system.present[name])[step].any())
+    names = ", ".join(f"'{name}'" for name in result.history if np.asarray(system.present[name])[step].any())
     return f"no one particle could explain all of {names} in {year}. {cure}"

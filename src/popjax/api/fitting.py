@@ -16,15 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from popjax.analysis.diagnosis import explain_failure
-from popjax.api.inputs import Devices, ModelLike, check_seed, chosen_devices, prepared
+from popjax.api.inputs import ModelLike, check_seed, prepared
 from popjax.api.progress import showing_progress
 from popjax.api.result import Fit
 from popjax.errors import ConvergenceWarning, InputError
 from popjax.filters import Filter
-from popjax.inference import Posterior, sample, smc2
-from popjax.inference.methods import check_options
+from popjax.inference import Posterior, smc2
+from popjax.inference.methods import check_options, solve
 from popjax.inference.problem import NothingFits, Problem
-from popjax.inference.runner import Runner
+from popjax.inference.runner import Devices, Runner, chosen_devices
 from popjax.io.checkpoint import Checkpoint
 from popjax.io.saved import RUN_RECORD, load_fit, refuse_overwriting
 from popjax.model.binding import USE_FLOAT64
@@ -79,8 +79,7 @@ def fit(
         )
     try:
         with showing_progress(progress and leads) as show:
-            runner = Runner(chosen, checkpoint, show)
-            posterior = sample(system, system.space, method, seed=seed, runner=runner, **options)
+            posterior = solve(Problem(system, system.space, seed, Runner(chosen, checkpoint, show)), method, options)
     except NothingFits as error:
         params = system.space.constrain(jnp.asarray(error.point, dtype=float))[0]
         reason = explain_failure(system, survey.series, params, Filter(), np.zeros(2, np.uint32))

@@ -1,11 +1,9 @@
 """Turn what users pass into a system and its parameters."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-
-import jax
 
 from popjax.errors import InputError, located
 from popjax.io.grid import decode, read_bytes
@@ -19,7 +17,6 @@ from popjax.model.system import System
 
 ModelLike = Model | str | Path
 ParamsLike = Mapping[str, Any] | str | Path
-Devices = int | str | Sequence[Any] | None
 
 
 def as_model(model: ModelLike) -> Model:
@@ -54,20 +51,6 @@ def read_params(system: System, params: ParamsLike) -> Params:
         if not isinstance(values, dict):
             raise InputError('it must hold one object, such as {"phi": 0.8}.')
         return system.space.read(values.get("params", {}) if "format_version" in values else values)
-
-
-def chosen_devices(devices: Devices) -> list[Any]:
-    """None is one device, or all of them across several processes; a number is the first so many."""
-    found = jax.devices()
-    if devices is None:
-        return found if jax.process_count() > 1 else found[:1]
-    if not isinstance(devices, int | str):
-        return list(devices)
-    if devices != "all" and not (str(devices).isdigit() and 1 <= int(devices) <= len(found)):
-        raise InputError(
-            f"asked for {devices} devices, and JAX finds {len(found)}. Give a number up to that, or 'all'."
-        )
-    return found if devices == "all" else found[: int(devices)]
 
 
 def check_seed(seed: int) -> int:

@@ -15,26 +15,26 @@ from jax import Array
 from popjax.analysis.diagnosis import check_rates, explain_failure
 from popjax.analysis.fitted import labelled
 from popjax.api.inputs import (
-    Devices,
     ModelLike,
     ParamsLike,
     as_model,
     check_seed,
-    chosen_devices,
     prepared,
     read_params,
 )
 from popjax.errors import InputError, one_of
 from popjax.filters import Filter, Status, kalman_filter
 from popjax.filters.particle import KINDS
-from popjax.inference.problem import Problem, check_memory, state_size
-from popjax.inference.runner import Runner
+from popjax.inference.memory import check_memory
+from popjax.inference.problem import Problem
+from popjax.inference.runner import Devices, chosen_devices
 from popjax.inference.weights import log_mean
 from popjax.io.survey import blank_tables, write_survey
 from popjax.model.data import Survey
 from popjax.model.model import Model
 from popjax.model.parameters import Params
 from popjax.model.simulation import simulate_survey
+from popjax.model.statespace import outline
 from popjax.model.system import System
 from popjax.random.kernels import tuned_jit
 
@@ -87,7 +87,7 @@ def loglik(
         raise InputError("ask for at least one replicate.")
     how = None if one_of("filter", filter, [*KINDS, "kalman"]) == "kalman" else Filter(filter, particles, **options)
     if how:
-        check_memory(particles // len(chosen), 3 * (state_size(*shared) + 4))
+        check_memory(particles // len(chosen), 3 * (outline(*shared).size + 4))
         how = dataclasses.replace(how, devices=tuple(chosen)) if len(chosen) > 1 else how
     seeds = np.random.default_rng(check_seed(seed)).integers(2**32, size=(replicates, 2), dtype=np.uint32)
     started = time.perf_counter()
@@ -151,7 +151,7 @@ def simulate(
     system, survey = prepared(model, data)
     rng = np.random.default_rng(check_seed(seed))
     if params is None and system.space.size:
-        problem = Problem(system, system.space, int(rng.integers(2**62)), Runner())
+        problem = Problem(system, system.space, int(rng.integers(2**62)))
         params = {name: value[0] for name, value in problem.params(problem.from_prior(1)).items()}
     values = read_params(system, params or {})
     states, series = simulate_survey(system, survey.series, values, rng)

@@ -69,7 +69,7 @@ class _OneGroup:
         # One tangent serves an input of every group, since their effects never meet.
         widths = [rows.positions.shape[1] for rows, _ in inputs]
         columns = [
-            np.argsort(rows.positions.ravel())[: rows.size] % max(width, 1) + sum(widths[:i])
+            rows.places % max(width, 1) + sum(widths[:i])
             for i, ((rows, _), width) in enumerate(zip(inputs, widths, strict=True))
         ]
         step = self.whole.about(t, point, np.eye(sum(widths))[np.concatenate(columns)])

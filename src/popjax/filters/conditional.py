@@ -71,7 +71,7 @@ def conditional_sweep(
 
     proposal = _Pinned(system, params, seed, particles, reference)
     result = loop.run(proposal, system.steps, Filter(resampler=resampler).resampling(seed), 1.0, keep)
-    states, values, log_weights, parents = result.kept
+    states, values, log_weights, parents = result.history
     line = loop.lineage(parents, choose_one(seed, log_weights[-1]))
     path, values = jax.tree.map(lambda x: x[jnp.arange(system.steps), ..., line], (states, values))
     record = (

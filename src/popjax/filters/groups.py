@@ -12,8 +12,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from popjax.filters.linear import Linear, Linearised
-from popjax.model.statespace import StateSpace, outline, signature
+from popjax.model.statespace import StateSpace, numbers_in, outline, signature
 from popjax.random.kernels import quick_jit
+from popjax.random.numerics import at_this_precision
 
 LARGEST_WHOLE = 64
 """A state up to this size is cheap enough as one group, which needs no further approximation."""
@@ -42,7 +43,12 @@ class Rows(NamedTuple):
         """The inverse of `split`, where every row has a group."""
         if self.positions.shape == (1, self.size):
             return parts[0]
-        return parts.reshape(-1, *parts.shape[2:])[np.argsort(self.positions.ravel())[: self.size]]
+        return parts.reshape(-1, *parts.shape[2:])[self.places]
+
+    @property
+    def places(self) -> np.ndarray:
+        """Where each row lies when the groups are laid end to end."""
+        return np.argsort(self.positions.ravel())[: self.size]
 
 
 class Groups(NamedTuple):
@@ -62,7 +68,7 @@ def find_groups(system: StateSpace, params: Any) -> Groups:
     Gaussian approximation poorer and the guided filter noisier, but biases no filter.
     """
     template, first, later = outline(system, params)
-    size = sum(leaf.size for leaf in jax.tree.leaves(template))
+    size = numbers_in(template)
     found = _detected(*signature(system, params)) if size > LARGEST_WHOLE else None
     return found or _grouped([np.zeros(rows, int) for rows in (size, first, later, 0)], 1)
 
@@ -99,7 +105,7 @@ def _grouped(owners: list[np.ndarray], count: int) -> Groups:
 
 def _probed(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[Linear, Linear]:
     """The first and a later step, linearised with every datum present and every number arbitrary."""
-    rng, x64 = np.random.default_rng(0), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    rng = np.random.default_rng(0)
     leaves = [
         (rng.uniform(0.3, 0.7, x.shape) if jnp.issubdtype(x.dtype, jnp.floating) else np.ones(x.shape)).astype(x.dtype)
         for x in shapes
@@ -113,9 +119,5 @@ def _probed(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[L
         )
         return model.first(first), model.later(jnp.ones((), int), 10 * state, later)
 
-    def run() -> tuple[Linear, Linear]:
-        with jax.enable_x64(x64):
-            return jax.device_get(linearised(*structure.unflatten(leaves)))
-
     with ThreadPoolExecutor(1) as pool:  # a new thread is outside any trace that this one is in
-        return pool.submit(run).result()
+        return jax.device_get(pool.submit(at_this_precision(linearised), *structure.unflatten(leaves)).result())

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from popjax.model.draws import Gaussian
-from popjax.model.statespace import State, StateSpace, outline
+from popjax.model.statespace import State, StateSpace, numbers_in, outline
 
 
 def flatten(state: State) -> Array:
@@ -37,7 +37,7 @@ class Linearised:
     def __init__(self, system: StateSpace, params: Any) -> None:
         self.system, self.params = system.gaussian(), params
         self._template, self.first_scores, self.later_scores = outline(system, params)
-        self.size = sum(leaf.size for leaf in jax.tree.leaves(self._template))
+        self.size = numbers_in(self._template)
 
     def unflatten(self, flat: Array) -> State:
         leaves, tree = jax.tree.flatten(self._template)

@@ -37,8 +37,8 @@ class Filtered(NamedTuple):
     """How many first-step particles still have descendants."""
     invalid: Array
     """How many particles had a NaN weight."""
-    kept: Any
-    """What `keep` asked for."""
+    history: Any
+    """What was kept of each step; None unless it was asked for."""
 
 
 class Generation(NamedTuple):

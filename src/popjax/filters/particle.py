@@ -64,7 +64,7 @@ class Filter:
             )
 
     def __call__(self, key: Array, system: StateSpace, params: Any, *, history: bool = False) -> Filtered:
-        """Run the filter. With `history`, `kept` is every step's `Generation`, with its recorded states."""
+        """Run the filter. With `history`, the result keeps every step's `Generation`, with its recorded states."""
 
         def keep(t: Array, generation: Generation) -> Generation:
             return generation._replace(state=system.recorded(generation.state))
@@ -110,9 +110,9 @@ class Filter:
         result = self.run(
             seed, system, params, lambda t, g: (system.recorded(g.state), g.log_weights, g.parents), scores
         )
-        states, log_weights, parents = result.kept
+        states, log_weights, parents = result.history
         line = loop.lineage(parents, choose_one(seed, log_weights[-1]))
-        return result._replace(kept=jax.tree.map(lambda x: x[jnp.arange(system.steps), ..., line], states))
+        return result._replace(history=jax.tree.map(lambda x: x[jnp.arange(system.steps), ..., line], states))
 
     def score_shape(self, system: StateSpace, params: Any) -> tuple[int, int, int]:
         """The shape of the scores that fix a whole run, resampling included."""

@@ -22,7 +22,7 @@ States = dict[str, Array]
 
 def _history(key: Array, system: StateSpace, params: Any, filter: Filter) -> tuple[Generation, Array]:
     run, choose = jax.random.split(key)
-    return filter(run, system, params, history=True).kept, choose
+    return filter(run, system, params, history=True).history, choose
 
 
 def _by_weight(key: Array, log_weights: Array) -> Array:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from popjax.model.statespace import numbers_in
 from popjax.random.kernels import kernel, tuned_for_cpu
 
 _FLOATS_PER_TILE, _SMALLEST_TILE, _LARGEST_TILE = 2**17, 256, 4096
@@ -15,8 +16,7 @@ _FLOATS_PER_TILE, _SMALLEST_TILE, _LARGEST_TILE = 2**17, 256, 4096
 
 def tile_for(state: Any) -> int | None:
     """How many particles like those of `state` stay in a core's cache as they are stepped."""
-    floats = max(sum(leaf.size // leaf.shape[-1] for leaf in jax.tree.leaves(state)), 1)
-    tile = 2 ** round(math.log2(_FLOATS_PER_TILE / floats))
+    tile = 2 ** round(math.log2(_FLOATS_PER_TILE / max(numbers_in(state), 1)))
     return min(max(tile, _SMALLEST_TILE), _LARGEST_TILE) if tuned_for_cpu() else None
 
 

@@ -76,7 +76,7 @@ class _LabelledRun:
         result = loop.run(
             _Labelled(models, log_prior), systems[0].steps, Filter(resampler="residual").resampling(seed), 1.0, shares
         )
-        return {"shares": result.kept[-1], "log_evidence": result.log_likelihood}
+        return {"shares": result.history[-1], "log_evidence": result.log_likelihood}
 
 
 def by_labels(

@@ -6,13 +6,14 @@ import math
 import numpy as np
 
 from popjax.filters import Filter
+from popjax.inference.cloud import Cloud
 from popjax.inference.explore import TOO_MANY, explore_by_particles, explore_gaussian, has_many
 from popjax.inference.hamiltonian import CHAINS
 from popjax.inference.importance import importance_sample, polished
 from popjax.inference.pilot import FIRST_GUESS, choose_filter
 from popjax.inference.pmmh import Chains, run_pmmh
 from popjax.inference.posterior import Posterior
-from popjax.inference.problem import Cloud, Problem
+from popjax.inference.problem import Problem
 from popjax.inference.warp import smoothed
 from popjax.inference.weights import normalised
 

@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from popjax.inference.cloud import Cloud
 from popjax.inference.posterior import MOST_DRAWS, Posterior, chain_ess, from_chains, r_hat, shortfall
-from popjax.inference.problem import Cloud, Problem
+from popjax.inference.problem import Problem
 
 
 def run_chains(
-    problem: Problem, method: str, advance: Callable[[], Cloud], target_ess: float, most_iterations: int
+    problem: Problem, method: str, advance: Callable[[], Cloud], target_ess: float, max_iterations: int
 ) -> Posterior:
     """Call `advance` for each iteration. Long runs are thinned as they go, so that memory stays bounded."""
     kept: list[Cloud] = []
@@ -28,7 +29,7 @@ def run_chains(
         draws = [np.swapaxes(v.reshape(len(kept), chains, -1), 0, 1) for v in problem.params(points).values()]
         ess = min(float(chain_ess(values).min()) for values in draws)
         problem.runner.progress("Running chains", min(ess / target_ess, 1))
-        if (ess >= target_ess and max(map(r_hat, draws)) < 1.03) or done >= most_iterations:
+        if (ess >= target_ess and max(map(r_hat, draws)) < 1.03) or done >= max_iterations:
             break
     posterior = from_chains(problem, method, kept)
     return dataclasses.replace(

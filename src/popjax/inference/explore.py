@@ -5,9 +5,10 @@ import contextlib
 import numpy as np
 
 from popjax.filters import Filter
+from popjax.inference.cloud import Cloud
 from popjax.inference.hamiltonian import CHAINS, Leapfrog
 from popjax.inference.mixture import fit_mixture
-from popjax.inference.problem import Cloud, NothingFits, Problem
+from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.tempering import Walker, temper
 from popjax.inference.variational import variational_points
 
@@ -35,7 +36,7 @@ class GaussianWalk:
         self.walker = Walker(problem.rng, fit_mixture(problem.rng, near))
 
     def evaluate(self, points: np.ndarray) -> Cloud:
-        return self.problem.evaluate("gaussian", points)
+        return self.problem.evaluate("kalman", points)
 
     def advance(self, cloud: Cloud) -> Cloud:
         self.walker.adapting = self.adapting
@@ -53,7 +54,7 @@ def gaussian_points(problem: Problem) -> Cloud:
     """By tempering from the prior, which finds several modes; or with many parameters, by following gradients."""
     near = variational_points(problem, 100 * problem.space.size) if has_many(problem) else None
     if near is None:
-        return temper(problem, "gaussian", population(problem))
+        return temper(problem, "kalman", population(problem))
     kernel, visited = Leapfrog(problem, near), []
     cloud = kernel.evaluate(near[: 4 * CHAINS])
     cloud = cloud.take(np.argsort(-cloud.log_posterior)[:CHAINS])

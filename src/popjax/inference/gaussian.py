@@ -10,12 +10,13 @@ from jax import Array, lax
 from popjax.filters.guide import StepGuide, build_guide
 from popjax.filters.linear import flatten
 from popjax.inference.chains import run_chains
+from popjax.inference.cloud import Cloud
 from popjax.inference.evidence import bridged_evidence
 from popjax.inference.explore import TOO_MANY, gaussian_kernel, gaussian_points, has_many
 from popjax.inference.hamiltonian import CHAINS
 from popjax.inference.importance import importance_sample, polished
 from popjax.inference.posterior import Posterior
-from popjax.inference.problem import Cloud, Problem
+from popjax.inference.problem import Problem
 from popjax.model.draws import Gaussian
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import State, StateSpace, joined
@@ -50,7 +51,7 @@ def gaussian_paths(problem: Problem, points: np.ndarray) -> dict[str, np.ndarray
     """A Gaussian state path for each of the (chains, draws) points. Equal points share one."""
     distinct, copy_of = np.unique(points.reshape(-1, points.shape[-1]), axis=0, return_inverse=True)
     items = distinct, problem.seeds(len(distinct))
-    paths = problem.runner.map(GaussianPath(problem.space), problem.system, items, problem.batch("gaussian"))
+    paths = problem.runner.map(GaussianPath(problem.space), problem.system, items, problem.batch("kalman"))
     return {name: value[copy_of.reshape(points.shape[:2])] for name, value in paths.items()}
 
 
@@ -58,7 +59,7 @@ def kalman(problem: Problem, *, target_ess: float = 400) -> Posterior:
     """Importance sampling of the Gaussian posterior, or MCMC where that fails."""
     cloud = gaussian_points(problem)
     start = None if has_many(problem) else polished(problem, cloud.points)
-    posterior = importance_sample(problem, "gaussian", start, target_ess, "kalman") if start else TOO_MANY
+    posterior = importance_sample(problem, "kalman", start, target_ess, "kalman") if start else TOO_MANY
     if isinstance(posterior, str):
         decision = f"Because {posterior}, the fit moved to MCMC."
         posterior = dataclasses.replace(_by_chains(problem, cloud, target_ess), decisions=(decision,))

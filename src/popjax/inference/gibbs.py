@@ -13,10 +13,11 @@ from jax import Array, lax
 from popjax.errors import InputError
 from popjax.filters.conditional import Record, conditional_sweep, replay
 from popjax.inference.chains import run_chains
+from popjax.inference.cloud import PATH, Cloud
 from popjax.inference.evidence import weighted_evidence
 from popjax.inference.explore import explore
 from popjax.inference.posterior import Posterior
-from popjax.inference.problem import PATH, Cloud, Problem
+from popjax.inference.problem import Problem
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import StateSpace
 
@@ -73,7 +74,7 @@ class _Sweep:
 
 
 def gibbs(
-    problem: Problem, *, target_ess: float = 400, particles: int = 64, chains: int = 16, most_iterations: int = 20_000
+    problem: Problem, *, target_ess: float = 400, particles: int = 64, chains: int = 16, max_iterations: int = 20_000
 ) -> Posterior:
     """Particle Gibbs, with one block for each named parameter. It mixes well only where counts are small."""
     if chains < 2 or particles < 2:
@@ -117,7 +118,7 @@ def gibbs(
         problem.runner.progress("Warming up chains", done / _WARM_UP)
         advance()
         scales *= np.exp((state["accepted"].reshape(-1, len(blocks)).mean(0)[:, None] - 0.35) / (1 + done / 30))
-    posterior = run_chains(problem, "gibbs", advance, target_ess, most_iterations)
+    posterior = run_chains(problem, "gibbs", advance, target_ess, max_iterations)
     points = posterior.sample_stats["point"]
     log_evidence, error = weighted_evidence(problem, points.reshape(-1, size))
     return dataclasses.replace(

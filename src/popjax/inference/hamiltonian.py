@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from popjax.filters.kalman import gaussian_log_likelihood
-from popjax.inference.problem import Cloud, Problem
+from popjax.inference.cloud import Cloud
+from popjax.inference.problem import Problem
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import StateSpace
 
@@ -35,7 +36,7 @@ class Gradient:
 def with_slopes(problem: Problem, points: np.ndarray) -> Cloud:
     """Points under the Gaussian posterior, with its gradient as `extras["slope"]`. Without one, they are impossible."""
     points = points.astype(jax.dtypes.canonicalize_dtype(float)).astype(float)
-    batch = min(problem.batch("gaussian"), math.ceil(CHAINS / problem.runner.workers))
+    batch = min(problem.batch("kalman"), math.ceil(CHAINS / problem.runner.workers))
     found = problem.runner.map(Gradient(problem.space), problem.system, (points,), batch)
     usable = np.isfinite(found["slope"].sum(1))
     return Cloud.of(

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import special
 
 from popjax.filters import Filter
+from popjax.inference.cloud import Cloud
 from popjax.inference.mixture import Mixture, fit_mixture
 from popjax.inference.posterior import Posterior, describe, from_weighted, shortfall
-from popjax.inference.problem import Cloud, Problem
+from popjax.inference.problem import Problem
 from popjax.inference.weights import effective_size, log_mean, normalised, pareto_k, weighted_ess
 
 RELIABLE_K = 0.7
@@ -56,7 +57,7 @@ def polished(problem: Problem, explored: np.ndarray) -> tuple[np.ndarray, np.nda
     for done in range(_ADAPTATIONS):
         problem.runner.progress("Fitting a proposal", done / _ADAPTATIONS)
         proposal = adaptation.proposals[-1]
-        cloud = problem.evaluate("gaussian", proposal.sample(problem.rng, count))
+        cloud = problem.evaluate("kalman", proposal.sample(problem.rng, count))
         if effective_size(
             cloud.log_posterior - proposal.log_density(cloud.points)
         ) > 0.6 * count or not adaptation.learn(cloud):

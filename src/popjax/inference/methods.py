@@ -14,7 +14,7 @@ from popjax.inference.mle import mle
 from popjax.inference.pmmh import pmmh
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
-from popjax.inference.runner import Runner
+from popjax.inference.runner import Devices, Runner, chosen_devices
 from popjax.inference.sis import sis
 from popjax.inference.smc2 import smc2
 from popjax.model.parameters import ParameterSpace
@@ -39,12 +39,16 @@ def sample(
     method: str = "auto",
     *,
     seed: int = 0,
-    runner: Runner | None = None,
+    devices: Devices = None,
     **options: Any,
 ) -> Posterior:
-    """Fit any state-space system. `options` are those of the method."""
+    """Fit any state-space system. `devices` and `options` are as in `popjax.fit`."""
     check_options(method, options)
     space = priors if isinstance(priors, ParameterSpace) else ParameterSpace(priors)
+    return solve(Problem(system, space, seed, Runner(chosen_devices(devices))), method, options)
+
+
+def solve(problem: Problem, method: str, options: Mapping[str, Any]) -> Posterior:
     # The sampler's own matrices are small, and idle BLAS threads would spin on the cores that filters need.
     with threadpool_limits(1, user_api="blas"):
-        return METHODS[method](Problem(system, space, seed, runner), **options)
+        return METHODS[method](problem, **options)

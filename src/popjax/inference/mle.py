@@ -132,7 +132,7 @@ def _error_gradient(problem: Problem, how: Filter, point: np.ndarray, reach: np.
     with np.errstate(invalid="ignore"):
         errors = (
             problem.evaluate(how, points, np.tile(seeds, (2, 1))).log_likelihood
-            - problem.evaluate("gaussian", points).log_likelihood
+            - problem.evaluate("kalman", points).log_likelihood
         )
         change = (errors[:pairs] - errors[pairs:]) / 2
     return np.linalg.lstsq(offsets[np.isfinite(change)], change[np.isfinite(change)])[0]
@@ -151,7 +151,7 @@ def mle(
     best = maximise(problem, cloud.points, use_prior, kind=filter, particles=particles)
     half = problem.rng.standard_normal((_DRAWS // 2, problem.space.size)) @ best.factor.T
     points = best.point + np.concatenate([half, -half])
-    points = points[np.isfinite(problem.evaluate("gaussian", points).log_posterior)][None]
+    points = points[np.isfinite(problem.evaluate("kalman", points).log_posterior)][None]
     params = {name: value[None] for name, value in problem.params(points[0]).items()}
     paths, estimate = gaussian_paths(problem, points), problem.params(best.point[None])
     aic = 2 * problem.space.size - 2 * best.log_likelihood

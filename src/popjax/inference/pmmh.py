@@ -8,12 +8,13 @@ import numpy as np
 from popjax.errors import InputError
 from popjax.filters import Filter
 from popjax.inference.chains import run_chains
+from popjax.inference.cloud import Cloud
 from popjax.inference.evidence import bridged_evidence
 from popjax.inference.explore import explore, gaussian_kernel
 from popjax.inference.mixture import fit_mixture
 from popjax.inference.pilot import choose_filter
 from popjax.inference.posterior import Posterior, describe
-from popjax.inference.problem import Cloud, Problem
+from popjax.inference.problem import Problem
 from popjax.inference.tempering import Walker
 
 _WARM_UP_ROUNDS, _ROUND = 3, 40
@@ -32,7 +33,7 @@ class Chains:
     ) -> None:
         self.problem, self.how, self.correlation = problem, how, correlation
         self.walker = Walker(problem.rng, fit_mixture(problem.rng, start))
-        self.batch = min(problem.batch(how), count) if correlation else problem.batch(how)
+        self.batch = min(problem.batch(how), count)
         shape = (count, *how.score_shape(problem.system, problem.example)) if correlation else None
         self.scores = [problem.rng.standard_normal(shape)] if shape else []
         self.cloud = self._filtered(start[problem.rng.choice(len(start), count)], self.scores)
@@ -42,7 +43,9 @@ class Chains:
             self.cheap = self.screen.evaluate(self.cloud.points)
 
     def _filtered(self, points: np.ndarray, scores: list[np.ndarray]) -> Cloud:
-        return self.problem.evaluate(self.how, points, None, *scores, batch=self.batch)
+        if scores:
+            return self.problem.evaluate_from(self.how, points, scores[0], self.batch)
+        return self.problem.evaluate(self.how, points)
 
     def independent(self, points: np.ndarray) -> Cloud:
         """The points under the chains' own estimator, with fresh randomness."""
@@ -83,7 +86,7 @@ class Chains:
         return new, moved & (-self.problem.rng.exponential(size=len(moved)) < log_ratio)
 
 
-def run_pmmh(chains: Chains, start: np.ndarray, target_ess: float, most_iterations: int, method: str) -> Posterior:
+def run_pmmh(chains: Chains, start: np.ndarray, target_ess: float, max_iterations: int, method: str) -> Posterior:
     """Warm up, adapting the proposal to the chains' draws; then freeze it and sample."""
     problem, seen = chains.problem, [start]
     # `start` already follows the posterior that a screen suits, so its chains have only the filter to settle to.
@@ -94,7 +97,7 @@ def run_pmmh(chains: Chains, start: np.ndarray, target_ess: float, most_iteratio
         if not chains.screen:
             chains.walker.mixture = fit_mixture(problem.rng, np.concatenate(seen)).widened()
     (chains.screen or chains.walker).adapting, chains.accepted, chains.proposed = False, 0, 0
-    posterior = run_chains(problem, method, chains.advance, target_ess, most_iterations)
+    posterior = run_chains(problem, method, chains.advance, target_ess, max_iterations)
     stuck = not np.isfinite(posterior.sample_stats["log_likelihood"]).all()
     log_evidence, error = (math.nan, math.nan) if stuck else bridged_evidence(problem, chains.independent, posterior)
     return dataclasses.replace(
@@ -121,7 +124,7 @@ def pmmh(
     chains: int = 16,
     correlation: float = 0.0,
     delayed: bool = False,
-    most_iterations: int = 20_000,
+    max_iterations: int = 20_000,
 ) -> Posterior:
     """Adaptive PMMH over any filter. The filter and its particles are chosen by a pilot run unless given."""
     if not 0 <= correlation < 1 or chains < 2:
@@ -131,4 +134,4 @@ def pmmh(
     start = explore(problem).points
     how, _, reason = choose_filter(problem, start, filter, particles, aim=3.0 if correlation else 1.0)
     state = Chains(problem, how, start, chains, correlation, screening=int(delayed))
-    return dataclasses.replace(run_pmmh(state, start, target_ess, most_iterations, "pmmh"), decisions=(reason,))
+    return dataclasses.replace(run_pmmh(state, start, target_ess, max_iterations, "pmmh"), decisions=(reason,))

@@ -9,7 +9,8 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from popjax.filters import Filter, Status
-from popjax.inference.problem import Cloud, Problem, paths_of
+from popjax.inference.cloud import Cloud, paths_of
+from popjax.inference.problem import Problem
 from popjax.inference.weights import normal_scores_of, resample, weighted_ess
 
 Arrays = dict[str, np.ndarray]

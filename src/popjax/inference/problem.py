@@ -3,24 +3,23 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 from jax import Array
 
 from popjax.errors import InputError
 from popjax.filters import Filter
 from popjax.filters.groups import find_groups
 from popjax.filters.kalman import gaussian_log_likelihood
+from popjax.inference.cloud import PATH, Cloud
+from popjax.inference.memory import check_memory
 from popjax.inference.runner import Results, Runner
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import StateSpace, outline
-from popjax.random.kernels import tuned_for_cpu
 
-PATH = "path."
 _MASS_DRAWS = 2**16
 
 
@@ -32,7 +31,7 @@ class NothingFits(InputError):
 
 @dataclass(frozen=True)
 class Evaluate:
-    """The task that gives the likelihood of parameters laid end to end: by a filter, or `"gaussian"` by Kalman's."""
+    """The task that gives the likelihood of parameters laid end to end: by a filter, or by `"kalman"`."""
 
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
     how: Filter | str
@@ -43,42 +42,8 @@ class Evaluate:
         if not isinstance(self.how, Filter):
             return {"log_likelihood": gaussian_log_likelihood(system, params)}
         result = self.how.with_path(seed, system, params, scores)
-        paths = {PATH + name: value for name, value in result.kept.items()}
+        paths = {PATH + name: value for name, value in result.history.items()}
         return {"log_likelihood": result.log_likelihood, "status": result.status, **paths}
-
-
-class Cloud(NamedTuple):
-    """Evaluated points. With its seed, a point fixes its likelihood estimate and its state path."""
-
-    points: np.ndarray
-    seeds: np.ndarray
-    log_prior: np.ndarray
-    log_likelihood: np.ndarray
-    extras: Results
-
-    @staticmethod
-    def of(
-        points: np.ndarray, seeds: np.ndarray, prior: np.ndarray, likelihood: np.ndarray, extras: Results
-    ) -> "Cloud":
-        """A cloud in which a NaN prior or likelihood has become minus infinity."""
-        possible = np.isfinite(prior) & np.isfinite(likelihood)
-        prior = np.where(np.isfinite(prior), prior, -np.inf)
-        likelihood = np.where(possible, likelihood, -np.inf)
-        return Cloud(points, seeds, prior.astype(float), likelihood.astype(float), extras)
-
-    @property
-    def log_posterior(self) -> np.ndarray:
-        return self.log_prior + self.log_likelihood
-
-    def take(self, index: Any) -> "Cloud":
-        return jax.tree.map(lambda x: x[index], self)
-
-    def replaced(self, where: np.ndarray, other: "Cloud") -> "Cloud":
-        return jax.tree.map(lambda old, new: np.where(where.reshape(-1, *[1] * (old.ndim - 1)), new, old), self, other)
-
-    @staticmethod
-    def joined(clouds: list["Cloud"]) -> "Cloud":
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *clouds)
 
 
 class Problem:
@@ -92,25 +57,26 @@ class Problem:
         self.example = {
             name: jax.ShapeDtypeStruct(p.shape, jnp.result_type(float)) for name, p in space.parameters.items()
         }
-        self.state_size = state_size(system, self.example)
+        self.state_size = outline(system, self.example).size
 
     def seeds(self, count: int) -> np.ndarray:
         return self.rng.integers(2**32, size=(count, 2), dtype=np.uint32)
 
-    def evaluate(
-        self,
-        how: Filter | str,
-        points: np.ndarray,
-        seeds: np.ndarray | None = None,
-        *scores: np.ndarray,
-        batch: int | None = None,
-    ) -> Cloud:
-        """Each point's log prior and log likelihood."""
-        seeds = self.seeds(len(points)) if seeds is None else seeds
+    def evaluate(self, filter: Filter | str, points: np.ndarray, seeds: np.ndarray | None = None) -> Cloud:
+        """Each point's `log_prior` and `log_likelihood`, by a `Filter` or, approximately, by "kalman"."""
+        if not isinstance(filter, Filter) and filter != "kalman":
+            raise InputError(f"'{filter}' is not a filter. Give a `popjax.filters.Filter`, or 'kalman'.")
+        return self._evaluate(filter, points, self.seeds(len(points)) if seeds is None else seeds, self.batch(filter))
+
+    def evaluate_from(self, how: Filter, points: np.ndarray, scores: np.ndarray, batch: int) -> Cloud:
+        """`evaluate`, with all of each filter's randomness given as `scores`."""
+        return self._evaluate(how, points, self.seeds(len(points)), batch, scores)
+
+    def _evaluate(self, how: Filter | str, points: np.ndarray, seeds: np.ndarray, batch: int, *scores: Any) -> Cloud:
         points = points.astype(jnp.result_type(float)).astype(float)
         params, log_prior, _ = self.space.at(points)
         items = np.hstack([value.reshape(len(points), -1) for value in params.values()]), seeds, *scores
-        results = dict(self.runner.map(self._task(how), self.system, items, batch or self.batch(how)))
+        results = dict(self.runner.map(self._task(how), self.system, items, batch))
         return Cloud.of(points, seeds, log_prior, results.pop("log_likelihood"), results)
 
     def prepare(self, how: Filter | str) -> None:
@@ -155,25 +121,3 @@ class Problem:
     def params(self, points: np.ndarray) -> Results:
         """The parameters at points, with the points on the first axis."""
         return self.space.at(points).params
-
-
-def state_size(system: StateSpace, params: Any) -> int:
-    """How many numbers one particle carries."""
-    return sum(leaf.size for leaf in jax.tree.leaves(outline(system, params).carried))
-
-
-def paths_of(results: Results) -> Results:
-    return {name.removeprefix(PATH): value for name, value in results.items() if name.startswith(PATH)}
-
-
-def check_memory(particles: int, floats_each: int) -> None:
-    """Refuse at once a run that cannot fit, and say what would."""
-    each = floats_each * jnp.result_type(float).itemsize
-    stats = None if tuned_for_cpu() else jax.local_devices()[0].memory_stats()
-    room = stats["bytes_limit"] if stats and "bytes_limit" in stats else psutil.virtual_memory().total
-    if particles * each > room:
-        raise InputError(
-            f"{particles:,} particles need about {particles * each / 1e9:,.1f} GB, "
-            f"and this device has {room / 1e9:.1f} GB. "
-            f"Use at most {int(0.8 * room / each):,} particles."
-        )

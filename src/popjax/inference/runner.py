@@ -17,10 +17,12 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from popjax.errors import InputError
 from popjax.random.kernels import tuned_for_cpu, tuned_jit
-from popjax.random.numerics import batches
+from popjax.random.numerics import at_this_precision, batches
 
 Results = dict[str, np.ndarray]
+Devices = int | str | Sequence[Any] | None
 Progress = Callable[[str, float], None]
 """Called with what is being done, and the share of it that is finished."""
 
@@ -32,6 +34,20 @@ class Journal(Protocol):
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def chosen_devices(devices: Devices) -> list[Any]:
+    """None is one device, or all of them across several processes; a number is the first so many."""
+    found = jax.devices()
+    if devices is None:
+        return found if jax.process_count() > 1 else found[:1]
+    if not isinstance(devices, int | str):
+        return list(devices)
+    if devices != "all" and not (str(devices).isdigit() and 1 <= int(devices) <= len(found)):
+        raise InputError(
+            f"asked for {devices} devices, and JAX finds {len(found)}. Give a number up to that, or 'all'."
+        )
+    return found if devices == "all" else found[: int(devices)]
 
 
 class _Compiled:
@@ -96,12 +112,8 @@ class Runner:
 
     def map(self, task: Callable[..., Any], shared: Any, items: Sequence[np.ndarray], batch: int) -> Results:
         """`task(shared, *item)` for each item along the first axis of `items`."""
-        compiled, parts = _compiled(task, self.mesh), self._batches(items, batch)
-        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-
-        def run(part: tuple[np.ndarray, ...]) -> Results:
-            with jax.enable_x64(x64):  # a new thread does not inherit the caller's context
-                return compiled(shared, part)
+        run = at_this_precision(functools.partial(_compiled(task, self.mesh), shared))
+        parts = self._batches(items, batch)
 
         def compute() -> Results:
             if len(parts) == 1 or self.threads == 1:
@@ -115,11 +127,11 @@ class Runner:
 
     def prepare(self, task: Callable[..., Any], shared: Any, items: Sequence[np.ndarray], batch: int) -> None:
         """Start compiling in the background, for a `map` that will come later."""
-        x64, part = jax.config.jax_enable_x64, self._batches(items, batch)[0]  # type: ignore[attr-defined]
+        part = self._batches(items, batch)[0]
 
+        @at_this_precision
         def compile_quietly() -> None:
-            # Any error comes again, in its place, when the task is run.
-            with contextlib.suppress(Exception), jax.enable_x64(x64):
+            with contextlib.suppress(Exception):  # any error comes again, in its place, when the task is run
                 _compiled(task, None).executable(shared, part)
 
         if self.mesh is None:

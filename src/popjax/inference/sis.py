@@ -20,8 +20,9 @@ from popjax.filters.bootstrap import defended
 from popjax.filters.matrices import product
 from popjax.filters.resampling import systematic_at
 from popjax.filters.tiles import in_tiles, pick, tile_for
+from popjax.inference.cloud import PATH, paths_of
 from popjax.inference.posterior import Posterior, ess_from_runs
-from popjax.inference.problem import PATH, NothingFits, Problem, paths_of
+from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.weights import log_mean
 from popjax.model.draws import Expected, Random
 from popjax.model.parameters import ParameterSpace
@@ -133,7 +134,7 @@ class _Run:
 
         proposal = Smoothed(system, self.space, points.T, seed, self.smoothing, self.rejection_control)
         result = loop.run(proposal, system.steps, Filter(resampler="residual").resampling(seed), 1.0, keep)
-        parents, log_weights, (finals, states) = result.kept
+        parents, log_weights, (finals, states) = result.history
         weights = jnp.exp(log_weights[-1])
         equal = systematic_at(random_bits(seed, 0, _CONTROL_ROW + 2, 0), weights / weights.sum())
         chosen = equal[((jnp.arange(watched.shape[1]) + 0.5) / watched.shape[1] * len(equal)).astype(int)]

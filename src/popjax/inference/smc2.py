@@ -15,10 +15,11 @@ from jax import Array
 
 from popjax.errors import InputError
 from popjax.filters import Filter
+from popjax.inference.cloud import Cloud
 from popjax.inference.explore import explore
 from popjax.inference.pilot import choose_filter
 from popjax.inference.posterior import Posterior, describe, from_runs, shortfall
-from popjax.inference.problem import Cloud, Problem
+from popjax.inference.problem import Problem
 from popjax.inference.tempering import anneal, rejuvenated
 from popjax.inference.weights import log_mean
 from popjax.model.draws import Draw

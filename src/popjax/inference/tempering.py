@@ -7,8 +7,9 @@ from scipy import optimize, special
 
 from popjax.errors import InputError
 from popjax.filters import Filter
+from popjax.inference.cloud import Cloud
 from popjax.inference.mixture import Mixture, fit_mixture
-from popjax.inference.problem import Cloud, NothingFits, Problem
+from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.weights import effective_size, normalised, resample
 
 Evaluator = Callable[[np.ndarray], Cloud]
@@ -115,7 +116,7 @@ def temper(problem: Problem, how: Filter | str, count: int) -> Cloud:
     def evaluate(points: np.ndarray) -> Cloud:
         return problem.evaluate(how, points)._replace(extras={})
 
-    if how == "gaussian":
+    if how == "kalman":
         stage, aim = "Exploring the Gaussian approximation", 0.3
     else:
         stage, aim = "Tempering with particle filters", 0.15

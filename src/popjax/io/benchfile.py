@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from popjax.errors import InputError, located, one_of
-from popjax.io.grid import decode, read_bytes
-from popjax.io.modelfile import LARGEST_FILE, check_keys, load_model, read_toml
+from popjax.io.grid import read_bytes
+from popjax.io.modelfile import load_model
 from popjax.io.table import Table
+from popjax.io.toml import check_keys, read_text, read_toml
 from popjax.model.model import Model
 
 _TOP = {"models": dict, "filters": dict, "methods": dict, "seeds": list, "replicates": int}
@@ -34,7 +35,7 @@ class Bench(NamedTuple):
 
 
 def load_bench(path: Path) -> Bench:
-    text = decode(read_bytes(path, LARGEST_FILE), path)
+    text = read_text(path)
     with located(path):
         fields = read_toml(text)
         check_keys(fields, _TOP, ["models"], _TOP)

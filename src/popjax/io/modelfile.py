@@ -1,22 +1,17 @@
 """Model files: TOML that builds the same objects as Python does, and cannot run code."""
 
 import dataclasses
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from popjax.errors import InputError, located, one_of, unknown
-from popjax.io.grid import decode, read_bytes
+from popjax.errors import InputError, located, one_of
+from popjax.io.toml import check_keys, read_text, read_toml
 from popjax.model import observe
 from popjax.model.data import Covariate
 from popjax.model.model import Model
 from popjax.model.priors import Prior
 from popjax.model.processes import BLOCKS
-
-FORMAT_VERSION = 1
-LARGEST_FILE = 2**20
-DEEPEST_NESTING = 8
 
 _OBSERVATIONS = {name: getattr(observe, name) for name in observe.__all__}
 _SECTIONS = ("classes", "priors", "observations", "covariates", "define", "derived", "data")
@@ -28,7 +23,6 @@ _TYPES: dict[str, Any] = {
     **dict.fromkeys(("matrix", "distance", "constraints", "processes"), list),
     **dict.fromkeys(("by", "variable"), str | list),
 }
-_WORDS = {str: "text in quotes", bool: "true or false", dict: "a table, {key = value}", list: "a list, [...]"}
 
 
 def shipped_models() -> dict[str, Path]:
@@ -43,7 +37,7 @@ def load_model(model: str | Path) -> Model:
     path = Path(model)
     if not path.is_file() and not path.suffix and len(path.parts) == 1:
         path = shipped_models()[one_of("model", str(model), shipped_models())]
-    text = decode(read_bytes(path, LARGEST_FILE), path)
+    text = read_text(path)
     with located(path):
         return parse_model(text, path.stem, path.parent)
 
@@ -65,41 +59,6 @@ def parse_model(text: str, name: str, folder: Path | None) -> Model:
     model = Model(**{"name": name, **fields, **built})
     object.__setattr__(model, "source", text)
     return model
-
-
-def read_toml(text: str) -> dict[str, Any]:
-    """The fields of a file of ours, less its `format_version`."""
-    try:
-        fields = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"this is not valid TOML: {error}. Check the quotes and brackets there.") from None
-    _check_values(fields, 0)
-    version = fields.pop("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
-        raise InputError(f"it has format_version {version}, and this popjax reads {FORMAT_VERSION}. Upgrade popjax.")
-    return fields
-
-
-def _check_values(value: Any, depth: int) -> None:
-    if depth > DEEPEST_NESTING:
-        raise InputError(f"tables and lists may be nested {DEEPEST_NESTING} deep. Name the parts under `define`.")
-    if isinstance(value, dict | list):
-        for part in value.values() if isinstance(value, dict) else value:
-            _check_values(part, depth + 1)
-    elif not isinstance(value, str | int | float):
-        raise InputError(f"{value} was read as a date. Put it in quotes.")
-
-
-def check_keys(fields: Mapping[str, Any], valid: Any, required: list[str], types: Mapping[str, Any]) -> None:
-    for key, value in fields.items():
-        if key not in valid:
-            raise unknown("key", key, valid)
-        if key in types and not isinstance(value, types[key]):
-            kinds = getattr(types[key], "__args__", [types[key]])
-            raise InputError(f"`{key}` must be {' or '.join(_WORDS.get(kind, 'a whole number') for kind in kinds)}.")
-    for key in required:
-        if key not in fields:
-            raise InputError(f"the key `{key}` is missing. Add it.")
 
 
 def _build(place: str, kind: Any, fields: Any) -> Any:

@@ -5,15 +5,15 @@ from pathlib import Path
 
 from popjax.analysis.scenario import Scenario
 from popjax.errors import InputError, located
-from popjax.io.grid import decode, read_bytes
-from popjax.io.modelfile import LARGEST_FILE, check_keys, read_toml, typed
+from popjax.io.modelfile import typed
+from popjax.io.toml import check_keys, read_text, read_toml
 from popjax.model.processes import BLOCKS
 
 _TYPES = {"covariates": dict, "rates": dict, "replace": dict, "remove": list, "add": list}
 
 
 def load_scenarios(path: Path) -> dict[str, Scenario]:
-    text, scenarios = decode(read_bytes(path, LARGEST_FILE), path), {}
+    text, scenarios = read_text(path), {}
     with located(path):
         for name, fields in read_toml(text).items():
             with located(f"scenario '{name}'"):

@@ -146,7 +146,10 @@ def _surveyed(system: System, data: Data, checked_from: int) -> System:
             years = released + 1 + np.arange(len(system.present[name]))
             _check_reads(system, data, found[name, "cohort"].reads, years, f"'{name}'")  # type: ignore[index]
     years = system.years[max(checked_from, 1) :]
-    _check_reads(system, data, later.reads, years, "a forecast" if checked_from else "the model")
+    if checked_from:
+        _check_reads(system, data, later.reads, years, "a forecast", cure="Give it in a scenario, or in the table.")
+    else:
+        _check_reads(system, data, later.reads, years, "the model")
     return dataclasses.replace(system, layout=layout)
 
 
@@ -161,7 +164,13 @@ def _check_first_year(system: System, data: Data, first: Context) -> None:
 
 
 def _check_reads(
-    system: System, data: Data, reads: Reads, years: np.ndarray, reader: str, present: np.ndarray | None = None
+    system: System,
+    data: Data,
+    reads: Reads,
+    years: np.ndarray,
+    reader: str,
+    present: np.ndarray | None = None,
+    cure: str = "Fill in the gap.",
 ) -> None:
     """Refuse a gap in anything that is read in `years`, in the cells that are `present`."""
     for name, lag in sorted(reads):
@@ -183,8 +192,7 @@ def _check_reads(
         for step, cell in np.argwhere(gaps.reshape(len(years), -1) if len(years) else np.zeros((0, 0))):
             year = int(years[step]) - lag
             if name in system.values:
-                cure = "Give it in a scenario, or in the table." if reader == "a forecast" else "Fill in the gap."
-                raise InputError(f"{data[name].place(year, cell)}: {reader} needs '{name}' for {year}. {cure}")
+                raise InputError(f"{reader} needs '{name}' for {year}. {cure}", data[name].place(year, cell))
             raise InputError(
                 f"{reader} needs the parameter '{name}' for {year}, which it lacks. Check its `by` and lag."
             )

@@ -1,6 +1,7 @@
 """The small protocol that filters and samplers depend on, and a way to meet it with three functions."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -72,6 +73,15 @@ class Outline(NamedTuple):
     carried: State
     first_scores: int
     later_scores: int
+
+    @property
+    def size(self) -> int:
+        return numbers_in(self.carried)
+
+
+def numbers_in(state: State) -> int:
+    """How many numbers each particle holds."""
+    return sum(math.prod(leaf.shape[:-1]) for leaf in jax.tree.leaves(state))
 
 
 def signature(system: StateSpace, params: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:

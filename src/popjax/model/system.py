@@ -12,9 +12,10 @@ from jax import Array
 from popjax.errors import InputError, located
 from popjax.model.classes import Classes
 from popjax.model.context import LONGEST_LAG, Context, Rate, Unavailable
-from popjax.model.draws import Draw, Random
+from popjax.model.draws import Draw
 from popjax.model.model import Model
-from popjax.model.observe.base import Observation, Working
+from popjax.model.observe.base import Working
+from popjax.model.observe.measures import measured
 from popjax.model.observe.side import Cohorts, Likelihood
 from popjax.model.parameters import ParameterSpace, Params
 from popjax.model.processes import Block, Set
@@ -108,13 +109,12 @@ class System(StateSpace):
             return _at(self.values[name][..., None], elapsed + LONGEST_LAG)
         parameter = self.space.parameters[name]
         by = [dimension for dimension in parameter.coordinates if dimension in self.classes.names]
-        timed = {"year", "interval"} & set(parameter.coordinates)
         value = jnp.asarray(params[name], dtype=float)
-        if len(by) + len(timed) < len(parameter.shape):
+        if len(by) + parameter.timed < len(parameter.shape):
             raise InputError(f"'{name}' is a vector. Say what it varies `by` in its prior.")
         particles = value.shape[-1] if value.ndim > len(parameter.shape) else 1
         value = value.reshape(-1, *self.classes.shape_by(by), particles)
-        return _at(value, elapsed - ("interval" in timed)) if timed else value[0]
+        return _at(value, elapsed - ("interval" in parameter.coordinates)) if parameter.timed else value[0]
 
     def context(self, params: Params, t: Any, draw: Draw | None = None) -> Context:
         return Context(self, params, t, draw)
@@ -199,7 +199,7 @@ class System(StateSpace):
             context.unavailable.add(name)
         draw.begin(f"survey {name}")
         measure = "exact" if self.measure == "working" and name in self.layout.stateless else self.measure
-        return _measure(measure, observation, arguments, observed, present, draw)
+        return measured(measure, observation, arguments, observed, present, draw)
 
     def log_weight(self, params: Params, state: Year, t: Array) -> Array:
         # An invalid rate, or a count too large to be whole, must not pass for extinction or go unseen.
@@ -248,31 +248,3 @@ def _at(values: Array, index: Any) -> Array:
     """Row `index` of (years, ..., particles); several rows go on the last axis."""
     picked = values[jnp.clip(index, 0, len(values) - 1)]
     return jnp.moveaxis(picked[..., 0], 0, -1) if np.ndim(index) else picked
-
-
-def _cells(values: Array) -> Array:
-    return values.reshape(-1, values.shape[-1])
-
-
-def _measure(
-    measure: str, observation: Observation, arguments: Any, observed: Array, present: Array, draw: Draw
-) -> Any:
-    """One survey's `measure`. `arguments` is None where the survey cannot be made."""
-    shape = (*observed.shape[:-1], draw.particles)
-    if measure in ("mean", "sample"):
-        if arguments is None:
-            return jnp.full(shape, jnp.nan)
-        if measure == "mean":
-            return jnp.broadcast_to(observation.mean(observed, arguments), shape)
-        assert isinstance(draw, Random)
-        return jnp.broadcast_to(observation.sample(draw, observed, arguments), shape)
-    if measure == "working":
-        form = Working(0.0, 0.0) if arguments is None else observation.working(observed, arguments)
-        fills = zip(form, Working(0.0, jnp.inf), strict=True)
-        return Working(*(_cells(jnp.broadcast_to(jnp.where(present, part, fill), shape)) for part, fill in fills))
-    if observation.joint:
-        present, shape = present.all(), (1, draw.particles)
-    density = 0.0 if arguments is None else observation.log_density(observed, arguments)
-    density = jnp.broadcast_to(jnp.where(present, density, 0.0), shape)
-    nothing = jnp.zeros((0, draw.particles))
-    return density if measure == "density" else Working(nothing, nothing, _cells(density))

@@ -1,7 +1,8 @@
 """Float types, their limit on counts, and reductions that compile well."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,17 @@ def floats(*values: ArrayLike) -> list[Array]:
 def count_limit(dtype: DTypeLike = float) -> float:
     """Every whole number below this limit is held exactly by the float type."""
     return 2.0 ** (jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).nmant + 1)
+
+
+def at_this_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` for another thread, which would not inherit a `jax.enable_x64` context."""
+    x64 = jnp.result_type(float) == jnp.float64
+
+    def call(*args: Any) -> Any:
+        with jax.enable_x64(x64):
+            return function(*args)
+
+    return call
 
 
 def batches(count: int, size: int) -> np.ndarray:

@@ -6,7 +6,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from importlib import resources
 from typing import Any
 
-import jax
 import jinja2
 import numpy as np
 import xarray as xr
@@ -19,6 +18,7 @@ from popjax.analysis.projection import stages
 from popjax.analysis.scenario import Scenario
 from popjax.errors import InputError
 from popjax.inference.runner import cores
+from popjax.random.numerics import at_this_precision
 from popjax.report import plots
 from popjax.report.diagram import process_diagram
 
@@ -57,18 +57,17 @@ def _optional(analysis: Future[Any], section: Callable[[Any, Fitted], dict[str, 
     try:
         return section(analysis.result(), fit)
     except InputError as error:
-        return {"missing": str(error).rpartition(": ")[2]}  # without the path of a file, since the page may be shared
+        return {"missing": error.reason}  # without its place, which may be a private path
 
 
 def _analyses(fit: Fitted, pool: ThreadPoolExecutor) -> dict[str, Future[Any]]:
     """Start the analyses side by side, since most of their time is spent compiling."""
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
+    @at_this_precision
     def run(name: str, analysis: Callable[[], Any]) -> Any:
         if name in ("demography", "redundancy") and np.prod(fit.system.classes.shape) > _MOST_CLASSES:
             raise InputError(f"the model has over {_MOST_CLASSES} classes, so this is worked out only on request.")
-        with jax.enable_x64(x64):
-            return analysis()
+        return analysis()
 
     analyses = {
         "redundancy": lambda: checks.redundancy(fit.system, fit.typical_params()),
