@@ -70,7 +70,7 @@ class Bootstrap:
         return children, log_weights + inherited[parents], parents
 
     def _in_tiles(self, function: Callable[..., Any], state: State, *per_particle: Any) -> Any:
-        return in_tiles(function, self.particles, self.tile or tile_for(state), *per_particle)
+        return in_tiles(function, self.particles, self.tile or tile_for(state), *per_particle, over=state)
 
     def _first(self, columns: Array) -> tuple[State, Array]:
         return self._weighed(self.system.initial(self.noise.draw(0, columns), self.params), 0, columns)

@@ -3,8 +3,10 @@
 States are flat vectors; for a `Model` they are the counts in storage order, then what processes remember.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -76,6 +78,7 @@ def forward(model: Linearised) -> tuple[Update, Update]:
     def update(step: Linear, shift: Array, covariance: Array) -> Update:
         return _update(model.amid_others(step, shift, covariance), shift, covariance)
 
+    @partial(jax.checkpoint, prevent_cse=False)  # a gradient redoes a step faster than it could store it
     def later(previous: Moments, t: Array) -> tuple[Moments, Update]:
         point = model.plausible(previous.mean)
         new = update(model.later(t, point, jnp.zeros(model.later_scores)), previous.mean - point, previous.covariance)

@@ -4,14 +4,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from popjax.random.kernels import kernel, tuned_for_cpu
-from popjax.random.numerics import summed
 
 
 def product(left: Array, right: Array) -> Array:
     """A matrix product at full precision, which a GPU would otherwise trade for speed."""
     if tuned_for_cpu() and min(left.ndim, right.ndim) >= 2 and 0 < max(*left.shape[-2:], right.shape[-1]) <= 16:
         # A library call costs microseconds for each matrix of a batch, however small.
-        return summed(left[..., None] * right[..., None, :, :], -2)
+        return (left[..., None] * right[..., None, :, :]).sum(-2)
     return jnp.matmul(left, right, precision="highest")
 
 

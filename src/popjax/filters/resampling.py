@@ -10,6 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from popjax.random.kernels import kernel
+from popjax.random.numerics import running_sum
+
 Resampler = Callable[[Array, Array], Array]
 
 
@@ -17,20 +20,20 @@ def cumulative(expected: Array) -> tuple[Array, Array]:
     """The running sum of expected offspring: its whole part, and its fraction in units of 2^-32."""
     whole = jnp.floor(expected)
     units = ((expected - whole) * 2.0**31).astype(jnp.int32).astype(jnp.uint32) << 1
-    fraction = jnp.cumsum(units, dtype=jnp.uint32)
-    return jnp.cumsum(whole.astype(jnp.int32) + (fraction < units), dtype=jnp.int32), fraction
+    fraction = running_sum(units)
+    return running_sum(whole.astype(jnp.int32) + (fraction < units)), fraction
 
 
+@kernel
 def ancestors_from(ends: Array) -> Array:
     """The parent of each slot, where parent i's offspring stop before slot `ends[i]`."""
     slots = len(ends)
     # Rounding can leave the total a slot short; the last parent with offspring then fills it.
     ends = jnp.where(ends == ends[-1], slots, ends)
-    return jnp.cumsum(
-        jnp.zeros(slots, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True), dtype=jnp.int32
-    )
+    return running_sum(jnp.zeros(slots, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True))
 
 
+@kernel
 def systematic_at(offset: Array, weights: Array) -> Array:
     """Systematic resampling with its one uniform number given, as 32 bits."""
     whole, fraction = cumulative(weights * len(weights))

@@ -34,10 +34,13 @@ def pick(tree: Any, index: Array) -> Any:
     return jax.tree.map(take, tree)
 
 
-def in_tiles(function: Callable[..., Any], particles: int, tile: int | None, *per_particle: Any) -> Any:
+def in_tiles(
+    function: Callable[..., Any], particles: int, tile: int | None, *per_particle: Any, over: Any = None
+) -> Any:
     """`function(columns, *per_particle)`, where `columns` are the particles' positions.
 
     The last tile may overlap the one before, so each particle's result must depend on its column alone.
+    Results are written `over` a copy of any array there that has their shape, which saves clearing a new one.
     """
     if tile is None or particles < 2 * tile:
         return function(jnp.arange(particles, dtype=jnp.int32), *per_particle)
@@ -54,5 +57,8 @@ def in_tiles(function: Callable[..., Any], particles: int, tile: int | None, *pe
         )
 
     shapes = jax.eval_shape(one, jnp.zeros((), jnp.int32))
-    empty = jax.tree.map(lambda x: jnp.empty((*x.shape[:-1], particles), x.dtype), shapes)
+    spare = {(x.shape[:-1], x.dtype): x for x in jax.tree.leaves(over)}
+    empty = jax.tree.map(
+        lambda x: spare.get((x.shape[:-1], x.dtype), jnp.empty((*x.shape[:-1], particles), x.dtype)), shapes
+    )
     return lax.fori_loop(0, -(-particles // tile), write, empty)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from popjax.random.kernels import kernel
+from popjax.random.kernels import kernel, tuned_for_cpu
 
 
 def floats(*values: ArrayLike) -> list[Array]:
@@ -46,6 +46,8 @@ def anywhere(flags: Array) -> Array:
     `vmap` turns a `lax.cond` with a batched predicate into a select that runs both branches. With this
     predicate it stays a branch. The costly branch must be right for every member of the batch.
     """
+    while flags.ndim > 1 and 0 < len(flags) <= 8:  # unrolled, as in `add_up`
+        flags = functools.reduce(lax.bitwise_or, (flags[i] for i in range(len(flags))))
     return jnp.any(flags)
 
 
@@ -74,6 +76,20 @@ def add_up(values: Array, axes: Iterable[int]) -> Array:
 def summed(values: Array, axis: int = 0) -> Array:
     """`values.sum(axis)`, by `add_up`."""
     return jnp.squeeze(add_up(values, [axis]), axis) if values.shape[axis] else values.sum(axis)
+
+
+def running_sum(values: Array) -> Array:
+    """`cumsum` of a vector of integers, which wrap round.
+
+    A CPU's own is scalar code. Sums over a sliding window vectorise, and so does adding up every eighth of those.
+    """
+    if not tuned_for_cpu() or len(values) < 1024:
+        return jnp.cumsum(values, dtype=values.dtype)
+    padded = kernel(lambda values: jnp.pad(values, (7, -len(values) % 8)))(values)
+    windows = functools.reduce(lax.add, (padded[i : len(padded) - 7 + i] for i in range(8))).reshape(-1, 8)
+    return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros(8, values.dtype), windows)[1].ravel()[
+        : len(values)
+    ]
 
 
 def by_particle(values: Array) -> Array:
