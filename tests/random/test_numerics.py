@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from popjax.random.kernels import quick_jit, tuned_jit
-from popjax.random.numerics import summed
+from popjax.random.numerics import running_sum, summed
 
 
 @pytest.mark.parametrize("classes", [2, 20])
@@ -15,3 +15,9 @@ def test_a_sum_of_products_is_right_however_it_is_compiled(classes):
     ours, plain = (lambda x, y: summed(x * y)), (lambda x, y: (x * y).sum(0))
     for compiled in (jax.jit(ours), tuned_jit(plain), quick_jit(plain)):
         np.testing.assert_allclose(compiled(counts, rates), plain(counts, rates), rtol=1e-5)
+
+
+@pytest.mark.parametrize("size", [5, 1024, 3001])
+def test_a_running_sum_wraps_round_as_numpys_does(size):
+    values = np.random.default_rng(0).integers(2**32, size=size, dtype=np.uint32)
+    np.testing.assert_array_equal(jax.jit(running_sum)(values), np.cumsum(values, dtype=np.uint32))

@@ -36,7 +36,7 @@ def loglik(
     model: ModelName,
     params: Annotated[Path, Option(help="A JSON file of parameters.")],
     data: Data = None,
-    filter: Annotated[str, Option(help="bootstrap, auxiliary, guided or kalman (approximate).")] = "bootstrap",
+    filter: Annotated[str, Option(help="bootstrap, auxiliary, guided, grouped or kalman (approximate).")] = "bootstrap",
     particles: Annotated[int, Option(min=1)] = 1024,
     replicates: Annotated[int, Option(min=1, max=10**7)] = 1,
     resampler: Annotated[
@@ -110,7 +110,9 @@ def fit(
     particles: Annotated[
         int | None, Option(min=1, help="Particles in each filter, or in all of SIS's runs; by default, chosen for you.")
     ] = None,
-    filter: Annotated[str | None, Option(help="bootstrap, auxiliary or guided; by default, chosen for you.")] = None,
+    filter: Annotated[
+        str | None, Option(help="bootstrap, auxiliary, guided or grouped; by default, chosen for you.")
+    ] = None,
     chains: Annotated[int | None, Option(help="Parallel chains, for pmmh and gibbs.")] = None,
     correlation: Annotated[
         float | None, Option(help="Between successive filters' scores, for correlated pmmh; try 0.99.")

@@ -9,12 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from popjax.filters.groups import Groups, Rows
+from popjax.filters.groups import AXIS, Groups, Rows
 from popjax.filters.linear import Linear, Linearised
 from popjax.filters.matrices import product
 from popjax.model.statespace import StateSpace
-
-_AXIS = "groups"
 
 
 def by_group(function: Callable[[Any], Any], system: StateSpace, params: Any, groups: Groups) -> Any:
@@ -22,7 +20,7 @@ def by_group(function: Callable[[Any], Any], system: StateSpace, params: Any, gr
     whole, count = Linearised(system, params), len(groups.state.positions)
     if count == 1:
         return jax.tree.map(lambda x: x[None], function(whole))
-    return jax.vmap(lambda me: function(_OneGroup(whole, groups, me)), axis_name=_AXIS)(jnp.arange(count))
+    return jax.vmap(lambda me: function(_OneGroup(whole, groups, me)), axis_name=AXIS)(jnp.arange(count))
 
 
 class _OneGroup:
@@ -34,11 +32,11 @@ class _OneGroup:
     def __init__(self, whole: Linearised, groups: Groups, me: Array) -> None:
         self.whole, self.groups, self.me, self.system = whole, groups, me, whole.system
         self.count, self.size = groups.state.positions.shape
-        self.first_scores, self.later_scores = (rows.positions.shape[1] for rows in groups[1:3])
+        self.first_scores, self.later_scores = (rows.width for rows in groups[1:3])
 
     def plausible(self, state: Array) -> Array:
         rows = self.groups.state
-        return rows.split(self.whole.plausible(rows.merge(lax.all_gather(state, _AXIS))))[self.me]
+        return rows.split(self.whole.plausible(rows.merge(lax.all_gather(state, AXIS))))[self.me]
 
     def first(self, scores: Array) -> Linear:
         return self._about(None, [(self.groups.first_scores, scores)])
@@ -48,13 +46,13 @@ class _OneGroup:
 
     def amid_others(self, step: Linear, shift: Array, covariance: Array) -> Linear:
         """Treat the other groups' part in each shared observation as noise: assumed-density filtering."""
-        shared = np.arange(len(step.residual)) >= self.groups.observations.positions.shape[1]
+        shared = np.arange(len(step.residual)) >= self.groups.observations.width
         known = len(shift)
         by_state, by_scores = jnp.split(step.residual_jacobian * shared[:, None], [known], axis=1)
         mean = (by_state * shift).sum(1)
         variance = (product(by_state, covariance) * by_state).sum(1) + (by_scores**2).sum(1)
-        residual = step.residual + lax.psum(mean, _AXIS)
-        spread = step.variance + lax.psum(variance, _AXIS)
+        residual = step.residual + lax.psum(mean, AXIS)
+        spread = step.variance + lax.psum(variance, AXIS)
         # Every group's likelihood will hold the shared observations, which must count only once.
         repeated = -0.5 * jnp.where(shared, residual**2 / spread + jnp.log(spread), 0.0).sum()
         return step._replace(
@@ -65,9 +63,9 @@ class _OneGroup:
 
     def _about(self, t: Array | None, inputs: list[tuple[Rows, Array]]) -> Linear:
         groups, shared = self.groups, self.groups.shared
-        point = jnp.concatenate([rows.merge(lax.all_gather(part, _AXIS)) for rows, part in inputs])
+        point = jnp.concatenate([rows.merge(lax.all_gather(part, AXIS)) for rows, part in inputs])
         # One tangent serves an input of every group, since their effects never meet.
-        widths = [rows.positions.shape[1] for rows, _ in inputs]
+        widths = [rows.width for rows, _ in inputs]
         columns = [
             rows.places % max(width, 1) + sum(widths[:i])
             for i, ((rows, _), width) in enumerate(zip(inputs, widths, strict=True))

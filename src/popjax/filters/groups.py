@@ -1,6 +1,7 @@
 """Find the groups of a large system that never affect each other, such as regions with no movement between them."""
 
 import functools
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from popjax.model.statespace import StateSpace, numbers_in, outline, signature
 from popjax.random.kernels import quick_jit
 from popjax.random.numerics import at_this_precision
 
+AXIS = "groups"
 LARGEST_WHOLE = 64
 """A state up to this size is cheap enough as one group, which needs no further approximation."""
 
@@ -44,6 +46,17 @@ class Rows(NamedTuple):
         if self.positions.shape == (1, self.size):
             return parts[0]
         return parts.reshape(-1, *parts.shape[2:])[self.places]
+
+    @property
+    def width(self) -> int:
+        return self.positions.shape[1]
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The inverse of `of`."""
+        owners = np.full(self.size + 1, -1)
+        owners[self.positions] = np.arange(len(self.positions))[:, None]
+        return owners[:-1]
 
     @property
     def places(self) -> np.ndarray:
@@ -111,7 +124,6 @@ def _probed(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[L
         for x in shapes
     ]
 
-    @quick_jit
     def linearised(system: StateSpace, params: Any) -> tuple[Linear, Linear]:
         model = Linearised(system, params)
         first, state, later = (
@@ -119,5 +131,10 @@ def _probed(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[L
         )
         return model.first(first), model.later(jnp.ones((), int), 10 * state, later)
 
+    return worked_out_now(linearised, *structure.unflatten(leaves))
+
+
+def worked_out_now(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The result as plain arrays, even in the middle of tracing something else."""
     with ThreadPoolExecutor(1) as pool:  # a new thread is outside any trace that this one is in
-        return jax.device_get(pool.submit(at_this_precision(linearised), *structure.unflatten(leaves)).result())
+        return jax.device_get(pool.submit(at_this_precision(quick_jit(function)), *arguments).result())

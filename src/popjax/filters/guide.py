@@ -14,7 +14,7 @@ from popjax.filters.by_group import by_group
 from popjax.filters.groups import Groups, Rows, find_groups
 from popjax.filters.kalman import forward, smoothed_means
 from popjax.filters.linear import Linear, Linearised
-from popjax.filters.matrices import column_sums, product, whitener
+from popjax.filters.matrices import product, whitener
 from popjax.model.statespace import StateSpace
 
 
@@ -54,10 +54,10 @@ class StepGuide(NamedTuple):
         spread = self.steering.spread
         return self.scores.merge(jnp.diagonal(spread, axis1=1, axis2=2)), self.scores.merge((spread**2).sum(2))
 
-    def look_ahead(self, state: Array) -> Array:
+    def look_ahead_terms(self, state: Array) -> Array:
+        """Of shape (groups, rows, particles). A group's log look-ahead is the sum of its rows."""
         deviation = self._deviation(state)
-        terms = deviation * (self.steering.slope[..., None] - product(self.steering.curvature, deviation) / 2)
-        return column_sums(terms.reshape(-1, state.shape[-1]))
+        return deviation * (self.steering.slope[..., None] - product(self.steering.curvature, deviation) / 2)
 
 
 class Guide(NamedTuple):

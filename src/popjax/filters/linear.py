@@ -18,6 +18,13 @@ def flatten(state: State) -> Array:
     return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(state)])
 
 
+def unflatten(template: State, flat: Array) -> State:
+    """The inverse of `flatten`, given the shapes of one particle's state."""
+    leaves, tree = jax.tree.flatten(template)
+    parts = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    return tree.unflatten([part.reshape(*leaf.shape[:-1], -1) for part, leaf in zip(parts, leaves, strict=True)])
+
+
 class Linear(NamedTuple):
     """A step near one point. The Jacobians' columns are the previous state, then the step's scores."""
 
@@ -39,15 +46,8 @@ class Linearised:
         self._template, self.first_scores, self.later_scores = outline(system, params)
         self.size = numbers_in(self._template)
 
-    def unflatten(self, flat: Array) -> State:
-        leaves, tree = jax.tree.flatten(self._template)
-        parts = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
-        return jax.tree.unflatten(
-            tree, [part.reshape(*leaf.shape[:-1], -1) for part, leaf in zip(parts, leaves, strict=True)]
-        )
-
     def plausible(self, state: Array) -> Array:
-        return flatten(self.system.plausible(self.unflatten(state[:, None])))[:, 0]
+        return flatten(self.system.plausible(unflatten(self._template, state[:, None])))[:, 0]
 
     def first(self, scores: Array) -> Linear:
         """The initial state, near these scores."""
@@ -67,7 +67,7 @@ class Linearised:
             state = self.system.initial(Gaussian(inputs), self.params)
         else:
             draw = Gaussian(inputs[self.size :])
-            state = self.system.step(draw, self.params, self.unflatten(inputs[: self.size]), t)
+            state = self.system.step(draw, self.params, unflatten(self._template, inputs[: self.size]), t)
         residual, variance, offset = self.system.working(self.params, state, jnp.zeros((), int) if t is None else t)
         return (flatten(self.system.carried(state)), jnp.where(variance == jnp.inf, 0.0, residual)), (variance, offset)
 

@@ -14,6 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from popjax.errors import InputError, one_of
 from popjax.filters import loop
 from popjax.filters.bootstrap import Auxiliary, Bootstrap, Noise
+from popjax.filters.grouped import run_grouped
 from popjax.filters.guide import build_guide
 from popjax.filters.guided import Guided
 from popjax.filters.linear import flatten
@@ -23,7 +24,8 @@ from popjax.filters.sharding import AXIS, Shards
 from popjax.model.statespace import State, StateSpace, outline
 from popjax.random.scores import random_bits, seed_from, uniforms
 
-KINDS = ("bootstrap", "auxiliary", "guided")
+STEERED = ("guided", "grouped")
+KINDS = ("bootstrap", "auxiliary", *STEERED)
 # Rows of the random stream that no draw uses.
 _RESAMPLING_ROW, _PATH_ROW = 2**31 - 1, 2**31 - 2
 
@@ -34,7 +36,8 @@ class Filter:
 
     Attributes:
         kind: "bootstrap" suits any model; "auxiliary" looks one step ahead; "guided" looks at all later
-            data, and is by far the most precise unless counts are tiny.
+            data, and is by far the most precise unless counts are tiny; "grouped" is the guided filter
+            for many regions or other groups that never affect each other.
         resampler: a name from `popjax.filters`, or a function `(key, weights) -> ancestors`.
         threshold: resample when the ESS falls below this share of the particles; 1 is always, 0 never.
         exact: draw counts from their true distribution functions, slowly, to confirm the fast samplers.
@@ -85,6 +88,8 @@ class Filter:
         def on_each(seed: Array, system: StateSpace, params: Any) -> Filtered:
             size = self.particles // shards.count
             parts = (system, params, Noise(seed, self.exact, scores, shards.first(size)), size, self.tile)
+            if self.kind == "grouped":
+                return run_grouped(Guided(*parts, build_guide(system, params)), self.resampling, self.threshold, keep)
             if self.kind == "guided":
                 proposal: Bootstrap = Guided(*parts, build_guide(system, params))
             else:
@@ -92,6 +97,8 @@ class Filter:
             resample = self.resampling(seed) if scores is None else _in_order(scores)
             return loop.run(proposal, system.steps, resample, self.threshold, keep, shards)
 
+        if self.kind == "grouped" and (shards.count > 1 or scores is not None):
+            raise InputError("a grouped filter cannot be spread across devices, or correlated. Use the guided one.")
         if shards.count > 1:
             if keep or scores is not None:
                 raise InputError("a filter that is spread across devices keeps no history. Run it on one device.")

@@ -49,6 +49,8 @@ def smoothed_states(key: Array, system: StateSpace, params: Any, filter: Filter,
 
     With `lag`, only that many later steps are used: an approximation, but one with more distinct early states.
     """
+    if lag is not None and filter.kind == "grouped":  # its paths have seen all the data
+        filter = dataclasses.replace(filter, kind="guided")
     history, key = _history(key, system, params, filter)
     chosen, steps = _by_weight(key, history.log_weights), jnp.arange(system.steps)
     if lag is None:

@@ -10,7 +10,7 @@ from popjax.inference.cloud import Cloud
 from popjax.inference.explore import TOO_MANY, explore_by_particles, explore_gaussian, has_many
 from popjax.inference.hamiltonian import CHAINS
 from popjax.inference.importance import importance_sample, polished
-from popjax.inference.pilot import FIRST_GUESS, choose_filter
+from popjax.inference.pilot import FIRST_GUESS, candidates, choose_filter
 from popjax.inference.pmmh import Chains, run_pmmh
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
@@ -32,7 +32,8 @@ def auto(
     """
     decisions: list[str] = []
     if problem.system.has_working_form() and not filter:
-        problem.prepare(Filter("guided", particles or FIRST_GUESS["guided"]))
+        kind = candidates(problem)[0]
+        problem.prepare(Filter(kind, particles or FIRST_GUESS[kind]))
     cloud, how, trusted, start = explore_gaussian(problem), None, False, None
     if cloud is None:
         decisions.append("There is no usable Gaussian approximation, so the posterior was explored by tempering.")

@@ -6,12 +6,13 @@ import math
 import numpy as np
 
 from popjax.filters import Filter
+from popjax.filters.separation import own_observations
 from popjax.inference.problem import Problem
 
-FIRST_GUESS = {"guided": 64, "bootstrap": 256, "auxiliary": 256}
+FIRST_GUESS = {"grouped": 64, "guided": 64, "bootstrap": 256, "auxiliary": 256}
 MOST_PARTICLES = 2**16
 _POINTS, _REPEATS = 8, 16
-_RELATIVE_COST = {"guided": 2.0, "auxiliary": 1.5, "bootstrap": 1.0}
+_RELATIVE_COST = {"grouped": 3.0, "guided": 2.0, "auxiliary": 1.5, "bootstrap": 1.0}
 
 
 def noise(problem: Problem, how: Filter, points: np.ndarray) -> float:
@@ -32,6 +33,13 @@ def _wanted(how: Filter, variance: float, aim: float) -> int:
     return min(how.particles * growth, MOST_PARTICLES)
 
 
+def candidates(problem: Problem) -> list[str]:
+    """The kinds of filter that can run the problem, the most promising first."""
+    if not problem.system.has_working_form():
+        return ["bootstrap"]
+    return ["grouped"] * bool(own_observations(problem.system, problem.example)) + ["guided", "bootstrap"]
+
+
 def choose_filter(
     problem: Problem, points: np.ndarray, kind: str | None = None, particles: int | None = None, aim: float = 1.0
 ) -> tuple[Filter, float, str]:
@@ -39,16 +47,13 @@ def choose_filter(
 
     `kind` and `particles` are kept if they are given.
     """
-    kinds = [kind] if kind else ["guided", "bootstrap"] if problem.system.has_working_form() else ["bootstrap"]
     trials: dict[Filter, float] = {}
-    for option in kinds:
+    for option in [kind] if kind else candidates(problem):
         how = Filter(option, particles or FIRST_GUESS[option])
         trials[how] = noise(problem, how, points)
         if trials[how] <= 4 * aim:
             break
-    how = min(
-        trials, key=lambda trial: (trials[trial] * trial.particles * _RELATIVE_COST[trial.kind], trial.kind != "guided")
-    )
+    how = min(trials, key=lambda trial: trials[trial] * trial.particles * _RELATIVE_COST[trial.kind])
     variance = trials[how]
     while particles is None and variance > 1.3 * aim and how.particles < MOST_PARTICLES:
         how = dataclasses.replace(how, particles=_wanted(how, variance, aim))

@@ -14,6 +14,7 @@ from popjax.errors import InputError
 from popjax.filters import Filter
 from popjax.filters.groups import find_groups
 from popjax.filters.kalman import gaussian_log_likelihood
+from popjax.filters.particle import STEERED
 from popjax.inference.cloud import PATH, Cloud
 from popjax.inference.memory import check_memory
 from popjax.inference.runner import Results, Runner
@@ -88,11 +89,11 @@ class Problem:
         return Evaluate(tuple((name, value.shape) for name, value in self.example.items()), how)
 
     def batch(self, how: Filter | str) -> int:
-        size, width = self.state_size, find_groups(self.system, self.example).state.positions.shape[1]
+        size, width = self.state_size, find_groups(self.system, self.example).state.width
         if not isinstance(how, Filter):
             return self.runner.batch_for(2 * size * width + 64, 128)
         self.check_memory(how.particles, self.system.steps + 8, self.runner.threads)
-        return self.runner.batch_for(size * (how.particles + 2 * width * (how.kind == "guided")), 32)
+        return self.runner.batch_for(size * (how.particles + 2 * width * (how.kind in STEERED)), 32)
 
     def check_memory(self, particles: int, copies: int, at_once: int = 1) -> None:
         check_memory(particles, (self.state_size + 4) * copies * at_once)

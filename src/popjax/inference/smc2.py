@@ -49,6 +49,9 @@ class _Until(StateSpace):
     def log_weight(self, params: Any, state: State, t: Array) -> Array:
         return jnp.where(t <= self.last, self.inner.log_weight(params, state, t), 0.0)
 
+    def log_densities(self, params: Any, state: State, t: Array) -> Array:
+        return jnp.where(t <= self.last, self.inner.log_densities(params, state, t), 0.0)
+
     def working(self, params: Any, state: State, t: Array) -> Working:
         pairs = zip(self.inner.working(params, state, t), Working(0.0, jnp.inf), strict=True)
         return Working(*(jnp.where(t <= self.last, part, hidden) for part, hidden in pairs))

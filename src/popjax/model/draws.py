@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from popjax.errors import InputError
 from popjax.model import laws
 from popjax.model.laws import Law
-from popjax.random.numerics import by_particle, floats, summed
+from popjax.random.numerics import floats, summed
 from popjax.random.scores import normal_scores, random_bits
 
 Shape = tuple[int, ...]
@@ -160,12 +160,12 @@ class Steered(FromScores):
     """Scores chosen by a guide that was built on the Gaussian reading.
 
     A uniform draw is linear in its score there, but levels off here, which would give heavy-tailed weights.
-    So on rows that the guide holds `tight` it stays linear, and `log_ratio` makes up the change of law.
+    So on rows that the guide holds `tight` it stays linear, and `log_ratios` make up the change of law.
     """
 
     def __init__(self, scores: Array, tight: Array, exact: bool = False) -> None:
         super().__init__(scores, exact)
-        self.tight, self.log_ratio = tight, jnp.zeros(self.particles)
+        self.tight, self.log_ratios = tight, jnp.zeros_like(scores)
 
     def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
         if law is not laws.UNIFORM:
@@ -173,7 +173,8 @@ class Steered(FromScores):
         first, scores = self.used, self._next_scores(scores_shape)
         tight = self.tight[first : self.used].reshape(*scores_shape[:-1], 1)
         ratio = jnp.where(scores**2 < 3, (scores**2 + math.log(math.pi / 6)) / 2, -jnp.inf)
-        self.log_ratio += by_particle(jnp.where(tight, ratio, 0.0))
+        rows = jnp.where(tight, ratio, 0.0).reshape(-1, self.particles)
+        self.log_ratios += jnp.pad(rows, [(first, len(self.scores) - self.used), (0, 0)])
         linear = law.gaussian(jnp.clip(scores, -(3**0.5), 3**0.5), *arguments)
         return jnp.where(tight, linear, law.quantile(scores, *arguments))
 

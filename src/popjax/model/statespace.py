@@ -39,6 +39,10 @@ class StateSpace(eqx.Module):
         """The log density of step t's observations, for each particle."""
         raise NotImplementedError
 
+    def log_densities(self, params: Any, state: State, t: Array) -> Array:
+        """The terms of `log_weight`, as (observations, particles)."""
+        return jnp.atleast_2d(self.log_weight(params, state, t))
+
     def working(self, params: Any, state: State, t: Array) -> Working:
         """The Gaussian form of step t's observations: (observations, particles) twice, then (particles,)."""
         raise InputError("the Kalman and guided filters need a `working` form. Add one, or use the bootstrap filter.")

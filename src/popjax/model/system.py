@@ -207,6 +207,9 @@ class System(StateSpace):
         total = sum((_by_particle(density) for density in state.measures.values()), jnp.zeros_like(animals))
         return jnp.where(jnp.isfinite(animals), total, jnp.nan)
 
+    def log_densities(self, params: Params, state: Year, t: Array) -> Array:
+        return jnp.concatenate([x.reshape(-1, x.shape[-1]) for _, x in sorted(state.measures.items())])
+
     def working(self, params: Params, state: Year, t: Array) -> Working:
         nothing = jnp.zeros((0, state.counts.shape[-1]))
         forms = [Working(nothing, nothing, nothing), *(state.measures[name] for name in sorted(state.measures))]
