@@ -4,6 +4,8 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+USE_FLOAT64 = "Use --float64, or jax.config.update('jax_enable_x64', True)."
+
 
 class InputError(ValueError):
     """A model, table or argument that cannot be used. The message names the place and the cure."""

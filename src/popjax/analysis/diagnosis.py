@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from popjax.errors import InputError, located
+from popjax.errors import USE_FLOAT64, InputError, located
 from popjax.filters import Filter
 from popjax.filters.loop import Generation
-from popjax.model.binding import USE_FLOAT64
 from popjax.model.data import Series
 from popjax.model.draws import Random, Shape
 from popjax.model.laws import Law

@@ -15,8 +15,8 @@ from jax import Array, lax
 from popjax.analysis.fitted import Fitted, labelled, observed, pooled, short, statistics
 from popjax.analysis.projection import state_at
 from popjax.analysis.scenario import Scenario
-from popjax.errors import InputError, located, one_of
-from popjax.model.binding import USE_FLOAT64, bind
+from popjax.errors import USE_FLOAT64, InputError, located, one_of
+from popjax.model.binding import bind
 from popjax.model.draws import Random
 from popjax.model.parameters import Params
 from popjax.model.processes import Block, Harvest
@@ -57,9 +57,7 @@ class Futures:
     def risk(
         self, *, threshold: float | None = None, target: float | None = None, of: str = "population"
     ) -> pd.DataFrame:
-        """For each scenario: the final size, the chances of decline, quasi-extinction and meeting a target, and
-        yield.
-        """
+        """For each scenario: the final size, the yield, and the chances of decline, quasi-extinction and the target."""
         array = self.series(of)
         final = array.isel(year=-1, drop=True)
         harvest = self.draws["yield"].isel(year=slice(1, None)).mean("year")

@@ -56,21 +56,15 @@ def analyse(matrices: np.ndarray, births: np.ndarray, labels: list[str]) -> xr.D
 def _notes(matrices: np.ndarray, roots: np.ndarray, growth: np.ndarray, net: np.ndarray) -> list[str]:
     on_top = np.abs(roots) > growth[:, None] * (1 - 1e-6)
     repeated = on_top & (np.abs(roots - growth[:, None]) < 1e-6 * growth[:, None])
+    parts = connected_components(matrices.any(0), connection="strong")[0]
+    periodic, sterile = (on_top & ~repeated).any(), (growth == 0).any()
     cases = {
-        "The matrix is reducible: some classes never contribute to others. "
-        "The measures are those of the fastest-growing "
-        "part, and a population that starts outside it grows differently.": connected_components(
-            matrices.any(0), connection="strong"
-        )[0]
-        > 1,
-        "The matrix is periodic: the structure cycles for ever, and the stable distribution is its average.": (
-            on_top & ~repeated
-        ).any(),
+        "The matrix is reducible: some classes never contribute to others. The measures are those of the "
+        "fastest-growing part, and a population that starts outside it grows differently.": parts > 1,
+        "The matrix is periodic: the structure cycles for ever, and the stable distribution is its average.": periodic,
         "Separate parts share the growth rate, so the stable distribution depends on the start (here, equal classes), "
         "and sensitivities are not unique.": (repeated.sum(1) > 1).any(),
-        "The growth rate is zero: every lineage ends, so there is no stable distribution to speak of.": (
-            growth == 0
-        ).any(),
+        "The growth rate is zero: every lineage ends, so there is no stable distribution to speak of.": sterile,
         "The net reproductive rate is undefined where there are no births, or animals never die.": np.isnan(net).any(),
     }
     return [note for note, applies in cases.items() if applies]

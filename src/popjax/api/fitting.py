@@ -19,7 +19,7 @@ from popjax.analysis.diagnosis import explain_failure
 from popjax.api.inputs import ModelLike, check_seed, prepared
 from popjax.api.progress import showing_progress
 from popjax.api.result import Fit
-from popjax.errors import ConvergenceWarning, InputError
+from popjax.errors import USE_FLOAT64, ConvergenceWarning, InputError
 from popjax.filters import Filter
 from popjax.inference import Posterior, smc2
 from popjax.inference.methods import check_options, solve
@@ -27,7 +27,6 @@ from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.runner import Devices, Runner, chosen_devices
 from popjax.io.checkpoint import Checkpoint
 from popjax.io.saved import RUN_RECORD, load_fit, refuse_overwriting
-from popjax.model.binding import USE_FLOAT64
 from popjax.model.data import Survey
 from popjax.model.model import Model
 from popjax.model.system import System

@@ -39,7 +39,8 @@ def auto(
         decisions.append("There is no usable Gaussian approximation, so the posterior was explored by tempering.")
     else:
         start = None if has_many(problem) else polished(problem, cloud.points)
-        how, variance, reason = choose_filter(problem, cloud.points, filter, particles, aim=0.7)
+        # Beside a whole trajectory a filter is cheap, so it pays to make it precise.
+        how, variance, reason = choose_filter(problem, cloud.points, filter, particles, aim=0.7 if start else 0.2)
         compared, errors = _errors(problem, how, cloud)
         mismatch = math.sqrt(max(errors.var() - variance, 0)) if len(errors) > _COMPARED / 2 else math.inf
         trusted = mismatch <= _WORST_MISMATCH

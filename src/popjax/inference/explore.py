@@ -6,7 +6,7 @@ import numpy as np
 
 from popjax.filters import Filter
 from popjax.inference.cloud import Cloud
-from popjax.inference.hamiltonian import CHAINS, Leapfrog
+from popjax.inference.hamiltonian import CHAINS, Leapfrog, with_slopes
 from popjax.inference.mixture import fit_mixture
 from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.tempering import Walker, temper
@@ -14,7 +14,7 @@ from popjax.inference.variational import variational_points
 
 _MANY = 30
 TOO_MANY = f"one proposal cannot cover over {_MANY} parameters"
-_WARM_UP, _KEPT = 20, 20
+_ROUNDS, _SETTLING = (12, 24), 4
 
 
 def has_many(problem: Problem) -> bool:
@@ -52,16 +52,19 @@ def gaussian_kernel(problem: Problem, near: np.ndarray, steps: int) -> GaussianW
 
 def gaussian_points(problem: Problem) -> Cloud:
     """By tempering from the prior, which finds several modes; or with many parameters, by following gradients."""
-    near = variational_points(problem, 100 * problem.space.size) if has_many(problem) else None
+    near = variational_points(problem, 8 * problem.space.size) if has_many(problem) else None
     if near is None:
         return temper(problem, "kalman", population(problem))
-    kernel, visited = Leapfrog(problem, near), []
-    cloud = kernel.evaluate(near[: 4 * CHAINS])
+    cloud = with_slopes(problem, near[: 4 * CHAINS])
     cloud = cloud.take(np.argsort(-cloud.log_posterior)[:CHAINS])
-    for done in range(_WARM_UP + _KEPT):
-        problem.runner.progress("Exploring the Gaussian approximation", done / (_WARM_UP + _KEPT))
-        visited.append(cloud := kernel.advance(cloud))
-    return Cloud.joined(visited[: _WARM_UP - 1 : -1])._replace(extras={})
+    for done, length in enumerate(_ROUNDS):
+        problem.runner.progress("Exploring the Gaussian approximation", done / len(_ROUNDS))
+        kernel, visited = Leapfrog(problem, near), []
+        for _ in range(length):
+            visited.append(cloud := kernel.advance(cloud))
+        explored = Cloud.joined(visited[: _SETTLING - 1 : -1])
+        near = explored.points
+    return explored._replace(extras={})
 
 
 def explore_gaussian(problem: Problem) -> Cloud | None:

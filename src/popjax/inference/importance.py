@@ -58,9 +58,8 @@ def polished(problem: Problem, explored: np.ndarray) -> tuple[np.ndarray, np.nda
         problem.runner.progress("Fitting a proposal", done / _ADAPTATIONS)
         proposal = adaptation.proposals[-1]
         cloud = problem.evaluate("kalman", proposal.sample(problem.rng, count))
-        if effective_size(
-            cloud.log_posterior - proposal.log_density(cloud.points)
-        ) > 0.6 * count or not adaptation.learn(cloud):
+        effective = effective_size(cloud.log_posterior - proposal.log_density(cloud.points))
+        if effective > 0.6 * count or not adaptation.learn(cloud):
             break
     return adaptation.fitted_to
 
@@ -112,11 +111,8 @@ def _until_enough(
         problem.runner.progress(stage, min(ess / wanted, 1))
         if ess >= wanted:
             k = pareto_k(log_weights)
-            return (
-                cloud,
-                log_weights,
-                f"the importance weights are heavy-tailed (Pareto k {k:.2f})" * (k > RELIABLE_K),
-            )
+            heavy = f"the importance weights are heavy-tailed (Pareto k {k:.2f})"
+            return cloud, log_weights, heavy if k > RELIABLE_K else ""
         if count > 2 * wanted / least_efficiency:
             return cloud, log_weights, f"{count:,} importance draws gave an ESS of only {ess:.0f}"
         more = min(round(count * (wanted / ess - 1)) + 1, count, 4096)

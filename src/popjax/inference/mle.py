@@ -22,6 +22,8 @@ from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import StateSpace
 
 _DRAWS, _REFINEMENTS, _PAIRS = 1000, 6, 128
+_FLAT = 0.02
+"""In the explored points' units the curvature is near 1 where the data speak; below this they say nothing."""
 
 
 @dataclass(frozen=True)
@@ -86,28 +88,23 @@ def maximise(problem: Problem, explored: np.ndarray, use_prior: bool = False, **
     basis = np.linalg.cholesky(np.atleast_2d(np.cov(explored.T)) + 1e-12 * np.eye(size))
     tops = _climb(problem, use_prior, explored[np.linspace(0, len(explored) - 1, 4).astype(int)], basis, 200)
     point = tops["point"][np.nanargmax(tops["value"])].astype(float)
-    slopes = _climb(problem, use_prior, point + 0.2 * np.concatenate([basis.T, -basis.T]), basis, 0)["slope"].astype(
-        float
-    )
-    hessian = np.nan_to_num(slopes[size:] - slopes[:size]) / 0.4
+    slopes = _climb(problem, use_prior, point + 0.2 * np.concatenate([basis.T, -basis.T]), basis, 0)["slope"]
+    hessian = np.nan_to_num(slopes[size:].astype(float) - slopes[:size]) / 0.4
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    # In the explored points' units the curvature is near 1 where the data speak, and near 0 where they do not.
-    flat, factor = curvatures < 0.02, basis @ axes / np.sqrt(np.maximum(curvatures, 0.02))
-    reach = factor * np.minimum(np.sqrt(np.maximum(curvatures, 0.02)), 1) * ~flat
+    flat, curvatures = curvatures < _FLAT, np.maximum(curvatures, _FLAT)
+    factor = basis @ axes / np.sqrt(curvatures)
+    reach = factor * np.minimum(np.sqrt(curvatures), 1) * ~flat
     how = choose_filter(problem, point[None], aim=0.25, **choice)[0]
     trail = []
     for done in range(_REFINEMENTS):
         problem.runner.progress("Refining with particle filters", done / _REFINEMENTS)
-        slope = _climb(problem, use_prior, point[None], reach, 0)["slope"][0] + _error_gradient(
-            problem, how, point, reach
-        )
-        step = np.nan_to_num(slope) / np.minimum(np.maximum(curvatures, 0.02), 1)
+        gaussian = _climb(problem, use_prior, point[None], reach, 0)["slope"][0]
+        step = np.nan_to_num(gaussian + _error_gradient(problem, how, point, reach)) / np.minimum(curvatures, 1)
         trail.append(point := point + reach @ step * min(1, 1 / (np.linalg.norm(step) + 1e-12)))
     point = np.mean(trail[_REFINEMENTS // 2 :], axis=0)
     value, error = log_mean(problem.evaluate(how, np.tile(point, (256, 1))).log_likelihood)
-    names = dict.fromkeys(
-        _free_names(problem.space)[i] for i in np.abs(basis @ axes[:, flat] / explored.std(0)[:, None]).argmax(0)
-    )
+    blind = np.abs(basis @ axes[:, flat] / explored.std(0)[:, None]).argmax(0)
+    names = dict.fromkeys(_free_names(problem.space)[i] for i in blind)
     warning = (
         f"The likelihood is flat along {', '.join(names)}, or its maximum is on a boundary, so the standard errors "
         "cannot be trusted. Use the MAP estimate, or the default method."
@@ -117,11 +114,9 @@ def maximise(problem: Problem, explored: np.ndarray, use_prior: bool = False, **
 
 def _free_names(space: ParameterSpace) -> list[str]:
     """A name for each unconstrained coordinate."""
-    return (
-        space.names
-        if len(space.names) == space.size
-        else [n for n, part in space.split(np.zeros(space.size)).items() for _ in range(part.size)]
-    )
+    if len(space.names) == space.size:
+        return space.names
+    return [name for name, part in space.split(np.zeros(space.size)).items() for _ in range(part.size)]
 
 
 def _error_gradient(problem: Problem, how: Filter, point: np.ndarray, reach: np.ndarray) -> np.ndarray:
@@ -153,13 +148,15 @@ def mle(
     points = best.point + np.concatenate([half, -half])
     points = points[np.isfinite(problem.evaluate("kalman", points).log_posterior)][None]
     params = {name: value[None] for name, value in problem.params(points[0]).items()}
-    paths, estimate = gaussian_paths(problem, points), problem.params(best.point[None])
+    paths = gaussian_paths(problem, points)
     aic = 2 * problem.space.size - 2 * best.log_likelihood
     figures = {
         "log_likelihood": best.log_likelihood,
         "log_likelihood_error": best.error,
         **({} if use_prior else {"aic": aic}),
+        "estimate": problem.flat_params(best.point[None])[0].tolist(),
     }
+    peak = "MAP" if use_prior else "maximum"
     return Posterior(
         "mle",
         params,
@@ -170,15 +167,8 @@ def mle(
             "and not a posterior."
         ),
         problems=best.problems,
-        decisions=(
-            (
-                f"The log likelihood at the {'MAP' if use_prior else 'maximum'} is {best.log_likelihood:.2f} +/- "
-                f"{best.error:.2f}."
-            ),
-        ),
-        diagnostics=describe(best.how)
-        | figures
-        | {"estimate": np.concatenate([estimate[name].ravel() for name in problem.space.parameters]).tolist()},
+        decisions=(f"The log likelihood at the {peak} is {best.log_likelihood:.2f} +/- {best.error:.2f}.",),
+        diagnostics=describe(best.how) | figures,
         sample_stats={"point": points},
     )
 
@@ -191,7 +181,4 @@ def profile(problem: Problem, points: np.ndarray, name: str, count: int = 15) ->
     variances, axes = np.linalg.eigh(covariance - np.outer(along, along))
     basis = axes * np.sqrt(np.maximum(variances, 0)) * (np.arange(len(along)) != index)[:, None]
     tops = _climb(problem, False, points.mean(0) + np.linspace(-3, 3, count)[:, None] * along, basis, 200)
-    params = problem.params(tops["point"])
-    return np.hstack([params[key].reshape(count, -1) for key in problem.space.parameters])[
-        :, problem.space.names.index(name)
-    ], tops["value"]
+    return problem.flat_params(tops["point"])[:, problem.space.names.index(name)], tops["value"]

@@ -76,7 +76,7 @@ class Problem:
     def _evaluate(self, how: Filter | str, points: np.ndarray, seeds: np.ndarray, batch: int, *scores: Any) -> Cloud:
         points = points.astype(jnp.result_type(float)).astype(float)
         params, log_prior, _ = self.space.at(points)
-        items = np.hstack([value.reshape(len(points), -1) for value in params.values()]), seeds, *scores
+        items = _side_by_side(params), seeds, *scores
         results = dict(self.runner.map(self._task(how), self.system, items, batch))
         return Cloud.of(points, seeds, log_prior, results.pop("log_likelihood"), results)
 
@@ -122,3 +122,11 @@ class Problem:
     def params(self, points: np.ndarray) -> Results:
         """The parameters at points, with the points on the first axis."""
         return self.space.at(points).params
+
+    def flat_params(self, points: np.ndarray) -> np.ndarray:
+        """`params`, with a column for each of `space.names`."""
+        return _side_by_side(self.params(points))
+
+
+def _side_by_side(params: Results) -> np.ndarray:
+    return np.hstack([value.reshape(len(value), -1) for value in params.values()])

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from popjax.errors import InputError, located
+from popjax.errors import USE_FLOAT64, InputError, located
 from popjax.model.context import LONGEST_LAG, STATE, Context
 from popjax.model.data import Series
 from popjax.model.draws import Expected
@@ -101,9 +101,6 @@ def _present(model: Model, name: str, series: Series, aligned: np.ndarray, layou
         place = series.place(layout.first_year + int(step), int(flat[step].argmin()))
         raise InputError(f"{place}: a composition needs all of a year's cells, or none. Write 0 for an empty class.")
     return present
-
-
-USE_FLOAT64 = "Use --float64, or jax.config.update('jax_enable_x64', True)."
 
 
 def _surveyed(system: System, data: Data, checked_from: int) -> System:

@@ -88,33 +88,28 @@ class ParameterSpace:
                 by = [prior.by] if isinstance(prior.by, str) else list(prior.by)
                 for dimension in set(by) - set(coordinates):
                     raise unknown("dimension", dimension, coordinates)
-                self.parameters[name] = Parameter(prior, {d: tuple(v) for d, v in coordinates.items() if d in by})
+                axes = {dimension: tuple(labels) for dimension, labels in coordinates.items() if dimension in by}
                 with jax.ensure_compile_time_eval():  # so that NumPyro can check constant arguments
-                    resolved = prior.resolved(self._aligned(name, params))
+                    resolved = prior.resolved(self._aligned(axes, params))
                 law = resolved.distribution
-                if not _is_traced(law):
-                    self._fixed_laws[name] = law
                 if law.support.is_discrete:
                     raise InputError("parameters must be continuous. Put a discrete unknown in the state.")
                 shape = jnp.broadcast_shapes(law.shape(), jnp.shape(resolved.shift), jnp.shape(resolved.scale))
-                if not by:
-                    axes = {f"{name}_dim_{axis}": tuple(range(size)) for axis, size in enumerate(shape)}
-                    self.parameters[name] = Parameter(prior, axes)
-                hierarchical = _is_traced((law, resolved.shift, resolved.scale))
-                self.parameters[name] = self.parameters[name]._replace(hierarchical=hierarchical)
+                axes = axes or {f"{name}_dim_{axis}": tuple(range(size)) for axis, size in enumerate(shape)}
+                self.parameters[name] = Parameter(prior, axes, _is_traced((law, resolved.shift, resolved.scale)))
                 wanted = self.parameters[name].shape
-                if len(shape) > len(wanted) or any(
-                    a not in (1, b) for a, b in zip(shape[::-1], wanted[::-1], strict=False)
-                ):
+                if not _broadcasts(shape, wanted):
                     raise InputError(
                         f"it has shape {shape}, but by={by} needs {wanted}. Give one value for each label."
                     )
+                if not _is_traced(law):
+                    self._fixed_laws[name] = law
                 self._free_shapes[name] = bijection_for(law).inverse_shape(wanted)
                 params[name] = jax.lax.optimization_barrier(jnp.ones(wanted))
 
-    def _aligned(self, name: str, params: Params) -> Params:
-        """The earlier parameters, shaped to broadcast against this one by their dimensions."""
-        mine, aligned = self.parameters[name].coordinates, dict(params)
+    def _aligned(self, mine: Coordinates, params: Params) -> Params:
+        """The earlier parameters, shaped to broadcast against one with these coordinates."""
+        aligned = dict(params)
         for other, value in params.items():
             theirs = self.parameters[other].coordinates
             if theirs and set(theirs) <= set(mine):
@@ -126,7 +121,7 @@ class ParameterSpace:
         params: Params = {}
         parts, log_prior = [jnp.zeros(0)], jnp.zeros(())
         for name, parameter in self.parameters.items():
-            prior = parameter.prior.resolved(self._aligned(name, params))
+            prior = parameter.prior.resolved(self._aligned(parameter.coordinates, params))
             law, bijection = prior.distribution, bijection_for(prior.distribution)
             free = choose(name, prior, bijection)
             value = bijection(free)
@@ -229,6 +224,10 @@ class ParameterSpace:
             )
 
         return {n: nest(np.asarray(params[n]), list(p.coordinates.values())) for n, p in self.parameters.items()}
+
+
+def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
+    return len(shape) <= len(to) and all(a in (1, b) for a, b in zip(shape[::-1], to[::-1], strict=False))
 
 
 def _is_traced(tree: Any) -> bool:

@@ -1,4 +1,4 @@
-"""The CPU-only tuning of compiled code, all behind `tuned_for_cpu`."""
+"""Ways to compile, and `tuned_for_cpu`, behind which every CPU-only trick sits."""
 
 import functools
 from collections.abc import Callable
