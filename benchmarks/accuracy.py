@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from popjax import random
+from popjax.random.inversion import SMALL_MEAN
 
 
 def total_variation(quantile, law):
@@ -47,9 +48,9 @@ def main():
     for low, high in ((1, 1e5), (1e5, 1e7)):
         sizes = np.unique(np.geomspace(low, high, 40).round())
         # The expansion is at its worst just where it takes over from the sum.
-        grid = [(n, p) for n in sizes for p in [0, *rare, *(1 - rare), 1, min(16.001 / n, 1)]]
+        grid = [(n, p) for n in sizes for p in [0, *rare, *(1 - rare), 1, min((SMALL_MEAN + 0.001) / n, 1)]]
         print(f"binomial, n up to {high:.0e}: {max(binomial_error(n, p) for n, p in grid):.1e}")
-        print(f"Poisson, rate up to {high:.0e}: {max(poisson_error(r) for r in [16, *sizes / 1.01]):.1e}")
+        print(f"Poisson, rate up to {high:.0e}: {max(poisson_error(r) for r in [SMALL_MEAN, *sizes / 1.01]):.1e}")
     grid = [(m, s) for m in (0.1, 3, 31, 32, 100, 300) for s in (0.5, 5, 39, 40, 200, 1e4, 1e7)]
     print(f"negative binomial: {max(negative_binomial_error(*cell) for cell in grid):.1e}")
 

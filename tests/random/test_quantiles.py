@@ -10,12 +10,12 @@ from popjax import random
 PROBABILITIES = [0, 1e-7, 1e-4, 0.003, 0.05, 0.16, 0.3, 0.5, 0.51, 0.84, 0.99, 0.99999, 1]
 
 
-@pytest.mark.parametrize("n", [0, 1, 2, 7, 31, 32, 33, 54, 100, 320, 1000, 5400, 10**5, 10**6, 10**7])
+@pytest.mark.parametrize("n", [0, 1, 2, 7, 13, 15, 16, 17, 27, 32, 54, 100, 161, 320, 1000, 5400, 10**5, 10**6, 10**7])
 def test_binomial_total_variation(n):
     assert max(binomial_error(n, p) for p in PROBABILITIES) <= (1e-4 if n <= 10**5 else 1e-3)
 
 
-@pytest.mark.parametrize("rate", [0, 1e-6, 0.1, 1, 8, 15.99, 16, 17, 100, 1234.5, 1e5, 1e6, 1e7])
+@pytest.mark.parametrize("rate", [0, 1e-6, 0.1, 1, 3, 5, 7.99, 8, 9, 16, 100, 1234.5, 1e5, 1e6, 1e7])
 def test_poisson_total_variation(rate):
     assert poisson_error(rate) <= (1e-4 if rate <= 1e5 else 1e-3)
 
@@ -26,7 +26,7 @@ def test_negative_binomial_total_variation(size):
 
 
 def test_exact_quantiles_remove_the_error_of_the_expansion():
-    assert poisson_error(16, exact=True) < 3e-6 < poisson_error(16)
+    assert poisson_error(8, exact=True) < 3e-6 < poisson_error(8)
     assert negative_binomial_error(32, 40, exact=True) < 3e-6 < negative_binomial_error(32, 40)
     assert max(binomial_error(n, p, exact=True) for n in [0, 3, 54, 5000] for p in PROBABILITIES) < 1e-5
     with jax.enable_x64():
@@ -40,7 +40,7 @@ def test_the_measure_of_error_sees_a_shift_of_one():
 @pytest.mark.parametrize("exact", [False, True])
 def test_quantiles_rise_with_the_score(exact):
     scores = jnp.linspace(-7, 7, 4001)[:, None, None]
-    n, p = jnp.array([1, 20, 33, 170, 9000.0])[:, None], jnp.array(PROBABILITIES)
+    n, p = jnp.array([1, 16, 20, 33, 170, 9000.0])[:, None], jnp.array(PROBABILITIES)
     for counts in (
         random.binomial_quantile(scores, n, p, exact=exact),
         random.poisson_quantile(scores, n * p, exact=exact),

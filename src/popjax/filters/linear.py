@@ -22,7 +22,8 @@ def unflatten(template: State, flat: Array) -> State:
     """The inverse of `flatten`, given the shapes of one particle's state."""
     leaves, tree = jax.tree.flatten(template)
     parts = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return tree.unflatten([part.reshape(*leaf.shape[:-1], -1) for part, leaf in zip(parts, leaves, strict=True)])
+    shaped = [part.reshape(*leaf.shape[:-1], -1) for part, leaf in zip(parts, leaves, strict=True)]
+    return jax.tree.unflatten(tree, shaped)
 
 
 class Linear(NamedTuple):

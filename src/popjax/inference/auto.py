@@ -7,8 +7,7 @@ import numpy as np
 
 from popjax.filters import Filter
 from popjax.inference.cloud import Cloud
-from popjax.inference.explore import TOO_MANY, explore_by_particles, explore_gaussian, has_many
-from popjax.inference.hamiltonian import CHAINS
+from popjax.inference.explore import TOO_MANY, chain_count, explore_by_particles, explore_gaussian, has_many
 from popjax.inference.importance import importance_sample, polished
 from popjax.inference.pilot import FIRST_GUESS, candidates, choose_filter
 from popjax.inference.pmmh import Chains, run_pmmh
@@ -57,7 +56,7 @@ def auto(
     result = importance_sample(problem, how, start, target_ess, "auto") if start else TOO_MANY
     if isinstance(result, str):
         decisions.append(f"Because {result}, the fit moved to PMMH{' with delayed acceptance' * trusted}.")
-        chains = Chains(problem, how, cloud.points, CHAINS, screening=8 * trusted)
+        chains = Chains(problem, how, cloud.points, chain_count(problem), screening=8 * trusted)
         result = run_pmmh(chains, cloud.points, target_ess, 10_000, "auto")
     else:
         figures = result.diagnostics

@@ -14,12 +14,16 @@ from popjax.inference.variational import variational_points
 
 _MANY = 30
 TOO_MANY = f"one proposal cannot cover over {_MANY} parameters"
-_ROUNDS, _SETTLING = (12, 24), 4
+_ROUNDS, _SETTLING = (14, 28), 4
 
 
 def has_many(problem: Problem) -> bool:
     """Whether there are too many parameters to move among without gradients, or to propose all at once."""
     return problem.space.size > _MANY
+
+
+def chain_count(problem: Problem) -> int:
+    return CHAINS if has_many(problem) else 32
 
 
 def population(problem: Problem) -> int:
@@ -55,8 +59,8 @@ def gaussian_points(problem: Problem) -> Cloud:
     near = variational_points(problem, 8 * problem.space.size) if has_many(problem) else None
     if near is None:
         return temper(problem, "kalman", population(problem))
-    cloud = with_slopes(problem, near[: 4 * CHAINS])
-    cloud = cloud.take(np.argsort(-cloud.log_posterior)[:CHAINS])
+    cloud = with_slopes(problem, near[: 8 * CHAINS])
+    cloud = cloud.take(np.argsort(-cloud.log_posterior)[: 2 * CHAINS])
     for done, length in enumerate(_ROUNDS):
         problem.runner.progress("Exploring the Gaussian approximation", done / len(_ROUNDS))
         kernel, visited = Leapfrog(problem, near), []

@@ -12,8 +12,7 @@ from popjax.filters.linear import flatten
 from popjax.inference.chains import run_chains
 from popjax.inference.cloud import Cloud
 from popjax.inference.evidence import bridged_evidence
-from popjax.inference.explore import TOO_MANY, gaussian_kernel, gaussian_points, has_many
-from popjax.inference.hamiltonian import CHAINS
+from popjax.inference.explore import TOO_MANY, chain_count, gaussian_kernel, gaussian_points, has_many
 from popjax.inference.importance import importance_sample, polished
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
@@ -70,7 +69,7 @@ def kalman(problem: Problem, *, target_ess: float = 400) -> Posterior:
 
 def _by_chains(problem: Problem, cloud: Cloud, target_ess: float) -> Posterior:
     kernel = gaussian_kernel(problem, cloud.points, 8)
-    current = kernel.evaluate(cloud.points[:CHAINS])
+    current = kernel.evaluate(cloud.points[: chain_count(problem)])
 
     def advance() -> Cloud:
         nonlocal current

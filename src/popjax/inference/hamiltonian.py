@@ -14,7 +14,9 @@ from popjax.inference.problem import Problem
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import StateSpace
 
-CHAINS = 32
+CHAINS = 8
+"""Few, since each must warm up, and be long enough for R-hat, on costly gradients."""
+
 _MOST_LEAPS, _MOST_FITTED = 32, 640
 
 
@@ -80,7 +82,8 @@ class Leapfrog:
         self.factor, self.precision = np.linalg.cholesky(metric), np.linalg.inv(metric)
         self.centre = np.median(near, axis=0)
         # A quarter of an orbit gives an independent draw; the widest coordinate sets how long that takes.
-        self.duration = 2 * np.clip(np.max(near.std(0) / np.sqrt(np.diag(metric))), 1, 3)
+        widths = stats.iqr(near, axis=0, scale="normal") / np.sqrt(np.diag(metric))
+        self.duration = 2 * np.clip(widths.max(), 1, 3)
         skew = np.minimum(np.abs(np.nan_to_num(stats.skew(near))), 2) + 0.1
         self.jump_chances = skew**2 / (skew**2).sum()
 
@@ -94,14 +97,15 @@ class Leapfrog:
                 log_ratio += new.log_posterior - cloud.log_posterior
             accepted = -self.problem.rng.exponential(size=len(log_ratio)) < log_ratio
             if self.adapting and move == self._trajectory:
-                self.step = min(self.step * math.exp(0.7 * (accepted.mean() - 0.8)), 1.0)
+                self.step = min(self.step * math.exp(0.12 * len(accepted) ** 0.5 * (accepted.mean() - 0.8)), 1.0)
             cloud = cloud.replaced(accepted, new)
         return cloud
 
     def _trajectory(self, cloud: Cloud) -> tuple[Cloud, np.ndarray]:
-        steps = self.step * self.problem.rng.uniform(0.6, 1.2, (len(cloud.points), 1))  # jitter avoids resonance
-        start = momentum = self.problem.rng.standard_normal(cloud.points.shape)
-        for _ in range(min(math.ceil(self.duration / self.step), _MOST_LEAPS)):
+        rng = self.problem.rng  # the step and the length both vary, so that no coordinate comes full circle each time
+        steps = self.step * rng.uniform(0.6, 1.2, (len(cloud.points), 1))
+        start = momentum = rng.standard_normal(cloud.points.shape)
+        for _ in range(min(math.ceil(rng.uniform(0.5, 1.2) * self.duration / self.step), _MOST_LEAPS)):
             momentum = momentum + steps / 2 * cloud.extras["slope"] @ self.factor
             cloud = self.evaluate(cloud.points + steps * np.clip(momentum, -1e6, 1e6) @ self.factor.T)
             momentum = momentum + steps / 2 * cloud.extras["slope"] @ self.factor

@@ -13,10 +13,14 @@ from jax.scipy.special import erfc
 
 from popjax.random.numerics import anywhere, count_limit
 
-SMALL_MEAN = 16
+SMALL_MEAN = 8
 """From this mean up, the expansion is within 1e-4 of the binomial and Poisson in total variation."""
 
+_SUMMED = 12
+"""Below that mean, it is as good for counts from this one up."""
+
 _TERMS_PER_PASS = 32
+_FOURTH_TERM = ((671, -1354, -433), (-137, 403, 256), (-51.75, 117, 9))
 _LOG_TAIL = (
     -0.797909287,
     -0.318119874,
@@ -31,14 +35,21 @@ _LOG_TAIL = (
 
 
 def expansion(score: Array, mean: Array, p: Array | float) -> Array:
-    """The normal asymptotic expansion of the quantile (Giles 2016; Giles and Beentjes 2024)."""
-    pq, skew, square = p * (1 - p), 1 - 2 * p, score * score
-    variance = mean * (1 - p)
+    """The normal asymptotic expansion of the quantile (Giles 2016; Giles and Beentjes 2024).
+
+    Its fourth term is that of the Cornish-Fisher series, with Sheppard's corrections to the cumulants.
+    """
+    pq, skew, variance = p * (1 - p), 1 - 2 * p, mean * (1 - p)
     inverse_sd = lax.rsqrt(variance)
+    sd = variance * inverse_sd
+    score = jnp.clip(score, -2.3 * sd, 3.5 * sd)  # further out the series turns back, and no mass is left
+    square = score * score
     first = (1 + p) / 3 + skew / 6 * square
     second = score * ((14 * pq - 2) / 72 - (1 + 2 * pq) / 72 * square)
     third = skew * (2 + pq) / 1620 * (square * (7 + 3 * square) - 16)
-    deviation = inverse_sd * (variance * score + second + third * inverse_sd) + first
+    linear, cubic, quintic = ((a + pq * (b + pq * c)) / 38880 for a, b, c in _FOURTH_TERM)
+    fourth = score * (linear + square * (cubic + square * quintic))
+    deviation = sd * score + first + inverse_sd * (second + inverse_sd * (third + inverse_sd * fourth))
     # The whole part stays out of the sum, where it would round the fraction away.
     whole = jnp.floor(mean)
     return jnp.maximum(whole + jnp.floor(mean - whole + deviation), 0)
@@ -68,12 +79,12 @@ def any_mean(score: Array, mean: Array, p: Array | float) -> Array:
     left = jnp.minimum(_normal_cdf(score), 1 - 16 * jnp.finfo(score.dtype).eps)
     left, mass, lead, odds = jnp.broadcast_arrays(left, mass, (mean + p) * (1 + odds), odds)
     count, scalar = jnp.zeros_like(left), left.dtype.type
-    for k in range(1, SMALL_MEAN + 1):  # `lax` traces several times faster than operators do
+    for k in range(1, _SUMMED + 1):  # `lax` traces several times faster than operators do
         left = lax.sub(left, mass)
         count = lax.select(lax.gt(left, scalar(0)), lax.add(count, scalar(1)), count)
         mass = lax.mul(mass, lax.sub(lax.mul(lead, scalar(1 / k)), odds))
     small, far = mean < SMALL_MEAN, expansion(score, mean, p)
-    return jnp.where(small & (count < SMALL_MEAN), count, jnp.maximum(far, jnp.where(small, count, 0)))
+    return jnp.where(small & (count < _SUMMED), count, jnp.maximum(far, jnp.where(small, count, 0)))
 
 
 def full_sum(score: Array, mean: Array, p: Array | float, wanted: Array, log_mass: Callable[[Array], Array]) -> Array:
