@@ -144,7 +144,8 @@ def _surveyed(system: System, data: Data, checked_from: int) -> System:
             _check_reads(system, data, found[name, "cohort"].reads, years, f"'{name}'")  # type: ignore[index]
     years = system.years[max(checked_from, 1) :]
     if checked_from:
-        _check_reads(system, data, later.reads, years, "a forecast", cure="Give it in a scenario, or in the table.")
+        cure = "Give its future values under `covariates` in a scenario; `popjax forecast --scenarios FILE` reads them."
+        _check_reads(system, data, later.reads, years, "a forecast", cure=cure)
     else:
         _check_reads(system, data, later.reads, years, "the model")
     return dataclasses.replace(system, layout=layout)
