@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import popjax as pj
+from popjax.api import progress
 from popjax.io.modelfile import shipped_models
 from tests import enumerated
 
@@ -144,3 +145,13 @@ def test_the_bench_runs_a_method_and_a_resampler_of_your_own_against_references(
     assert searching.error < 4 * (searching.variance / 50) ** 0.5
     assert mine.error < 4 / mine.ess**0.5 < 0.3
     assert (tmp_path / "bench.png").exists()
+
+
+def test_a_long_stage_keeps_a_log_informed(capfd, monkeypatch):
+    with progress.showing_progress(True) as show:
+        show("Running chains", 0.1)
+        show("Running chains", 0.2)
+        monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+        show("Running chains", 0.3)
+    lines = [line.split("] ")[1] for line in capfd.readouterr().err.splitlines() if line]
+    assert lines == ["Running chains", "Running chains: 30%"]

@@ -1,9 +1,11 @@
-"""Progress on standard error: a bar in a terminal, and a line for each stage in a log."""
+"""Progress on standard error: a bar in a terminal, and in a log a line for each stage and each minute of it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from popjax.inference.runner import Progress
+
+_QUIET_SECONDS = 60
 
 
 @contextmanager
@@ -23,11 +25,14 @@ def showing_progress(wanted: bool) -> Iterator[Progress | None]:
     )
     live = console.is_terminal or console.is_jupyter
     with progress.Progress(*columns, console=console, transient=True, disable=not live) as bar:
-        task = bar.add_task("Compiling")
+        task, logged = bar.add_task("Compiling"), 0.0
 
         def show(stage: str, share: float) -> None:
-            if not live and stage != bar.tasks[0].description:
-                console.print(f"[{bar.tasks[0].elapsed or 0:4.0f} s] {stage}", markup=False)
+            nonlocal logged
+            now, same = bar.tasks[0].elapsed or 0.0, stage == bar.tasks[0].description
+            if not live and (not same or now - logged >= _QUIET_SECONDS):
+                console.print(f"[{now:4.0f} s] {stage}" + f": {share:.0%}" * same, markup=False)
+                logged = now
             bar.update(task, description=stage, completed=min(100 * share, 99))
 
         yield show
