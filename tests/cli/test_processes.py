@@ -16,7 +16,7 @@ from tests import enumerated
 
 FIT = ["fit", enumerated.FILE, "--filter", "bootstrap", "--particles", 64]
 DYING = """
-import itertools, os, sys, time
+import itertools, os, signal, sys, time
 from popjax import Fit
 from popjax.cli import main
 from popjax.io import checkpoint
@@ -29,6 +29,7 @@ def dying(*arguments):
         time.sleep(60)
     return recall(*arguments)
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
 Fit.report = lambda fit: ""  # it is slow, and no part of what is compared
 checkpoint.Checkpoint.recall, checkpoint.SECONDS_BETWEEN_WRITES = dying, 0.05
 main(sys.argv[3:])
