@@ -126,6 +126,7 @@ def rejection(problem, particles):
 """
 
 
+@pytest.mark.slow
 def test_the_bench_runs_a_method_and_a_resampler_of_your_own_against_references(run, tmp_path):
     exact, likelihood = enumerated.truth(), enumerated.forward_backward(**enumerated.PARAMS)[0]
     resampler = enumerated.FILE.parents[1] / "examples" / "my_resampler.py"

@@ -82,6 +82,7 @@ def test_the_grouped_filter_is_unbiased_on_small_counts_and_its_paths_are_smooth
     assert (np.abs(errors.mean(0)) < 4 * errors.std(0) / runs**0.5).all()
 
 
+@pytest.mark.slow
 def test_a_link_with_no_slope_is_still_seen_and_the_grouped_filter_refused(system):
     assert own_observations(system, {}).owners.tolist() == [-1, *range(SITES)]
     cull = pj.Survival("where(sum(n) > 1e6, 0.5, 1)", deterministic=True)

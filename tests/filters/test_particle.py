@@ -30,7 +30,7 @@ def standard_errors_from_one(ratios):
     return abs(ratios.mean() - 1) / ratios.std() * len(ratios) ** 0.5
 
 
-@pytest.mark.parametrize("kind", ["bootstrap", "auxiliary", "guided"])
+@pytest.mark.parametrize("kind", ["bootstrap", pytest.param("auxiliary", marks=pytest.mark.slow), "guided"])
 def test_estimate_over_truth_averages_one_for_every_resampler_and_threshold(small, kind):
     def estimate(key, which, threshold):  # both are traced, so that all cases compile once
         how = Filter(
@@ -46,6 +46,7 @@ def test_estimate_over_truth_averages_one_for_every_resampler_and_threshold(smal
         assert standard_errors_from_one(ratios) < 4 < standard_errors_from_one(ratios * 1.3)
 
 
+@pytest.mark.slow
 def test_particles_spread_across_devices_give_the_same_run_and_stay_unbiased(small):
     spread, key = Filter(particles=16, threshold=0.8, devices=tuple(jax.devices())), jax.random.key(1)
     together = jax.jit(dataclasses.replace(spread, devices=()))(key, *small)
@@ -126,7 +127,10 @@ def test_resamplers_never_pick_dead_particles_among_millions(name):
     assert np.abs(blocks).max() < (3 if name in ("systematic", "stratified") else 4.5 * (size / 100) ** 0.5)
 
 
-@pytest.mark.parametrize(("kind", "particles", "replicates"), [("bootstrap", 32_768, 16), ("guided", 256, 100)])
+@pytest.mark.parametrize(
+    ("kind", "particles", "replicates"),
+    [pytest.param("bootstrap", 32_768, 16, marks=pytest.mark.slow), ("guided", 256, 100)],
+)
 def test_the_real_seal_likelihood(real_data, kind, particles, replicates):
     folder = real_data / "grey_seal"
     result = pj.loglik(

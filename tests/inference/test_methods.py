@@ -26,7 +26,7 @@ def system():
     return pj.bind(enumerated.MODEL, enumerated.DATA)
 
 
-SLOW = ("gibbs", "smc2", "pmmh correlated")
+SLOW = ("gibbs", "smc2", "sis", "pmmh correlated")
 
 
 @pytest.mark.parametrize("case", [pytest.param(case, marks=[pytest.mark.slow] * (case in SLOW)) for case in METHODS])
@@ -91,6 +91,7 @@ def test_two_modes_a_constraint_and_the_evidence():
     assert abs(posterior.log_evidence - np.log(mass.sum())) < 4 * posterior.log_evidence_error
 
 
+@pytest.mark.slow
 def test_a_misleading_approximation_is_noticed_and_corrected():
     """The working form points to the wrong place, and sharply."""
     data = np.array([1.2, 0.7, 1.9, 1.1])

@@ -20,7 +20,7 @@ def test_poisson_total_variation(rate):
     assert poisson_error(rate) <= (1e-4 if rate <= 1e5 else 1e-3)
 
 
-@pytest.mark.parametrize("size", [0.3, 2, 39, 40, 150, 1e6])
+@pytest.mark.parametrize("size", [pytest.param(0.3, marks=pytest.mark.slow), 2, 39, 40, 150, 1e6])
 def test_negative_binomial_total_variation(size):
     assert max(negative_binomial_error(mean, size) for mean in [0, 0.2, 5, 31, 32, 60]) <= 1e-4
 
@@ -37,7 +37,7 @@ def test_the_measure_of_error_sees_a_shift_of_one():
     assert total_variation(lambda z: random.poisson_quantile(z, 1e5) + 1, stats.poisson(1e5)) > 1e-3
 
 
-@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("exact", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_quantiles_rise_with_the_score(exact):
     scores = jnp.linspace(-7, 7, 4001)[:, None, None]
     n, p = jnp.array([1, 16, 20, 33, 170, 9000.0])[:, None], jnp.array(PROBABILITIES)
