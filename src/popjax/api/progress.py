@@ -1,4 +1,4 @@
-"""Progress on standard error: a bar in a terminal, and in a log a line for each stage and each minute of it."""
+"""Progress on standard error: a bar in a terminal; in a log, a line for each stage, updated at most once a minute."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
