@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from benchmarks import reference
 from benchmarks.timing import timed
-from popjax.random.kernels import tuned_jit
+from popjax.compiling.kernels import tuned_jit
 from popjax.random.scores import random_bits
 
 CLASSES, PARTICLES, YEARS = 28, 131_072, 26

@@ -16,7 +16,7 @@ import numpy as np
 import popjax as pj
 from benchmarks import plain_seal, pypomp_seal, reference
 from benchmarks.timing import compiled, timed
-from popjax.random.kernels import tuned_jit
+from popjax.compiling.kernels import tuned_jit
 
 VARIANCE_TIMES_PARTICLES, ENOUGH = 0.4 * 65_536, 16_384
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import popjax
 
-LAYERS = ["errors", "random", "model", "filters", "inference", "analysis", "io", "report", "api", "cli"]
+LAYERS = ["errors", "compiling", "random", "model", "filters", "inference", "analysis", "io", "report", "api", "cli"]
 
 
 def test_imports_point_up_the_layers():

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import popjax as pj
-from popjax.random.kernels import quick_jit
+from popjax.compiling.kernels import quick_jit
 
 ROOT = Path(__file__).parents[2]
 

@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array
 
 from popjax.analysis.fitted import Fitted, observed
+from popjax.compiling.kernels import quick_jit
 from popjax.filters.kalman import forward
 from popjax.filters.linear import Linearised
 from popjax.inference.problem import Problem
@@ -17,7 +18,6 @@ from popjax.model.observe.side import Cohorts, Likelihood
 from popjax.model.parameters import Params
 from popjax.model.statespace import joined
 from popjax.model.system import System
-from popjax.random.kernels import quick_jit
 
 
 def predictive_check(fit: Fitted) -> pd.DataFrame:

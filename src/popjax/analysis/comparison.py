@@ -9,12 +9,12 @@ import xarray as xr
 from scipy import special
 
 from popjax.analysis.fitted import Fitted, pooled
+from popjax.compiling.kernels import tuned_jit
 from popjax.errors import InputError, one_of
 from popjax.filters import Filter
 from popjax.inference.mle import maximise
 from popjax.inference.problem import Problem
 from popjax.model.system import System
-from popjax.random.kernels import tuned_jit
 
 
 def check_same_data(systems: Mapping[str, System]) -> None:

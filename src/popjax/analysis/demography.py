@@ -12,13 +12,13 @@ from jax import Array, lax
 from popjax.analysis.fitted import Fitted, labelled, statistics
 from popjax.analysis.matrix import analyse
 from popjax.analysis.projection import Frozen, jacobian, projection_matrices, state_at
+from popjax.compiling.kernels import quick_jit
 from popjax.errors import InputError
 from popjax.filters.linear import flatten
 from popjax.model.draws import Expected, Random
 from popjax.model.parameters import Params
 from popjax.model.processes import Environment, Lag, Let, MarkovChain
 from popjax.model.system import System, Year
-from popjax.random.kernels import quick_jit
 from popjax.random.numerics import by_particle
 from popjax.random.scores import random_bits
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from popjax.compiling.kernels import tuned_jit
 from popjax.errors import USE_FLOAT64, InputError, located
 from popjax.filters import Filter
 from popjax.filters.loop import Generation
@@ -16,7 +17,6 @@ from popjax.model.draws import Random, Shape
 from popjax.model.laws import Law
 from popjax.model.parameters import Params
 from popjax.model.system import System
-from popjax.random.kernels import tuned_jit
 from popjax.random.numerics import count_limit
 
 

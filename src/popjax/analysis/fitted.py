@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from popjax.compiling.kernels import quick_jit
 from popjax.inference import Posterior
 from popjax.model.data import Survey
 from popjax.model.draws import Random
@@ -17,7 +18,6 @@ from popjax.model.model import Model
 from popjax.model.parameters import cell_names
 from popjax.model.statespace import joined
 from popjax.model.system import System
-from popjax.random.kernels import quick_jit
 
 STATISTICS = ["mean", "sd", "q2.5", "q50", "q97.5"]
 

@@ -15,13 +15,13 @@ from jax import Array, lax
 from popjax.analysis.fitted import Fitted, labelled, observed, pooled, short, statistics
 from popjax.analysis.projection import state_at
 from popjax.analysis.scenario import Scenario
+from popjax.compiling.kernels import quick_jit, tuned_jit
 from popjax.errors import USE_FLOAT64, InputError, located, one_of
 from popjax.model.binding import bind
 from popjax.model.draws import Random
 from popjax.model.parameters import Params
 from popjax.model.processes import Block, Harvest
 from popjax.model.system import System, Year
-from popjax.random.kernels import quick_jit, tuned_jit
 
 _SOURCES = {True: "are drawn from their hierarchical priors", False: "are those of fitted years, picked at random"}
 

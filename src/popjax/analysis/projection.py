@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from popjax.compiling.kernels import quick_jit
 from popjax.model.draws import Draw, Expected, Shape
 from popjax.model.laws import Law
 from popjax.model.parameters import Params
 from popjax.model.processes import Birth
 from popjax.model.system import System, Year
-from popjax.random.kernels import quick_jit
 
 
 class Frozen(Expected):

@@ -22,6 +22,7 @@ from popjax.api.inputs import (
     prepared,
     read_params,
 )
+from popjax.compiling.kernels import tuned_jit
 from popjax.errors import InputError, one_of
 from popjax.filters import Filter, Status, kalman_filter
 from popjax.filters.particle import KINDS
@@ -36,7 +37,6 @@ from popjax.model.parameters import Params
 from popjax.model.simulation import simulate_survey
 from popjax.model.statespace import outline
 from popjax.model.system import System
-from popjax.random.kernels import tuned_jit
 
 
 class Likelihood(NamedTuple):

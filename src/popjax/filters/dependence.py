@@ -9,13 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Literal
 
-_CELL_BY_CELL = (
-    "abs add and atan2 cbrt ceil clamp convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 "
-    "expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow rem round "
-    "rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xla_metadata_value xor"
-)
+from popjax.compiling.programs import CALLS, CELL_BY_CELL
+
 _REARRANGING = "broadcast_in_dim concatenate pad reshape rev slice split squeeze stack transpose unstack"
-_CALLING = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
 def highest_marks(function: Callable[..., Any], arguments: Sequence[Any], marks: Sequence[Any]) -> Any:
@@ -42,8 +38,8 @@ def _through(program: Any, marks: Sequence[Array | None]) -> list[Array]:
         given = [marked(variable) for variable in equation.invars]
         if all(mark is None for mark in given):
             continue
-        if equation.primitive.name in _CALLING:
-            results = _through(equation.params[_CALLING[equation.primitive.name]].jaxpr, given)
+        if equation.primitive.name in CALLS:
+            results = _through(equation.params[CALLS[equation.primitive.name]].jaxpr, given)
         else:
             results = _results(equation, list(map(read, equation.invars)))
         known.update(zip(equation.outvars, results, strict=True))
@@ -54,7 +50,7 @@ def _results(equation: Any, marks: list[Array]) -> list[Array]:
     primitive, options = equation.primitive, equation.params
     if primitive.name in _REARRANGING.split():
         return jax.tree.leaves(primitive.bind(*marks, **options))
-    if primitive.name in _CELL_BY_CELL.split():
+    if primitive.name in CELL_BY_CELL:
         mark = functools.reduce(jnp.maximum, marks)
     elif primitive.name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or"):
         mark = marks[0].max(options["axes"], initial=0)

@@ -12,9 +12,9 @@ from jax import Array
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from popjax.compiling.kernels import quick_jit
 from popjax.filters.linear import Linear, Linearised
 from popjax.model.statespace import StateSpace, numbers_in, outline, signature
-from popjax.random.kernels import quick_jit
 from popjax.random.numerics import at_this_precision
 
 AXIS = "groups"

@@ -3,17 +3,18 @@
 States are flat vectors; for a `Model` they are the counts in storage order, then what processes remember.
 """
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from popjax.compiling.hoisting import scan_steps
 from popjax.filters.by_group import by_group
 from popjax.filters.groups import find_groups
 from popjax.filters.linear import Linear, Linearised
-from popjax.filters.matrices import product, whitener
+from popjax.filters.matrices import diagonal, product, whitener
 from popjax.model.statespace import StateSpace, joined
 
 
@@ -53,12 +54,12 @@ def _update(step: Linear, shift: Array, covariance: Array) -> Update:
     mean = jnp.concatenate([step.state, step.residual]) + (jacobian[:, :known] * shift).sum(1)
     spread = jnp.concatenate([product(jacobian[:, :known], covariance), jacobian[:, known:]], axis=1)
     joint = product(spread, jacobian.T)
-    whiten = whitener(joint[size:, size:] + jnp.diag(step.variance))
+    whiten = whitener(joint[size:, size:] + np.eye(len(step.variance)) * step.variance)
     residual, gain = (whiten * mean[size:]).sum(1), product(whiten, joint[size:, :size])
     predicted = Moments(mean[:size], joint[:size, :size])
     updated = predicted.covariance - product(gain.T, gain)
     filtered = Moments(predicted.mean - (gain.T * residual).sum(1), (updated + updated.T) / 2)
-    log_precision = jnp.log(jnp.diag(whiten))
+    log_precision = jnp.log(diagonal(whiten))
     increment = step.constant - 0.5 * (residual**2).sum() + log_precision.sum()
     return Update(
         increment,
@@ -72,27 +73,27 @@ def _update(step: Linear, shift: Array, covariance: Array) -> Update:
     )
 
 
-def forward(model: Linearised) -> tuple[Update, Update]:
-    """The first step's update, and those of all later steps."""
+def forward(model: Linearised, keep: Callable[[Update], Any] = lambda update: update) -> tuple[Any, Any]:
+    """What `keep` takes from the first step's update, and from those of all later steps."""
 
     def update(step: Linear, shift: Array, covariance: Array) -> Update:
         return _update(model.amid_others(step, shift, covariance), shift, covariance)
 
-    @partial(jax.checkpoint, prevent_cse=False)  # a gradient redoes a step faster than it could store it
-    def later(previous: Moments, t: Array) -> tuple[Moments, Update]:
+    def later(previous: Moments, t: Array) -> tuple[Moments, Any]:
         point = model.plausible(previous.mean)
         new = update(model.later(t, point, jnp.zeros(model.later_scores)), previous.mean - point, previous.covariance)
-        return new.filtered, new
+        return new.filtered, keep(new)
 
     first = update(model.first(jnp.zeros(model.first_scores)), jnp.zeros(0), jnp.zeros((0, 0)))
-    return first, lax.scan(later, first.filtered, jnp.arange(1, model.system.steps))[1]
+    return keep(first), scan_steps(later, first.filtered, model.system.steps)[1]
 
 
 def gaussian_log_likelihood(system: StateSpace, params: Any) -> Array:
     """The log likelihood of `kalman_filter`, but group by group in a large system, which approximates it further."""
 
     def total(model: Linearised) -> Array:
-        return sum(update.increment.sum() for update in forward(model))  # type: ignore[return-value]
+        first, later = forward(model, lambda update: update.increment)
+        return first + later.sum()
 
     return by_group(total, system, params, find_groups(system, params)).sum() + system.side_log_likelihood(params)
 

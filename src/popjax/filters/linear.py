@@ -74,17 +74,19 @@ class Linearised:
 
     def about(self, t: Array | None, point: Array, directions: np.ndarray) -> Linear:
         """`outputs` near `point`, with a column of the Jacobians for each column of `directions`."""
-        # Each particle carries one tangent, so the Jacobian costs what that many particles do.
-        width = directions.shape[1]
-        tangents = jnp.asarray(np.pad(directions, [(0, 0), (0, int(not width))]), dtype=point.dtype)
-        points = jnp.broadcast_to(point[:, None], tangents.shape)
-        values, slopes, (variance, offset) = jax.jvp(partial(self.outputs, t), (points,), (tangents,), has_aux=True)
+        outputs = partial(self.outputs, t)
+
+        def along(direction: Array) -> Any:
+            return jax.jvp(outputs, (point[:, None],), (direction[:, None],), has_aux=True)
+
+        tangents = jnp.asarray(directions.T, dtype=point.dtype)
+        values, slopes, (variance, offset) = jax.vmap(along, out_axes=(None, 1, None))(tangents)
         seen = variance[:, 0] != jnp.inf
         return Linear(
             state=values[0][:, 0],
-            state_jacobian=slopes[0][:, :width],
+            state_jacobian=slopes[0][..., 0],
             residual=values[1][:, 0],
-            residual_jacobian=slopes[1][:, :width],
+            residual_jacobian=slopes[1][..., 0],
             variance=jnp.where(seen, variance[:, 0] + 1e-20, 1.0),
             constant=offset[0] - 0.5 * math.log(2 * math.pi) * seen.sum(),
         )

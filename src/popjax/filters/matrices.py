@@ -1,9 +1,11 @@
 """The matrix operations of the Kalman filter and the guide."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from popjax.random.kernels import kernel, tuned_for_cpu
+from popjax.compiling.kernels import kernel, tuned_for_cpu
 
 
 def product(left: Array, right: Array) -> Array:
@@ -19,6 +21,12 @@ def column_sums(matrix: Array) -> Array:
     return product(jnp.ones(len(matrix)), matrix)
 
 
+def diagonal(matrix: Array) -> Array:
+    """As a masked sum, whose gradient needs no scatter."""
+    return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0.0).sum(0)
+
+
+@jax.custom_jvp
 def whitener(matrix: Array) -> Array:
     """The inverse of the Cholesky factor: the lower triangular W with `W matrix W' = I`.
 
@@ -28,7 +36,7 @@ def whitener(matrix: Array) -> Array:
     size = len(matrix)
     if size <= 1:
         return lax.rsqrt(matrix)
-    if size > 48:
+    if size > 48 or size <= 3:  # the smallest are written out, since a loop is slow to compile
         half = size // 2
         upper = whitener(matrix[:half, :half])
         below = product(matrix[half:, :half], upper.T)
@@ -44,9 +52,17 @@ def whitener(matrix: Array) -> Array:
     return (jnp.tril(work, -1) + jnp.eye(size)) * lax.rsqrt(diagonal)[:, None]
 
 
+@whitener.defjvp
+def _whitener_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Three products, in place of differentiating the elimination."""
+    whiten, size = whitener(*primals), len(primals[0])
+    lower = np.tri(size) - np.eye(size) / 2
+    return whiten, -product(product(product(whiten, tangents[0]), whiten.T) * lower, whiten)
+
+
 @kernel
 def _pivot_row(work: Array, pivot: Array) -> tuple[Array, Array, Array, Array]:
     """Kept apart from the update that uses it, which then compiles to plain vector code."""
-    row, index = work[pivot], jnp.arange(len(work))
+    row, index = lax.dynamic_index_in_dim(work, pivot, keepdims=False), jnp.arange(len(work))
     factors = jnp.where(index > pivot, row / row[pivot], 0.0)
     return (index != pivot).astype(work.dtype), factors, jnp.where(index == pivot, 1.0, row), row[pivot]

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from popjax.random.kernels import kernel
+from popjax.compiling.kernels import kernel
 from popjax.random.numerics import running_sum
 
 Resampler = Callable[[Array, Array], Array]

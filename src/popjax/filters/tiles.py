@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from popjax.compiling.kernels import kernel, tuned_for_cpu
 from popjax.model.statespace import numbers_in
-from popjax.random.kernels import kernel, tuned_for_cpu
 
 _FLOATS_PER_TILE, _SMALLEST_TILE, _LARGEST_TILE = 2**17, 256, 4096
 

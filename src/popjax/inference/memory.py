@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import psutil
 
+from popjax.compiling.kernels import tuned_for_cpu
 from popjax.errors import InputError
-from popjax.random.kernels import tuned_for_cpu
 
 
 def check_memory(particles: int, floats_each: int) -> None:

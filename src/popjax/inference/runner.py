@@ -17,8 +17,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from popjax.compiling.kernels import tuned_for_cpu, tuned_jit
 from popjax.errors import InputError
-from popjax.random.kernels import tuned_for_cpu, tuned_jit
 from popjax.random.numerics import at_this_precision, batches
 
 Results = dict[str, np.ndarray]

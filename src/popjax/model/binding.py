@@ -30,12 +30,13 @@ def bind(model: Model, data: Data, *, checked_from: int = 0) -> System:
     `checked_from` on.
     """
     layout = _calendar(model, data)
-    space = _space(model, layout.calendar_start, layout.first_year + layout.steps)
+    space = _space(model, layout.calendar_start, layout.first_year + layout.steps, jnp.result_type(float))
     years = np.arange(layout.calendar_start - LONGEST_LAG, layout.first_year + layout.steps)
-    values, present = {}, {}
+    values, present, tallies = {}, {}, {}
     for name, request in model.requests.items():
         if request.kind == "cohorts":
             values[name], present[name] = _square(data[name])
+            tallies[name] = model.observations[name].tallied(values[name])  # type: ignore[union-attr]
             continue
         aligned = data[name].on(years)
         categories = aligned.shape[1:2] if len(request.columns) > 1 else ()
@@ -43,8 +44,8 @@ def bind(model: Model, data: Data, *, checked_from: int = 0) -> System:
         values[name] = np.nan_to_num(aligned, nan=1.0)
         if name in model.surveys:
             present[name] = _present(model, name, data[name], aligned[-layout.steps :], layout)
-    floats = {name: jax.device_put(value.astype(jnp.result_type(float))) for name, value in values.items()}
-    return _surveyed(System(model, space, layout, floats, jax.device_put(present)), data, checked_from)
+    values, tallies = jax.tree.map(lambda x: np.asarray(x, jnp.result_type(float)), (values, tallies))
+    return _surveyed(System(model, space, layout, *jax.device_put((values, present, tallies))), data, checked_from)
 
 
 def _calendar(model: Model, data: Data) -> Layout:
@@ -62,7 +63,9 @@ def _calendar(model: Model, data: Data) -> Layout:
 
 
 @functools.lru_cache(maxsize=64)
-def _space(model: Model, start: int, end: int) -> ParameterSpace:
+def _space(model: Model, start: int, end: int, precision: Any) -> ParameterSpace:
+    """One space for each model, calendar and `precision`, so that its systems share compiled code."""
+
     def allowed(params: Params) -> Any:
         context = System(model, space, Layout(start, 1, start), {}, {}).context(params, 0)
         with located("constraints"):

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from popjax.compiling.kernels import kernel
 from popjax.errors import InputError, one_of, unknown
-from popjax.random.kernels import kernel
 
 MOST_CLASSES = 100_000
 

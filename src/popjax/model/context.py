@@ -41,7 +41,7 @@ class Inputs(Protocol):
     def names(self) -> Sequence[str]: ...
     @property
     def overrides(self) -> Sequence[tuple[str, Rate]]: ...
-    def read(self, name: str, params: Mapping[str, Any], t: Any) -> Array: ...
+    def read(self, name: str, params: Mapping[str, Any], t: Any, lag: int) -> Array: ...
 
 
 class Context(Scope):
@@ -105,7 +105,7 @@ class Context(Scope):
             changed = dict(self._inputs.overrides)
             if name in changed and name not in self._defining:
                 return self._with(_defining=(*self._defining, name)).rate(changed[name])
-            return self._inputs.read(name, self._params, self._t - self._lag)
+            return self._inputs.read(name, self._params, self._t, self._lag)
         if name in RESERVED:
             raise Unavailable(f"'{name}' is not known here. Use parameters and covariates only.")
         raise Unavailable(str(unknown("name", name, [*self.values, *self._inputs.definitions, *self._inputs.names])))

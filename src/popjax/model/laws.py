@@ -10,13 +10,13 @@ from jax.scipy import stats
 from jax.scipy.special import ndtr
 
 from popjax import random
-from popjax.random.numerics import summed
+from popjax.random.numerics import at_least, summed
 from popjax.random.quantiles import split_by_binomials, thinned
 
 
 def root(variance: Array) -> Array:
     """A square root whose gradient is finite at zero, and which reads a negative variance as none."""
-    return jnp.sqrt(jnp.maximum(variance, 1e-12))
+    return jnp.sqrt(at_least(variance, 1e-12))
 
 
 @dataclass(frozen=True)

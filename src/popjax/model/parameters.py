@@ -1,5 +1,6 @@
 """The parameters of a model as one unconstrained vector, with their names, shapes and joint prior."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
@@ -8,12 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from popjax.compiling.kernels import quick_jit
 from popjax.errors import InputError, located, unknown
-from popjax.model.bijections import bijection_for
-from popjax.model.priors import Prior, gamma_based_draws
-from popjax.random.kernels import quick_jit, tuned_jit
+from popjax.model.bijections import STANDARD, bijection_for, draws_on_the_line, transformed
+from popjax.model.priors import Prior, is_elementwise, joined_priors
 from popjax.random.numerics import batches
 
 Params = dict[str, Any]
@@ -74,11 +75,14 @@ class ParameterSpace:
         self.allowed = allowed
         self.parameters: dict[str, Parameter] = {}
         self._free_shapes: dict[str, tuple[int, ...]] = {}
-        self._fixed_laws: dict[str, Any] = {}
+        self._families: dict[str, type] = {}
+        self._fixed: dict[str, Prior] = {}
+        """The resolved priors that depend on no other parameter."""
         self._complete = quick_jit(jax.vmap(self._sample_rest))
-        self._constrain_all = tuned_jit(jax.vmap(self._constrained))
+        self._constrain_all = quick_jit(jax.vmap(self._constrained))
         jax.eval_shape(lambda: self._declare(priors, coordinates or {}))
         self.size = sum(map(math.prod, self._free_shapes.values()))
+        self._vectors = self._by_family()
 
     def _declare(self, priors: Mapping[str, Any], coordinates: Coordinates) -> None:
         params: Params = {}
@@ -102,10 +106,23 @@ class ParameterSpace:
                     raise InputError(
                         f"it has shape {shape}, but by={by} needs {wanted}. Give one value for each label."
                     )
-                if not _is_traced(law):
-                    self._fixed_laws[name] = law
+                if not self.parameters[name].hierarchical:
+                    self._fixed[name] = resolved
+                self._families[name] = type(law)
                 self._free_shapes[name] = bijection_for(law).inverse_shape(wanted)
                 params[name] = jax.lax.optimization_barrier(jnp.ones(wanted))
+
+    def _by_family(self) -> dict[tuple[str, ...], Prior]:
+        """The fixed priors of each family as one vector, so that the program does not grow with their number."""
+        members: dict[type, list[str]] = {}
+        for name, prior in self._fixed.items():
+            if is_elementwise(prior.distribution):
+                members.setdefault(self._families[name], []).append(name)
+        with jax.ensure_compile_time_eval():
+            return {
+                tuple(names): joined_priors([self._fixed[n] for n in names], [self._free_shapes[n] for n in names])
+                for names in members.values()
+            }
 
     def _aligned(self, mine: Coordinates, params: Params) -> Params:
         """The earlier parameters, shaped to broadcast against one with these coordinates."""
@@ -116,26 +133,42 @@ class ParameterSpace:
                 aligned[other] = value.reshape([len(theirs.get(dimension, [0])) for dimension in mine])
         return aligned
 
-    def _walk(self, choose: Callable[[str, Prior, Any], Array], jacobian: bool = True) -> tuple[Params, Array, Array]:
-        """Visit the priors in order, with `choose` giving each one's unconstrained value."""
+    def _resolved(self, name: str, params: Params) -> Prior:
+        parameter = self.parameters[name]
+        earlier = {other: params[other] for other in itertools.takewhile(name.__ne__, self.parameters)}
+        return self._fixed.get(name) or parameter.prior.resolved(self._aligned(parameter.coordinates, earlier))
+
+    def _walk(self, choose: Callable[[str, Prior, Any], Array]) -> Array:
+        """The point made by visiting the priors in order, with `choose` giving each one's unconstrained value."""
         params: Params = {}
-        parts, log_prior = [jnp.zeros(0)], jnp.zeros(())
-        for name, parameter in self.parameters.items():
-            prior = parameter.prior.resolved(self._aligned(parameter.coordinates, params))
-            law, bijection = prior.distribution, bijection_for(prior.distribution)
-            free = choose(name, prior, bijection)
-            value = bijection(free)
-            log_prior += law.log_prob(value).sum() + jacobian * bijection.log_abs_det_jacobian(free, value).sum()
-            params[name] = prior.shift + prior.scale * value
+        parts = [jnp.zeros(0)]
+        for name in self.parameters:
+            prior = self._resolved(name, params)
+            free = choose(name, prior, bijection := bijection_for(prior.distribution))
+            params[name] = prior.shift + prior.scale * bijection(free)
             parts.append(free.ravel())
-        possible = jnp.isfinite(log_prior) & (True if self.allowed is None else jnp.all(self.allowed(params)))
-        return params, jnp.concatenate(parts), jnp.where(possible, log_prior, -jnp.inf)
+        return jnp.concatenate(parts)
 
     def constrain(self, point: Array, jacobian: bool = True) -> tuple[Params, Array]:
         """The parameters at a point, and the point's log prior density, not rescaled for the constraint."""
-        parts = self.split(point)
-        params, _, log_prior = self._walk(lambda name, *_: parts[name], jacobian)
-        return params, log_prior
+        sizes = {name: math.prod(shape) for name, shape in self._free_shapes.items()}
+        parts = dict(
+            zip(sizes, lax.split(jnp.asarray(point, float), list(sizes.values())) if sizes else [], strict=True)
+        )
+        params: Params = {}
+        log_prior = jnp.zeros(())
+        for names, prior in self._vectors.items():
+            value, density = transformed(prior.distribution, jnp.concatenate([parts[name] for name in names]), jacobian)
+            values = lax.split(prior.shift + prior.scale * value, [sizes[name] for name in names])
+            params |= {name: x.reshape(self._free_shapes[name]) for name, x in zip(names, values, strict=True)}
+            log_prior += density
+        for name in [name for name in self.parameters if name not in params]:
+            prior = self._resolved(name, params)
+            value, density = transformed(prior.distribution, parts[name].reshape(self._free_shapes[name]), jacobian)
+            params[name] = prior.shift + prior.scale * value
+            log_prior += density
+        possible = jnp.isfinite(log_prior) & (True if self.allowed is None else jnp.all(self.allowed(params)))
+        return {name: params[name] for name in self.parameters}, jnp.where(possible, log_prior, -jnp.inf)
 
     def at(self, points: np.ndarray) -> Constrained:
         """`constrain` for any number of points, on the host. It compiles once."""
@@ -159,20 +192,25 @@ class ParameterSpace:
 
     def unconstrain(self, params: Params) -> Array:
         """The point at which `constrain` gives these parameters."""
-        return self._walk(lambda name, prior, to: to.inv((params[name] - prior.shift) / prior.scale))[1]
+        return self._walk(lambda name, prior, to: to.inv((params[name] - prior.shift) / prior.scale))
 
     def sample(self, rng: np.random.Generator, size: int, given: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
         """`size` points from the priors, ignoring the joint constraint.
 
         `given` holds parts of the points, as from `split`. Those of year-specific parameters may stop early.
         """
-        quick = {
-            name: draws
-            for name, law in self._fixed_laws.items()
-            if (draws := gamma_based_draws(rng, law, (size, *self.parameters[name].shape))) is not None
-        }
-        seeds = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
-        inputs = seeds, quick, dict(given or {})
+        drawn, given = {}, dict(given or {})
+        for name, shape in self._free_shapes.items():
+            if self._families[name] in STANDARD:
+                drawn[name] = rng.standard_normal((size, *shape))
+            elif name in self._fixed:
+                draws = draws_on_the_line(rng, self._fixed[name].distribution, (size, *shape))
+                drawn |= {} if draws is None else {name: draws}
+        if len(drawn) == len(self.parameters):
+            for name, part in given.items():
+                drawn[name][(slice(None), *map(slice, part.shape[1:]))] = part
+            return np.hstack([np.zeros((size, 0)), *(part.reshape(size, -1) for part in drawn.values())])
+        inputs = rng.integers(2**32, size=(size, 2), dtype=np.uint32), drawn, given
         parts = [self._complete(*jax.tree.map(itemgetter(rows), inputs)) for rows in batches(size, 16 * _BATCH)]
         return np.concatenate(parts, dtype=float)[:size]
 
@@ -188,7 +226,7 @@ class ParameterSpace:
             free = drawn[name] if name in drawn else bijection.inv(law.sample(own_key))
             return free.at[: len(given[name])].set(given[name]) if name in given else free
 
-        return self._walk(choose)[1]
+        return self._walk(choose)
 
     @property
     def names(self) -> list[str]:

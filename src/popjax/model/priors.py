@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import AffineTransform
-from scipy import special
 
 from popjax.errors import InputError, unknown
 from popjax.model.expressions import MATHEMATICS, Scope
@@ -89,25 +88,32 @@ class Prior:
             inner = Prior(inner)
         if not isinstance(inner, Prior):
             raise InputError("a prior is a distribution, such as 'Beta(2, 2)'. Put fixed values under `define`.")
-        return inner * jnp.asarray(self.scale, dtype=float) + jnp.asarray(self.shift, dtype=float)
+        return inner * _numbers(self.scale) + _numbers(self.shift)
 
 
-def gamma_based_draws(rng: np.random.Generator, law: Any, shape: tuple[int, ...]) -> np.ndarray | None:
-    """Draws on the unconstrained scale, for the laws that JAX samples slowly; None for any other.
+def is_elementwise(law: Any) -> bool:
+    """Whether a law is one of the plain families whose arguments all broadcast against its value."""
+    return (
+        type(law).__name__ in _FAMILIES.split() and type(law) is getattr(dist, type(law).__name__) and not law.event_dim
+    )
 
-    They are made as logs, which also keeps them finite for a vague prior such as Gamma(0.001, 0.001).
-    """
 
-    def log_gamma(concentration: Any) -> np.ndarray:
-        concentration = np.asarray(concentration, dtype=float)
-        return np.log(rng.gamma(concentration + 1, size=shape)) - rng.exponential(size=shape) / concentration
+def joined_priors(priors: Sequence[Prior], shapes: Sequence[tuple[int, ...]]) -> Prior:
+    """Fixed priors of one elementwise family, for parameters of these shapes, as one prior of a vector."""
 
-    if type(law) is dist.Beta:
-        logit = log_gamma(law.concentration1) - log_gamma(law.concentration0)
-        return -np.sign(logit) * special.ndtri_exp(special.log_expit(-np.abs(logit)))
-    if type(law) in (dist.Gamma, dist.InverseGamma):
-        return (log_gamma(law.concentration) - np.log(law.rate)) * (1 if type(law) is dist.Gamma else -1)
-    return None
+    def end_to_end(values: Sequence[Any]) -> np.ndarray:
+        return np.concatenate(
+            [np.broadcast_to(np.asarray(x, float), s).ravel() for x, s in zip(values, shapes, strict=True)]
+        )
+
+    laws = [prior.distribution for prior in priors]
+    family = type(laws[0])
+    law = family(**{name: end_to_end([getattr(law, name) for law in laws]) for name in family.arg_constraints})
+    return Prior(law, shift=end_to_end([p.shift for p in priors]), scale=end_to_end([p.scale for p in priors]))
+
+
+def _numbers(value: Any) -> Any:
+    return value if isinstance(value, jnp.ndarray) else np.asarray(value, dtype=float)[()]
 
 
 def _constant(value: Any) -> Any:

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from popjax.compiling.kernels import quick_jit
 from popjax.model.data import Series
 from popjax.model.draws import Random
 from popjax.model.observe.side import Cohorts
 from popjax.model.parameters import Params
 from popjax.model.statespace import joined
 from popjax.model.system import System, Year
-from popjax.random.kernels import quick_jit
 
 Histories = tuple[dict[str, Array], dict[str, Array]]
 """Recorded states and simulated surveys by name, each of shape (steps, ..., particles)."""

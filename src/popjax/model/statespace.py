@@ -50,6 +50,10 @@ class StateSpace(eqx.Module):
     def has_working_form(self) -> bool:
         return type(self).working is not StateSpace.working
 
+    def is_observed(self) -> bool:
+        """Whether any observation may read the state."""
+        return True
+
     def gaussian(self) -> "StateSpace":
         """This system, set up so that its states serve `working`."""
         return self

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from popjax.compiling.hoisting import row
+from popjax.compiling.kernels import kernel
 from popjax.errors import InputError, located
 from popjax.model.classes import Classes
 from popjax.model.context import LONGEST_LAG, Context, Rate, Unavailable
@@ -16,12 +18,11 @@ from popjax.model.draws import Draw
 from popjax.model.model import Model
 from popjax.model.observe.base import Working
 from popjax.model.observe.measures import measured
-from popjax.model.observe.side import Cohorts, Likelihood
+from popjax.model.observe.side import Cohorts, Likelihood, Tallies
 from popjax.model.parameters import ParameterSpace, Params
 from popjax.model.processes import Block, Set
 from popjax.model.statespace import StateSpace, for_each_particle
-from popjax.random.kernels import kernel
-from popjax.random.numerics import by_particle
+from popjax.random.numerics import at_least, by_particle
 
 _by_particle = kernel(by_particle)
 
@@ -73,6 +74,8 @@ class System(StateSpace):
     """Each variable from `LONGEST_LAG` years before the calendar starts, with ones in its gaps."""
     present: dict[str, Array]
     """For each survey, the cells that enter the likelihood, by step; for cohorts, the years with a column."""
+    tallies: dict[str, Tallies] = eqx.field(default_factory=dict)
+    """For each table of marked animals, all that its likelihood needs."""
     measure: str = eqx.field(static=True, default="density")
     overrides: tuple[tuple[str, Rate], ...] = eqx.field(static=True, default=())
     """Rates that a scenario puts in place of parameters."""
@@ -100,13 +103,13 @@ class System(StateSpace):
     def measuring(self, measure: str) -> "System":
         return dataclasses.replace(self, measure=measure)
 
-    def read(self, name: str, params: Mapping[str, Any], t: Any) -> Array:
-        """An input at step `t`, or with the steps `t` on its last axis."""
-        elapsed = t + self.layout.first_year - self.layout.calendar_start
+    def read(self, name: str, params: Mapping[str, Any], t: Any, lag: int = 0) -> Array:
+        """An input `lag` years before step `t`. If `t` is a run of steps, they go on its last axis."""
+        elapsed = self.layout.first_year - self.layout.calendar_start - lag
         if name == "year":
-            return self.classes.lift(t + self.layout.first_year)
+            return self.classes.lift(t + self.layout.first_year - lag)
         if name in self.values:
-            return _at(self.values[name][..., None], elapsed + LONGEST_LAG)
+            return self._at(self.values[name][..., None], elapsed + LONGEST_LAG, t)
         parameter = self.space.parameters[name]
         by = [dimension for dimension in parameter.coordinates if dimension in self.classes.names]
         value = jnp.asarray(params[name], dtype=float)
@@ -114,7 +117,13 @@ class System(StateSpace):
             raise InputError(f"'{name}' is a vector. Say what it varies `by` in its prior.")
         particles = value.shape[-1] if value.ndim > len(parameter.shape) else 1
         value = value.reshape(-1, *self.classes.shape_by(by), particles)
-        return _at(value, elapsed - ("interval" in parameter.coordinates)) if parameter.timed else value[0]
+        return self._at(value, elapsed - ("interval" in parameter.coordinates), t) if parameter.timed else value[0]
+
+    def _at(self, values: Array, offset: int, t: Any) -> Array:
+        """Row `offset + t` of (years, ..., particles). Only slices are taken, whose gradients are cheap."""
+        if np.ndim(t):
+            return jnp.moveaxis(_rows(values, offset + int(t[0]), len(t))[..., 0], 0, -1)
+        return _rows(values, offset + t, 1)[0] if isinstance(t, int) else row(_rows(values, offset, self.steps), t)
 
     def context(self, params: Params, t: Any, draw: Draw | None = None) -> Context:
         return Context(self, params, t, draw)
@@ -185,8 +194,8 @@ class System(StateSpace):
             return draw.finish(context.n, counts)
 
     def _survey(self, name: str, context: Context, draw: Draw, t: Any, first: bool = False) -> Any:
-        observation, present = self.model.surveys[name], self.present[name][t][..., None]
-        observed = self.values[name][t + self.layout.first_year - self.layout.calendar_start + LONGEST_LAG][..., None]
+        observation, present = self.model.surveys[name], self._at(self.present[name][..., None], 0, t)
+        observed = self.read(name, {}, t)
         arguments = None
         idle = name in self.layout.unseen_at_first and self.measure in ("density", "working")
         with located(f"observation '{name}'"), context.noting(name):
@@ -216,6 +225,9 @@ class System(StateSpace):
         residual, variance, offset = (jnp.concatenate(parts) for parts in zip(*forms, strict=True))
         return Working(residual, variance, offset.sum(0))
 
+    def is_observed(self) -> bool:
+        return not self.layout.stateless.issuperset(self.model.surveys)
+
     def gaussian(self) -> "System":
         return self.measuring("working")
 
@@ -230,7 +242,7 @@ class System(StateSpace):
             with located(f"observation '{name}'"):
                 if isinstance(part, Cohorts):
                     total += part.log_likelihood(
-                        self.cohort_context(name, params), self.values[name], self.present[name]
+                        self.cohort_context(name, params), self.tallies[name], self.present[name]
                     )
                 elif isinstance(part, Likelihood):
                     total += jnp.sum(self.context(params, 0).rate(part.log_likelihood))
@@ -240,14 +252,16 @@ class System(StateSpace):
         return Year(state.counts, state.memory, {}, {}, {})
 
     def plausible(self, state: Year) -> Year:
-        return state._replace(counts=jnp.maximum(state.counts, 1e-6))
+        return state._replace(counts=at_least(state.counts, 1e-6))
 
     def recorded(self, state: Year) -> dict[str, Array]:
         hidden = {f"{part}.{name}": x for part in ("memory", "surveyed") for name, x in getattr(state, part).items()}
         return {"n": state.counts, **state.outputs, **hidden}
 
 
-def _at(values: Array, index: Any) -> Array:
-    """Row `index` of (years, ..., particles); several rows go on the last axis."""
-    picked = values[jnp.clip(index, 0, len(values) - 1)]
-    return jnp.moveaxis(picked[..., 0], 0, -1) if np.ndim(index) else picked
+def _rows(values: Array, first: int, count: int) -> Array:
+    """`count` rows from `first` on. Rows beyond either end are ones, which `bind` lets no result read."""
+    padding = [(-first, first + count - len(values), 0), *[(0, 0, 0)] * (values.ndim - 1)]
+    if first < 0 or first + count > len(values):
+        return lax.pad(values, jnp.ones((), values.dtype), padding)
+    return values[first : first + count]

@@ -5,10 +5,13 @@ A difference of log-gamma terms near 1e8 is wrong by whole units in float32. The
 """
 
 import math
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
@@ -17,17 +20,35 @@ from popjax.random.numerics import floats, summed
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
+@jax.custom_jvp
 def deviance_ratio(count: Array, mean: Array) -> Array:
     """`half_deviance / (count - mean)^2` for a positive mean: smooth where the two meet."""
-    total = count + mean
-    v = (count - mean) / total
+    return _ratio_and_slope(count, mean)[0]
+
+
+@partial(deviance_ratio.defjvp, symbolic_zeros=True)
+def _ratio_tangent(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    (count, mean), (ratio, slope) = primals, _ratio_and_slope(*primals)
+    change = jnp.zeros_like(ratio) if isinstance(tangents[1], SymbolicZero) else slope * tangents[1]
+    if not isinstance(tangents[0], SymbolicZero):  # the ratio is homogeneous, of degree -1
+        change -= (ratio + mean * slope) / jnp.where(count > 0, count, jnp.inf) * tangents[0]
+    return ratio, change
+
+
+@jax.jit
+def _ratio_and_slope(count: Array, mean: Array) -> tuple[Array, Array]:
+    """The deviance ratio, and its derivative in the mean."""
+    per_total = 1 / (count + mean)
+    v = (count - mean) * per_total
     near = jnp.abs(v) < 0.2
-    square = v * v
-    terms = 5 if total.dtype == jnp.float32 else 12
-    series = sum(square**j / (2 * j + 3) for j in range(terms))
-    gap = jnp.where(near, 1.0, count - mean)
-    direct = count * jnp.log(jnp.where(count > 0, count, mean) / mean) - gap
-    return jnp.where(near, (1 + 2 * v * series * count / total) / total, direct / gap / gap)
+    series = jnp.zeros((), v.dtype)
+    for j in reversed(range(5 if v.dtype == jnp.float32 else 12)):
+        series = series * (v * v) + 1 / (2 * j + 3)
+    per_gap, per_mean = 1 / jnp.where(near, 1.0, count - mean), 1 / mean
+    direct = (count * jnp.log(jnp.where(count > 0, count, mean) * per_mean) * per_gap - 1) * per_gap
+    ratio = jnp.where(near, (1 + v * (1 + v) * series) * per_total, direct)
+    close = (2 * (1 + v) * series * per_total - per_mean) * per_total
+    return ratio, jnp.where(near, close, (2 * direct - per_mean) * per_gap)
 
 
 def half_deviance(count: Array, mean: Array, gap: Array | None = None) -> Array:

@@ -10,12 +10,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from popjax.random.kernels import kernel, tuned_for_cpu
+from popjax.compiling.kernels import kernel, tuned_for_cpu
 
 
 def floats(*values: ArrayLike) -> list[Array]:
     """The values as arrays of JAX's default float type."""
     return [jnp.asarray(value, dtype=float) for value in values]
+
+
+def at_least(value: Any, floor: Any) -> Array:
+    """`jnp.maximum` with a shorter gradient, which does not share out ties. A NaN stays."""
+    return jnp.where(value < floor, floor, value)
 
 
 def count_limit(dtype: DTypeLike = float) -> float:

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from popjax.compiling.kernels import kernel
 from popjax.random import densities
 from popjax.random.inversion import SMALL_MEAN, any_mean, expansion, full_sum
-from popjax.random.kernels import kernel
 from popjax.random.numerics import anywhere, count_limit, floats
 
 Inverter = Callable[[Array, Array, Array | float], Array]

@@ -19,26 +19,26 @@ from popjax.model.draws import Random
 from popjax.model.observe.base import Observation, Working
 from popjax.model.processes.base import stacked
 from popjax.random.densities import deviance_ratio, factorial_remainder
-from popjax.random.numerics import summed
+from popjax.random.numerics import at_least, summed
 
 _LEAST_MEAN = 0.01
 
 
 def _floored(variance: Array, observed: Array) -> Array:
     """A prediction near zero must not make the observation seem exact."""
-    return jnp.maximum(variance, jnp.maximum(observed, 1) / 2)
+    return at_least(variance, at_least(observed, 1) / 2)
 
 
 def _by_deviance(observed: Array, mean: Array, curvature: Array, at_its_mean: Array) -> Working:
     """The form for a law whose log mass is `at_its_mean - curvature * (observed - mean)^2`."""
-    variance = _floored(1 / (2 * curvature), observed)
-    lost_to_floor = jnp.where(observed == 0, (1 / (2 * variance) - curvature) * jnp.maximum(mean, 0) ** 2, 0.0)
+    variance = _floored(0.5 / curvature, observed)
+    lost_to_floor = jnp.where(observed == 0, (0.5 / variance - curvature) * at_least(mean, 0) ** 2, 0.0)
     return Working(observed - mean, variance, at_its_mean + 0.5 * jnp.log(2 * math.pi * variance) + lost_to_floor)
 
 
 def _poisson_working(observed: Array, mean: Array) -> Working:
     return _by_deviance(
-        observed, mean, deviance_ratio(observed, jnp.maximum(mean, _LEAST_MEAN)), -factorial_remainder(observed)
+        observed, mean, deviance_ratio(observed, at_least(mean, _LEAST_MEAN)), -factorial_remainder(observed)
     )
 
 
@@ -79,7 +79,7 @@ class NegativeBinomial(Observation):
         return random.negative_binomial_log_density(observed, *arguments)
 
     def working(self, observed: Array, arguments: tuple[Array, Array]) -> Working:
-        mean, size = jnp.maximum(arguments[0], _LEAST_MEAN), arguments[1]
+        mean, size = at_least(arguments[0], _LEAST_MEAN), arguments[1]
         growth = (observed + size) / (mean + size)
         curvature = deviance_ratio(observed, mean * growth) + deviance_ratio(size, size * growth)
         return _by_deviance(
@@ -110,8 +110,8 @@ class Binomial(Observation):
         n, p = arguments
         # The Poisson form scaled to the right variance is too skewed, and the plain normal form is not
         # skewed at all. This blend has the binomial's skew, and allows fewer animals than were seen.
-        missed = jnp.maximum(1 - p, 1e-3 / (1 + observed))
-        share, skewed = jnp.maximum(1 - 2 * p, 0) / missed, _poisson_working(observed, n * p)
+        missed = at_least(1 - p, 1e-3 / (1 + observed))
+        share, skewed = at_least(1 - 2 * p, 0) / missed, _poisson_working(observed, n * p)
         variance = share * skewed.variance + (1 - share) * _floored(n * p, observed)
         return Working(skewed.residual, missed * variance, share * skewed.offset)
 
@@ -170,11 +170,11 @@ class Multinomial(Observation):
 
     def working(self, observed: Array, arguments: tuple[Array]) -> Working:
         # Independent Poisson counts, given their total, are multinomial.
-        form = _poisson_working(observed, self.mean(observed, (jnp.maximum(arguments[0], 1e-9),)))
+        form = _poisson_working(observed, self.mean(observed, (at_least(arguments[0], 1e-9),)))
         return form._replace(offset=form.offset + factorial_remainder(observed.sum()) / observed.size)
 
     def mean(self, observed: Array, arguments: tuple[Array]) -> Array:
-        return observed.sum() * arguments[0] / jnp.maximum(summed(_categories(arguments[0])), 1e-30)
+        return observed.sum() * arguments[0] / at_least(summed(_categories(arguments[0])), 1e-30)
 
     def sample(self, draw: Random, observed: Array, arguments: tuple[Array]) -> Array:
         weights = _categories(arguments[0])

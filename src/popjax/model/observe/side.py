@@ -6,15 +6,15 @@ the interval that ends in it, just as for a process.
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import xlogy
+from jax import Array, lax
+from scipy import special
 
 from popjax.errors import InputError
 from popjax.model.context import Context, Rate
-from popjax.random.densities import factorial_remainder
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,18 @@ class Likelihood:
     """Any log likelihood of the parameters: an expression, or a function of the context. It is summed."""
 
     log_likelihood: Rate
+
+
+class Tallies(NamedTuple):
+    """The sufficient counts of a table of marked animals. `found` and `passed` are (ages, years)."""
+
+    found: Any
+    passed: Any
+    """The animals that went unfound through that year, and were found later."""
+    never: Any
+    """By year of release."""
+    constant: Any
+    """The log of the multinomial coefficient, shared out among the years so that no partial sum grows large."""
 
 
 @dataclass(frozen=True)
@@ -35,40 +47,60 @@ class Cohorts:
     _: KW_ONLY
     table: str | None = None
 
+    def tallied(self, counts: np.ndarray) -> Tallies:
+        """The tallies of a table in which row i is released just before the year of column i."""
+        found, age = counts[:, :-1], _years_since_release(len(counts))
+        later = found[:, ::-1].cumsum(1)[:, ::-1] - found
+        ages = np.minimum(age, self._ages - 1) == np.arange(self._ages)[:, None, None]
+        constant = special.gammaln(counts.sum(1) + 1) - special.gammaln(counts + 1).sum(1)
+        return Tallies((found * ages).sum(1), (later * ages).sum(1), counts[:, -1], constant)
+
+    def log_likelihood(self, context: Context, tallies: Tallies, surveyed: Array) -> Array:
+        """In time that is linear in the years: a term for each age and year, and one backward recursion."""
+        found, goes_on = self._outcomes(context, surveyed)
+
+        def earlier(seen_later: Array, chances: Array) -> tuple[Array, Array]:
+            return chances[0] + chances[1] * seen_later, seen_later
+
+        # The chance of ever being found after each year: at the last age, and then at each younger one.
+        seen = lax.scan(earlier, jnp.zeros(()), jnp.stack([found[-1], goes_on[-1]], 1), reverse=True)[1]
+        for age in range(max(self._ages - 2, 0), 0, -1):
+            seen = jnp.append((found[age] + goes_on[age] * seen)[1:], 0.0)
+        never = tallies.never * jnp.log1p(-jnp.where(tallies.never > 0, found[0] + goes_on[0] * seen, 0.0))
+        counts = jnp.concatenate([tallies.found, tallies.passed])
+        terms = counts * jnp.log(jnp.where(counts > 0, jnp.concatenate([found, goes_on]), 1.0))
+        valid = (found >= 0) & (goes_on >= 0) & (found + goes_on <= 1 + 1e-6)
+        return jnp.where(valid.all(0), terms.sum(0) + never + tallies.constant, jnp.nan).sum()
+
     def chances(self, context: Context, surveyed: Array) -> Array:
         """The probability of each cell, where row i is released just before the year of column i."""
-        age = np.arange(len(surveyed)) - np.arange(len(surveyed))[:, None]
-        found, goes_on = self._outcomes(context, age, surveyed)
+        age = _years_since_release(len(surveyed))
+        cell = np.clip(age, 0, self._ages - 1), np.arange(len(age))
+        found, goes_on = (by_age[cell] for by_age in self._outcomes(context, surveyed))
         goes_on = jnp.where(age >= 0, goes_on, 1.0)
         at_large = jnp.cumprod(jnp.concatenate([jnp.ones((len(age), 1)), goes_on[:, :-1]], axis=1), axis=1)
         cells = jnp.where(age >= 0, at_large * found, 0.0)
         return jnp.concatenate([cells, 1 - cells.sum(1, keepdims=True)], axis=1)
 
-    def log_likelihood(self, context: Context, counts: Array, surveyed: Array) -> Array:
-        chances, released = self.chances(context, surveyed)[:, :-1], counts.sum(1, keepdims=True)
-        found, never = counts[:, :-1], counts[:, -1]
-        # Each term is relative to the saturated model, which keeps the sum accurate in float32.
-        shares = found / jnp.maximum(released, 1)
-        ratio = jnp.where(found > 0, chances, 1.0) / jnp.where(found > 0, shares, 1.0)
-        unseen = jnp.log1p(-jnp.where(never > 0, chances.sum(1), 0)) - jnp.log1p(
-            -jnp.where(never > 0, shares.sum(1), 0)
-        )
-        saturated = factorial_remainder(released).sum() - factorial_remainder(counts).sum()
-        return saturated + xlogy(found, ratio).sum() + (never * unseen).sum()
+    @property
+    def _ages(self) -> int:
+        """How many years since release have rates of their own."""
+        return max(len(rates) if isinstance(rates, list | tuple) else 1 for rates in vars(self).values())
 
-    def _outcomes(self, context: Context, age: np.ndarray, surveyed: Array) -> tuple[Array, Array]:
-        """For an animal at large: its chance of being found that year, and of living on unfound."""
+    def _by_age(self, context: Context, rates: Rate | Sequence[Rate], years: int) -> Array:
+        values = [context.probability(rate) for rate in (rates if isinstance(rates, list | tuple) else [rates])]  # type: ignore[arg-type]
+        if not values or any(value.size != value.shape[-1] for value in values):
+            raise InputError("the rates of marked animals cannot vary by class. Pick one, as in phi['adult'].")
+        values += values[-1:] * (self._ages - len(values))
+        return jnp.stack([jnp.broadcast_to(value.ravel(), (years,)) for value in values])
+
+    def _outcomes(self, context: Context, surveyed: Array) -> tuple[Array, Array]:
+        """For an animal at large, by age and year: its chance of being found, and of living on unfound."""
         raise NotImplementedError
 
 
-def _by_age(context: Context, rates: Rate | Sequence[Rate], age: np.ndarray) -> Array:
-    table = jnp.zeros(age.shape)
-    for years, rate in enumerate(rates if isinstance(rates, list | tuple) else [rates]):
-        value = context.probability(rate)  # type: ignore[arg-type]
-        if value.size != value.shape[-1]:
-            raise InputError("the rates of marked animals cannot vary by class. Pick one, as in phi['adult'].")
-        table = jnp.where(age >= years, value.ravel(), table)
-    return table
+def _years_since_release(years: int) -> np.ndarray:
+    return np.arange(years) - np.arange(years)[:, None]
 
 
 @dataclass(frozen=True)
@@ -77,9 +109,9 @@ class RingRecovery(Cohorts):
 
     recovery: Rate | Sequence[Rate]
 
-    def _outcomes(self, context: Context, age: np.ndarray, surveyed: Array) -> tuple[Array, Array]:
-        survival = _by_age(context, self.survival, age)
-        return (1 - survival) * _by_age(context, self.recovery, age) * surveyed, survival
+    def _outcomes(self, context: Context, surveyed: Array) -> tuple[Array, Array]:
+        survival, recovery = (self._by_age(context, rates, len(surveyed)) for rates in (self.survival, self.recovery))
+        return jnp.where(surveyed, (1 - survival) * recovery, 0.0), survival
 
 
 @dataclass(frozen=True)
@@ -91,7 +123,7 @@ class CaptureRecapture(Cohorts):
 
     recapture: Rate | Sequence[Rate]
 
-    def _outcomes(self, context: Context, age: np.ndarray, surveyed: Array) -> tuple[Array, Array]:
-        survival = _by_age(context, self.survival, age)
-        caught = _by_age(context, self.recapture, age) * surveyed
+    def _outcomes(self, context: Context, surveyed: Array) -> tuple[Array, Array]:
+        survival, recapture = (self._by_age(context, rates, len(surveyed)) for rates in (self.survival, self.recapture))
+        caught = jnp.where(surveyed, recapture, 0.0)
         return survival * caught, survival * (1 - caught)

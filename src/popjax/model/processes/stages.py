@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from popjax.compiling.kernels import kernel
 from popjax.model.classes import Selector
 from popjax.model.context import Context, Rate, check_range
 from popjax.model.draws import Draw
 from popjax.model.processes.base import Block, arrow, stacked
-from popjax.random.kernels import kernel
 from popjax.random.numerics import add_up
 
 

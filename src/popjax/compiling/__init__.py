@@ -1,0 +1,1 @@
+"""Passes that make a traced program smaller or faster, whatever model it came from."""
