@@ -8,7 +8,7 @@ import numpy as np
 import popjax as pj
 from benchmarks import plain_seal, reference
 from benchmarks.seal_filter import cpp_filter
-from popjax.inference.weights import log_mean
+from popjax.inference.diagnostics.weights import log_mean
 
 SCALE, PARTICLES, REPLICATES = 200, 256, 400
 

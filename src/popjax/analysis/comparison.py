@@ -12,7 +12,7 @@ from popjax.analysis.fitted import Fitted, pooled
 from popjax.compiling.kernels import tuned_jit
 from popjax.errors import InputError, one_of
 from popjax.filters import Filter
-from popjax.inference.mle import maximise
+from popjax.inference.methods.mle import maximise
 from popjax.inference.problem import Problem
 from popjax.model.system import System
 

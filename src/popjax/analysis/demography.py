@@ -68,21 +68,25 @@ def _parameter_sensitivities(
     system: System, params: Params, state: Year, t: int, sensitivity: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The chain rule: each entry's sensitivity times its central difference in each parameter."""
-    slopes, values = [], []
-    for name in system.space.parameters:
-        for cell in np.ndindex(params[name].shape[:-1]):
-            value, matrices = np.asarray(params[name])[cell], []
-            step = 1e-6 * (np.abs(value) + 1e-3)
-            for sign in (1, -1):
-                moved = np.array(params[name])
-                moved[cell] += sign * step
-                matrices.append(
-                    np.asarray(projection_matrices(system, params | {name: jnp.asarray(moved)}, state, t)[0])
-                )
-            slopes.append((sensitivity * (matrices[0] - matrices[1])).sum((1, 2)) / (2 * step))
-            values.append(value)
+    params = jax.device_get(params)
+
+    def matrix(name: str, change: np.ndarray) -> np.ndarray:
+        moved = params | {name: params[name] + change.reshape(params[name].shape)}
+        return np.asarray(projection_matrices(system, moved, state, t)[0])
+
+    def slopes_of(name: str, values: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
+        """Most year effects do not touch this year, and halving finds the few that do."""
+        steps = np.zeros_like(values)
+        steps[cells] = 1e-6 * (np.abs(values[cells]) + 1e-3) * np.sqrt(np.arange(1, len(cells) + 1))[:, None]
+        difference = matrix(name, steps) - matrix(name, -steps)
+        if len(cells) > 1 and difference.any():
+            return [slope for half in np.array_split(cells, 2) for slope in slopes_of(name, values, half)]
+        return list((sensitivity * difference).sum((1, 2)) / (2 * steps[cells]))
+
+    values = {name: params[name].reshape(-1, len(sensitivity)) for name in system.space.parameters}
+    slopes = [slope for name, x in values.items() for slope in slopes_of(name, x, np.arange(len(x)))]
     shape = (len(slopes), len(sensitivity))
-    return np.reshape(slopes, shape).T, np.reshape(values, shape).T
+    return np.reshape(slopes, shape).T, np.concatenate([np.zeros((0, shape[1])), *values.values()]).T
 
 
 @quick_jit

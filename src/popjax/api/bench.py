@@ -19,8 +19,8 @@ from popjax.api.inputs import prepared
 from popjax.api.likelihood import loglik
 from popjax.errors import located
 from popjax.inference import sample
+from popjax.inference.diagnostics.weights import log_mean
 from popjax.inference.problem import Problem
-from popjax.inference.weights import log_mean
 from popjax.io.benchfile import Bench, Case, load_bench
 
 

@@ -15,7 +15,7 @@ from popjax.analysis.scenario import Scenario
 from popjax.api.fitting import load
 from popjax.api.result import Fit, Forecast
 from popjax.errors import InputError, one_of
-from popjax.inference import across_models
+from popjax.inference.methods import across_models
 from popjax.inference.problem import Problem
 
 

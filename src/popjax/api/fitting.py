@@ -21,8 +21,8 @@ from popjax.api.progress import showing_progress
 from popjax.api.result import Fit
 from popjax.errors import USE_FLOAT64, ConvergenceWarning, InputError
 from popjax.filters import Filter
-from popjax.inference import Posterior, smc2
-from popjax.inference.methods import check_options, solve
+from popjax.inference import Posterior
+from popjax.inference.methods import check_options, smc2, solve
 from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.runner import Devices, Runner, chosen_devices
 from popjax.io.checkpoint import Checkpoint
@@ -51,7 +51,8 @@ def fit(
     Args:
         model: a `Model`, a model file, or a shipped name.
         data: a folder, or `{table: file or data frame}`. These replace the model's own tables.
-        method: "auto" is exact and needs no tuning. `options` go to the method, such as `target_ess`.
+        method: "auto" is exact and needs no tuning. `options` go to the method, such as `target_ess`, or
+            `max_seconds`, after which the fit ends with the draws that it has.
         out: a folder for checkpoints and the results. With `resume`, an interrupted fit there continues.
         devices: how many of JAX's devices to spread the work across, "all", or a list of them.
     """
@@ -63,7 +64,7 @@ def fit(
         raise InputError("there is nothing to resume without `out`. Give the folder of the interrupted fit.")
     system, survey = prepared(model, data)
     chosen = chosen_devices(devices)
-    checkpoint = None
+    checkpoint, stages = None, dict[str, float]()
     settings = {"seed": check_seed(seed), "options": options}
     if folder is not None:
         identity = _identity(system.model, survey, method, settings)
@@ -77,7 +78,7 @@ def fit(
             folder, identity, _versions(), resume=resume, overwrite=overwrite, verify=in_python, writes=leads
         )
     try:
-        with showing_progress(progress and leads) as show:
+        with showing_progress(progress and leads, stages) as show:
             posterior = solve(Problem(system, system.space, seed, Runner(chosen, checkpoint, show)), method, options)
     except NothingFits as error:
         params = system.space.constrain(jnp.asarray(error.point, dtype=float))[0]
@@ -86,7 +87,7 @@ def fit(
     finally:
         if checkpoint:
             checkpoint.flush()
-    result = _finished(system, survey, posterior, settings, chosen, started)
+    result = _finished(system, survey, posterior, settings, chosen, started, stages)
     if folder is not None and checkpoint and leads:
         result.save(folder, overwrite=overwrite)
         checkpoint.remove()
@@ -94,7 +95,13 @@ def fit(
 
 
 def _finished(
-    system: System, survey: Survey, posterior: Posterior, settings: dict[str, Any], devices: list[Any], started: float
+    system: System,
+    survey: Survey,
+    posterior: Posterior,
+    settings: dict[str, Any],
+    devices: list[Any],
+    started: float,
+    stages: dict[str, float],
 ) -> Fit:
     """A `Fit` with its record, and a warning if it failed its checks."""
     if not posterior.approximation and posterior.paths["n"].max() > count_limit() / 2:
@@ -106,7 +113,10 @@ def _finished(
         **settings,
         "versions": _versions(),
         "device": {"kind": devices[0].device_kind, "count": len(devices), "float": jnp.result_type(float).name},
-        "timings": {"fit_seconds": round(time.perf_counter() - started, 2)},
+        "timings": {
+            "fit_seconds": round(time.perf_counter() - started, 2),
+            "stages": {k: round(v, 2) for k, v in stages.items()},
+        },
     }
     return Fit(system, survey, posterior, record)
 
@@ -121,7 +131,7 @@ def _identity(model: Model, survey: Survey, method: str, settings: Mapping[str, 
     return {
         "model": hashlib.sha256((model.source or _outline(model)).encode()).hexdigest(),
         "data": survey.hashes(),
-        "method": [method, settings["options"]],
+        "method": [method, {name: value for name, value in settings["options"].items() if name != "max_seconds"}],
         "seed": settings["seed"],
         "float type": jnp.result_type(float).name,
     }
@@ -156,9 +166,16 @@ def update(
             f"the new tables must start as the old ones did, and reach at least {old.system.years[-1]}. "
             "Give all the years."
         )
-    with showing_progress(progress) as show:
+    stages: dict[str, float] = {}
+    with showing_progress(progress, stages) as show, np.errstate(all="ignore"):
         problem = Problem(system, system.space, check_seed(seed), Runner(progress=show))
         posterior = smc2.update(problem, Problem(old.system, old.system.space), old.posterior, draws, runs)
     return _finished(
-        system, survey, posterior, {"seed": seed, "options": {"draws": draws, "runs": runs}}, jax.devices()[:1], started
+        system,
+        survey,
+        posterior,
+        {"seed": seed, "options": {"draws": draws, "runs": runs}},
+        jax.devices()[:1],
+        started,
+        stages,
     )

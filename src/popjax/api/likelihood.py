@@ -26,10 +26,10 @@ from popjax.compiling.kernels import tuned_jit
 from popjax.errors import InputError, one_of
 from popjax.filters import Filter, Status, kalman_filter
 from popjax.filters.particle import KINDS
+from popjax.inference.diagnostics.weights import log_mean
 from popjax.inference.memory import check_memory
 from popjax.inference.problem import Problem
 from popjax.inference.runner import Devices, chosen_devices
-from popjax.inference.weights import log_mean
 from popjax.io.survey import blank_tables, write_survey
 from popjax.model.data import Survey
 from popjax.model.model import Model

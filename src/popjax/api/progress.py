@@ -1,7 +1,8 @@
 """Progress on standard error: a bar in a terminal; in a log, a line for each stage, updated at most once a minute."""
 
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from popjax.inference.runner import Progress
 
@@ -9,10 +10,24 @@ _QUIET_SECONDS = 60
 
 
 @contextmanager
-def showing_progress(wanted: bool) -> Iterator[Progress | None]:
-    if not wanted:
-        yield None
-        return
+def showing_progress(wanted: bool, seconds: dict[str, float]) -> Iterator[Progress]:
+    """Show progress if it is `wanted`, and add up the `seconds` of each stage."""
+    current, since = "Compiling", time.perf_counter()
+    with _display() if wanted else nullcontext(lambda stage, share: None) as show:
+
+        def progress(stage: str, share: float) -> None:
+            nonlocal current, since
+            now = time.perf_counter()
+            seconds[current] = seconds.get(current, 0.0) + now - since
+            current, since = stage, now
+            show(stage, share)
+
+        yield progress
+        progress(current, 1.0)
+
+
+@contextmanager
+def _display() -> Iterator[Progress]:
     from rich import progress
     from rich.console import Console
 

@@ -13,7 +13,7 @@ from popjax.analysis.demography import demography
 from popjax.analysis.fitted import Fitted, pooled, short
 from popjax.analysis.forecast import Futures, forecast
 from popjax.analysis.scenario import Scenario
-from popjax.inference.mle import profile
+from popjax.inference.methods.mle import profile
 from popjax.inference.problem import Problem
 from popjax.io.saved import as_tree, refuse_overwriting, save_fit
 

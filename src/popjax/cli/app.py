@@ -1,10 +1,12 @@
 """The `popjax` command, and how it ends."""
 
+import gc
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
 
+import jax
 import typer
 
 from popjax.cli import fitting, models, results
@@ -36,6 +38,11 @@ for command in (
 def main(arguments: Sequence[str] | None = None) -> None:
     # A scheduler's SIGTERM unwinds like Ctrl-C, so that the checkpoint is flushed on the way out.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    # Tracing makes millions of small objects. Sweeping them less often, and not recording where each operation came
+    # from, saves a third of its time.
+    gc.freeze()
+    gc.set_threshold(100_000)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the commands print it themselves
         try:

@@ -107,6 +107,9 @@ def fit(
     target_ess: Annotated[
         float | None, Option(help="Run until every parameter has this effective sample size (400).")
     ] = None,
+    max_seconds: Annotated[
+        float | None, Option(help="After about this long, end with the draws so far, and judge them as usual.")
+    ] = None,
     particles: Annotated[
         int | None, Option(min=1, help="Particles in each filter, or in all of SIS's runs; by default, chosen for you.")
     ] = None,
@@ -135,6 +138,7 @@ def fit(
     """Fit a model to its data, and write the posterior and a report."""
     options = given(
         target_ess=target_ess,
+        max_seconds=max_seconds,
         particles=particles,
         filter=filter,
         chains=chains,

@@ -1,7 +1,6 @@
 """Run the Kalman filter or the guide on each group of a system apart, at a cost that is linear in their number."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from popjax.filters.groups import AXIS, Groups, Rows
+from popjax.filters.groups import AXIS, Groups, Rows, rows_at
 from popjax.filters.linear import Linear, Linearised
 from popjax.filters.matrices import product
 from popjax.model.statespace import StateSpace
@@ -20,7 +19,7 @@ def by_group(function: Callable[[Any], Any], system: StateSpace, params: Any, gr
     whole, count = Linearised(system, params), len(groups.state.positions)
     if count == 1:
         return jax.tree.map(lambda x: x[None], function(whole))
-    return jax.vmap(lambda me: function(_OneGroup(whole, groups, me)), axis_name=AXIS)(jnp.arange(count))
+    return jax.vmap(lambda: function(_OneGroup(whole, groups)), axis_name=AXIS, axis_size=count)()
 
 
 class _OneGroup:
@@ -29,14 +28,18 @@ class _OneGroup:
     A group's residuals are its own, and then the shared ones.
     """
 
-    def __init__(self, whole: Linearised, groups: Groups, me: Array) -> None:
-        self.whole, self.groups, self.me, self.system = whole, groups, me, whole.system
+    def __init__(self, whole: Linearised, groups: Groups) -> None:
+        self.whole, self.groups, self.system = whole, groups, whole.system
         self.count, self.size = groups.state.positions.shape
         self.first_scores, self.later_scores = (rows.width for rows in groups[1:3])
 
+    def _own(self, rows: Rows, values: Array, fill: float = 0.0) -> Array:
+        """This group's rows of what all groups hold. A scattered mean takes them with no gather."""
+        return lax.psum_scatter(rows.split(values, fill), AXIS) / self.count
+
     def plausible(self, state: Array) -> Array:
         rows = self.groups.state
-        return rows.split(self.whole.plausible(rows.merge(lax.all_gather(state, AXIS))))[self.me]
+        return self._own(rows, self.whole.plausible(rows.merge(lax.all_gather(state, AXIS))))
 
     def first(self, scores: Array) -> Linear:
         return self._about(None, [(self.groups.first_scores, scores)])
@@ -72,25 +75,22 @@ class _OneGroup:
         ]
         step = self.whole.about(t, point, np.eye(sum(widths))[np.concatenate(columns)])
         gradients = jnp.split(self._shared_gradients(t, point), [inputs[0][0].size])
-        mine = jnp.concatenate([rows.split(part)[self.me] for (rows, _), part in zip(inputs, gradients, strict=False)])
-
-        def own(values: Array, fill: float = 0.0) -> Array:
-            return groups.observations.split(values, fill)[self.me]
+        mine = jnp.concatenate([self._own(rows, part) for (rows, _), part in zip(inputs, gradients, strict=False)])
 
         return Linear(
-            state=groups.state.split(step.state)[self.me],
-            state_jacobian=groups.state.split(step.state_jacobian)[self.me],
-            residual=jnp.concatenate([own(step.residual), step.residual[shared]]),
-            residual_jacobian=jnp.concatenate([own(step.residual_jacobian), mine.T]),
-            variance=jnp.concatenate([own(step.variance, 1.0), step.variance[shared]]),
+            state=self._own(groups.state, step.state),
+            state_jacobian=self._own(groups.state, step.state_jacobian),
+            residual=jnp.concatenate([self._own(groups.observations, step.residual), rows_at(step.residual, shared)]),
+            residual_jacobian=jnp.concatenate([self._own(groups.observations, step.residual_jacobian), mine.T]),
+            variance=jnp.concatenate(
+                [self._own(groups.observations, step.variance, 1.0), rows_at(step.variance, shared)]
+            ),
             constant=step.constant / self.count,
         )
 
     def _shared_gradients(self, t: Array | None, point: Array) -> Array:
-        """(inputs, shared observations), by reverse mode with one particle for each."""
+        """(inputs, shared observations), by reverse mode."""
         shared = self.groups.shared
-        points = jnp.broadcast_to(point[:, None], (len(point), len(shared)))
         if not len(shared):
-            return points
-        outputs = partial(self.whole.outputs, t)
-        return jax.grad(lambda points: outputs(points)[0][1][shared, np.arange(len(shared))].sum())(points)
+            return jnp.zeros((len(point), 0))
+        return jax.jacrev(lambda point: rows_at(self.whole.outputs(t, point[:, None])[0][1][:, 0], shared))(point).T

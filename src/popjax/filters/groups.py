@@ -18,8 +18,23 @@ from popjax.model.statespace import StateSpace, numbers_in, outline, signature
 from popjax.random.numerics import at_this_precision
 
 AXIS = "groups"
-LARGEST_WHOLE = 64
+LARGEST_WHOLE = 24
 """A state up to this size is cheap enough as one group, which needs no further approximation."""
+
+
+def _is_run(positions: np.ndarray) -> bool:
+    return bool((np.diff(positions) == 1).all())
+
+
+def rows_at(values: Array, positions: np.ndarray) -> Array:
+    """`values[positions]`, as a slice where the positions allow. The gradient of a gather is a slow scatter."""
+    first = int(positions.flat[0]) if positions.size else 0
+    run = values[first : first + positions.size]
+    if _is_run(positions.ravel()):
+        return run.reshape(*positions.shape, *values.shape[1:])
+    if positions.ndim == 2 and _is_run(positions.T.ravel()):
+        return jnp.swapaxes(run.reshape(*positions.T.shape, *values.shape[1:]), 0, 1)
+    return values[positions]
 
 
 class Rows(NamedTuple):
@@ -37,15 +52,15 @@ class Rows(NamedTuple):
 
     def split(self, values: Array, fill: float = 0.0) -> Array:
         """(rows, ...) as (groups, rows of a group, ...)."""
-        if self.positions.shape == (1, self.size):
-            return values[None]
-        return jnp.concatenate([values, jnp.full((1, *values.shape[1:]), fill, values.dtype)])[self.positions]
+        if self.size in self.positions:
+            values = jnp.concatenate([values, jnp.full((1, *values.shape[1:]), fill, values.dtype)])
+        return rows_at(values, self.positions)
 
     def merge(self, parts: Array) -> Array:
         """The inverse of `split`, where every row has a group."""
-        if self.positions.shape == (1, self.size):
-            return parts[0]
-        return parts.reshape(-1, *parts.shape[2:])[self.places]
+        if self.positions.size == self.size and _is_run(self.positions.T.ravel()):
+            return jnp.swapaxes(parts, 0, 1).reshape(self.size, *parts.shape[2:])
+        return rows_at(parts.reshape(self.positions.size, *parts.shape[2:]), self.places)
 
     @property
     def width(self) -> int:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from popjax.compiling.lanes import in_lanes
 from popjax.filters.by_group import by_group
 from popjax.filters.groups import Groups, Rows, find_groups
 from popjax.filters.kalman import forward, smoothed_means
@@ -108,7 +109,8 @@ def _or_unguided(steering: Steering) -> Steering:
 
 def build_guide(system: StateSpace, params: Any) -> Guide:
     groups = find_groups(system, params)
-    return Guide(groups, *by_group(_backward, system, params, groups))
+    steering = in_lanes(lambda params: by_group(_backward, system, params, groups))
+    return Guide(groups, *steering(jax.tree.map(lax.stop_gradient, params)))
 
 
 def _backward(model: Linearised) -> tuple[Steering, Steering]:

@@ -1,4 +1,4 @@
-"""A system with priors, as batched functions of unconstrained points that samplers can call from NumPy."""
+"""A system with priors, as batched functions of unconstrained points that methods can call from NumPy."""
 
 import functools
 import math
@@ -8,20 +8,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from popjax.errors import InputError
 from popjax.filters import Filter
+from popjax.filters.exact import needs_no_filter
 from popjax.filters.groups import find_groups
-from popjax.filters.kalman import gaussian_log_likelihood
 from popjax.filters.particle import STEERED
-from popjax.inference.cloud import PATH, Cloud
 from popjax.inference.memory import check_memory
 from popjax.inference.runner import Results, Runner
+from popjax.inference.targets import EXACT, KALMAN, Estimate, Estimator, Evaluated
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import StateSpace, outline
 
 _MASS_DRAWS = 2**16
+_FEW_PARTICLES = 256
 
 
 class NothingFits(InputError):
@@ -30,25 +30,20 @@ class NothingFits(InputError):
     point: np.ndarray | None = None
 
 
+def is_lean(estimator: Estimator) -> bool:
+    """Whether a program of this estimator is made of many small operations, and not a few large ones."""
+    return not isinstance(estimator, Filter) or estimator.particles <= _FEW_PARTICLES
+
+
 @dataclass(frozen=True)
-class Evaluate:
-    """The task that gives the likelihood of parameters laid end to end: by a filter, or by `"kalman"`."""
-
-    shapes: tuple[tuple[str, tuple[int, ...]], ...]
-    how: Filter | str
-
-    def __call__(self, system: StateSpace, values: Array, seed: Array, scores: Array | None = None) -> dict[str, Array]:
-        parts = jnp.split(values, np.cumsum([math.prod(shape) for _, shape in self.shapes])[:-1])
-        params = {name: part.reshape(shape) for (name, shape), part in zip(self.shapes, parts, strict=True)}
-        if not isinstance(self.how, Filter):
-            return {"log_likelihood": gaussian_log_likelihood(system, params)}
-        result = self.how.with_path(seed, system, params, scores)
-        paths = {PATH + name: value for name, value in result.history.items()}
-        return {"log_likelihood": result.log_likelihood, "status": result.status, **paths}
+class _Evaluate(Estimate):
+    @property
+    def lean(self) -> bool:
+        return is_lean(self.estimator)
 
 
 class Problem:
-    """What a sampler needs: the model, its priors, a source of randomness, and somewhere to run."""
+    """What a method needs: the model, its priors, a source of randomness, and somewhere to run."""
 
     def __init__(self, system: StateSpace, space: ParameterSpace, seed: int = 0, runner: Runner | None = None) -> None:
         if not space.size:
@@ -58,52 +53,60 @@ class Problem:
         self.example = {
             name: jax.ShapeDtypeStruct(p.shape, jnp.result_type(float)) for name, p in space.parameters.items()
         }
-        self.state_size = outline(system, self.example).size
+
+    @property
+    def state_size(self) -> int:
+        return outline(self.system, self.example).size
+
+    @property
+    def cheap(self) -> str | None:
+        """The likelihood with a gradient that suits the system, if it has one."""
+        if needs_no_filter(self.system, self.example):
+            return EXACT
+        return KALMAN if self.system.has_working_form() else None
+
+    @property
+    def matrix_size(self) -> int:
+        """How many numbers the covariance of the state holds."""
+        return self.state_size * find_groups(self.system, self.example).state.width
 
     def seeds(self, count: int) -> np.ndarray:
         return self.rng.integers(2**32, size=(count, 2), dtype=np.uint32)
 
-    def evaluate(self, filter: Filter | str, points: np.ndarray, seeds: np.ndarray | None = None) -> Cloud:
+    def evaluate(self, filter: Estimator, points: np.ndarray, seeds: np.ndarray | None = None) -> Evaluated:
         """Each point's `log_prior` and `log_likelihood`, by a `Filter` or, approximately, by "kalman"."""
-        if not isinstance(filter, Filter) and filter != "kalman":
+        if not isinstance(filter, Filter) and filter not in (KALMAN, self.cheap):
             raise InputError(f"'{filter}' is not a filter. Give a `popjax.filters.Filter`, or 'kalman'.")
-        return self._evaluate(filter, points, self.seeds(len(points)) if seeds is None else seeds, self.batch(filter))
+        items = np.asarray(points, float), self.seeds(len(points)) if seeds is None else seeds
+        return in_float64(self.runner.map(_Evaluate(self.space, filter), self.system, items, self.batch(filter)))
 
-    def evaluate_from(self, how: Filter, points: np.ndarray, scores: np.ndarray, batch: int) -> Cloud:
-        """`evaluate`, with all of each filter's randomness given as `scores`."""
-        return self._evaluate(how, points, self.seeds(len(points)), batch, scores)
+    def prepare(self, estimator: Estimator) -> None:
+        """Have `evaluate(estimator, ...)` compiled in the background."""
+        items = np.zeros((1, self.space.size)), np.zeros((1, 2), np.uint32)
+        self.runner.prepare(_Evaluate(self.space, estimator), self.system, items, self.batch(estimator))
 
-    def _evaluate(self, how: Filter | str, points: np.ndarray, seeds: np.ndarray, batch: int, *scores: Any) -> Cloud:
-        points = points.astype(jnp.result_type(float)).astype(float)
-        params, log_prior, _ = self.space.at(points)
-        items = _side_by_side(params), seeds, *scores
-        results = dict(self.runner.map(self._task(how), self.system, items, batch))
-        return Cloud.of(points, seeds, log_prior, results.pop("log_likelihood"), results)
-
-    def prepare(self, how: Filter | str) -> None:
-        """Start compiling `evaluate(how, ...)` in the background."""
-        items = np.zeros((1, len(self.space.names))), np.zeros((1, 2), np.uint32)
-        self.runner.prepare(self._task(how), self.system, items, self.batch(how))
-
-    def _task(self, how: Filter | str) -> Evaluate:
-        return Evaluate(tuple((name, value.shape) for name, value in self.example.items()), how)
-
-    def batch(self, how: Filter | str) -> int:
-        size, width = self.state_size, find_groups(self.system, self.example).state.width
-        if not isinstance(how, Filter):
-            return self.runner.batch_for(2 * size * width + 64, 128)
-        self.check_memory(how.particles, self.system.steps + 8, self.runner.threads)
-        return self.runner.batch_for(size * (how.particles + 2 * width * (how.kind in STEERED)), 32)
+    def batch(self, estimator: Estimator) -> int:
+        """How many evaluations to give one core or device at a time."""
+        size, steps = self.state_size, self.system.steps
+        if not isinstance(estimator, Filter):
+            return self.runner.batch_for(2 * (self.matrix_size if estimator == KALMAN else size) + 64, 32)
+        floats = size * estimator.particles + (2 * self.matrix_size if estimator.kind in STEERED else 0)
+        batch = self.runner.batch_for(floats * max(steps // 64, 1), 32)
+        return check_memory(estimator.particles, (size + 4) * (steps + 8) * self.runner.threads, batch)
 
     def check_memory(self, particles: int, copies: int, at_once: int = 1) -> None:
         check_memory(particles, (self.state_size + 4) * copies * at_once)
 
+    def filling(self, count: int, estimator: Estimator) -> int:
+        """At least `count`, and as many more evaluations as cost nothing."""
+        return self.runner.filling(count, self.batch(estimator))
+
     def from_prior(self, count: int) -> np.ndarray:
         """Points from the joint prior."""
         kept: list[np.ndarray] = []
-        for _ in range(100):
-            points = self.space.sample(self.rng, 4096)
-            kept.append(points[np.isfinite(self.space.at(points).log_prior)])
+        for attempt in range(100):
+            points = self.space.sample(self.rng, max(count, 4096) if attempt else count)
+            kept.append(points if self.space.allowed is None else points[self.space.at(points).allowed])
             if sum(map(len, kept)) >= count:
                 return np.concatenate(kept)[:count]
         raise InputError("the constraints hold for almost none of the prior. Loosen them, or move the priors.")
@@ -113,20 +116,26 @@ class Problem:
         """The log of the prior probability of the constraints, by which evidence must be divided."""
         if self.space.allowed is None:
             return 0.0
-        return math.log(max(float(self.space.at(self.space.sample(self.rng, _MASS_DRAWS)).allowed.mean()), 1e-9))
+        shares = [self.space.at(self.space.sample(self.rng, _MASS_DRAWS // 16)).allowed.mean() for _ in range(16)]
+        return math.log(max(float(np.mean(shares)), 1e-9))
 
     @property
     def log_prior_mass_variance(self) -> float:
         return math.expm1(-self.log_prior_mass) / _MASS_DRAWS
 
     def params(self, points: np.ndarray) -> Results:
-        """The parameters at points, with the points on the first axis."""
-        return self.space.at(points).params
+        """The parameters at points, which may have any leading axes."""
+        flat = self.space.at(points.reshape(-1, points.shape[-1])).params
+        return {name: value.reshape(*points.shape[:-1], *value.shape[1:]) for name, value in flat.items()}
 
     def flat_params(self, points: np.ndarray) -> np.ndarray:
-        """`params`, with a column for each of `space.names`."""
-        return _side_by_side(self.params(points))
+        """`params`, with a last axis that follows `space.names`."""
+        return np.concatenate([x.reshape(*points.shape[:-1], -1) for x in self.params(points).values()], axis=-1)
 
 
-def _side_by_side(params: Results) -> np.ndarray:
-    return np.hstack([value.reshape(len(value), -1) for value in params.values()])
+def in_float64(found: Evaluated) -> Evaluated:
+    """For the host's own sums. The paths stay as they are."""
+    fields: dict[str, Any] = {
+        name: getattr(found, name).astype(float) for name in ("points", "log_prior", "log_likelihood")
+    }
+    return found._replace(**fields)

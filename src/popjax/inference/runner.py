@@ -1,13 +1,16 @@
 """Runs a compiled function over many inputs: in batches, on all cores or devices, and through a journal.
 
-Samplers are plain NumPy that is deterministic given a seed and these results. So replaying a journal of the
-results resumes any of them exactly, and several processes can each run the same sampler in step.
+Between launches a method is plain NumPy, and is deterministic given a seed and these results. So replaying a journal
+of the results resumes any of them exactly, and several processes can each run the same method in step.
 """
 
+import collections
 import contextlib
 import functools
+import math
 import os
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
@@ -17,7 +20,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from popjax.compiling.kernels import tuned_for_cpu, tuned_jit
+from popjax.compiling.kernels import lean_jit, tuned_for_cpu, tuned_jit
 from popjax.errors import InputError
 from popjax.random.numerics import at_this_precision, batches
 
@@ -50,13 +53,13 @@ def chosen_devices(devices: Devices) -> list[Any]:
     return found if devices == "all" else found[: int(devices)]
 
 
-class _Compiled:
-    """`task(shared, *item) -> {name: array}` over a batch of items. It compiles once, whichever thread asks."""
+class _Program:
+    """`task(shared, *item)` over a batch of items of one shape. It is traced and compiled once, whichever thread asks."""
 
-    def __init__(self, task: Callable[..., Any], mesh: Mesh | None) -> None:
+    def __init__(self, task: Callable[..., Any], mesh: Mesh | None, lean: bool, *signature: Any) -> None:
         def batched(shared: Any, items: tuple[Any, ...]) -> Any:
-            if len(items[0]) == 1:  # `vmap` would only add an axis for the compiler to work around
-                return jax.tree.map(lambda x: x[None], task(shared, *(item[0] for item in items)))
+            if len(jax.tree.leaves(items)[0]) == 1:  # `vmap` would only add an axis for the compiler to work around
+                return jax.tree.map(lambda x: x[None], task(shared, *jax.tree.map(lambda x: x[0], items)))
             return jax.vmap(lambda *item: task(shared, *item))(*items)
 
         if mesh is not None:
@@ -64,36 +67,42 @@ class _Compiled:
             batched = jax.shard_map(
                 batched, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
             )
-        self._jitted, self._mesh, self._lock = tuned_jit(batched), mesh, threading.Lock()
-        self._executables: dict[Any, Any] = {}
+        self._jitted, self._mesh, self._lock = (lean_jit if lean else tuned_jit)(batched), mesh, threading.RLock()
+        self._lowered: Any = None
+        self._executable: Any = None
 
-    def placed(self, tree: Any, spec: PartitionSpec) -> Any:
+    def placed(self, tree: Any, *axes: str) -> Any:
+        """On the devices, and split among them if an axis is named."""
         if self._mesh is None:
             return tree
-        sharding = NamedSharding(self._mesh, spec)
+        sharding = NamedSharding(self._mesh, PartitionSpec(*axes))
         return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__), tree)
 
-    def executable(self, shared: Any, items: tuple[Any, ...]) -> Any:
-        leaves, structure = jax.tree.flatten((shared, items))
-        signature = (structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
+    def lowered(self, shared: Any, items: Any) -> Any:
         with self._lock:
-            if signature not in self._executables:
-                self._executables[signature] = self._jitted.lower(shared, items).compile()
-        return self._executables[signature]
+            self._lowered = self._lowered or self._jitted.lower(shared, self.placed(items, "items"))
+        return self._lowered
 
-    def __call__(self, shared: Any, items: tuple[np.ndarray, ...]) -> Results:
-        shared, items = self.placed(shared, PartitionSpec()), self.placed(items, PartitionSpec("items"))
-        results = self.executable(shared, items)(shared, items)
+    def executable(self, shared: Any, items: Any) -> Any:
+        with self._lock:
+            self._executable = self._executable or self.lowered(shared, items).compile()
+        return self._executable
+
+    def __call__(self, shared: Any, items: Any) -> Any:
+        results = self.executable(shared, items)(shared, self.placed(items, "items"))
         if self._mesh is not None and jax.process_count() > 1:
             results = multihost_utils.process_allgather(results, tiled=True)
-        return {name: np.asarray(value) for name, value in results.items()}
+        return jax.tree.map(np.asarray, results)
 
 
-_compiled = functools.lru_cache(maxsize=64)(_Compiled)
+_program = functools.lru_cache(maxsize=64)(_Program)
 
 
 class Runner:
-    """Where and how batches run. `task` must be hashable, and equal tasks share compiled code."""
+    """Where, how and for how long batches run. A `task` must be hashable, and equal tasks share compiled code.
+
+    `usage` counts the `launches`, their batch `slots`, and those that were `filled` with real work.
+    """
 
     def __init__(
         self, devices: Sequence[Any] | None = None, journal: Journal | None = None, progress: Progress | None = None
@@ -102,42 +111,88 @@ class Runner:
         plain = self.devices in ([], jax.devices()[:1])
         self.mesh = None if plain else Mesh(np.array(self.devices), ("items",))
         self.journal, self.progress = journal, progress or (lambda stage, share: None)
+        self.shards = max(len(self.devices), 1)
+        self.least_blocks = max(self.shards, 2 if tuned_for_cpu() else 1)
+        """Chains are split in this many blocks. The cores do not count, so that a seed means the same on any number."""
         self.threads = cores() if self.mesh is None and tuned_for_cpu() else 1
-        self.workers = max(self.threads, len(self.devices))
+        self.usage: collections.Counter[str] = collections.Counter()
+        self.deadline = math.inf
+        self._waiting: list[Callable[[], Any]] = []
 
-    def batch_for(self, floats: int, most: int = 512) -> int:
-        """How many items of this working size to give one core or device at a time."""
+    def out_of_time(self) -> bool:
+        """Whether the `deadline`, in `time.monotonic`, has passed. All processes take the first one's answer."""
+        late = time.monotonic() > self.deadline
+        if jax.process_count() > 1 and self.deadline < math.inf:
+            return bool(multihost_utils.broadcast_one_to_all(np.array(late)))
+        return late
+
+    def batch_for(self, floats: int, most: int) -> int:
+        """How many items of this working size to give one core at a time; or 16 times as many to an accelerator."""
         budget, most = (2**16, most) if tuned_for_cpu() else (2**26, 16 * most)
         return int(np.clip(2 ** round(np.log2(budget / floats)), 1, most))
 
-    def map(self, task: Callable[..., Any], shared: Any, items: Sequence[np.ndarray], batch: int) -> Results:
-        """`task(shared, *item)` for each item along the first axis of `items`."""
-        run = at_this_precision(functools.partial(_compiled(task, self.mesh), shared))
-        parts = self._batches(items, batch)
+    def filling(self, count: int, batch: int) -> int:
+        """The least number of items, from `count` up, that leaves no slot of a launch empty."""
+        return math.ceil(count / (batch * self.shards)) * batch * self.shards
+
+    def map(
+        self,
+        task: Callable[..., Any],
+        shared: Any,
+        items: Sequence[Any],
+        batch: int,
+        trim: Callable[[Any], Any] = lambda results: results,
+    ) -> Any:
+        """`task(shared, *item)` for each item along the first axis of the pytrees `items`, with `batch` on each device.
+
+        `trim` cuts each batch's results down to what is wanted. A task that sets `lean` is compiled by `lean_jit`.
+        """
+        shared, items, count = _typed(shared), _typed(tuple(items)), len(jax.tree.leaves(items)[0])
+        rows = batches(count, batch * self.shards)
+        program, shared, first = self._program(task, shared, items, rows[0])
+        shapes = program.lowered(shared, first).out_info
+        structure = jax.tree.structure(trim(jax.tree.map(lambda x: np.broadcast_to(0, x.shape), shapes)))
+        while self._waiting:  # only now, since tracing holds the interpreter's lock and compiling does not
+            threading.Thread(target=self._waiting.pop()).start()
+        self.usage.update(launches=len(rows), slots=rows.size, filled=count)
+
+        @at_this_precision
+        def run(part: np.ndarray) -> list[np.ndarray]:
+            results = trim(program(shared, jax.tree.map(lambda x: x[part], items)))
+            return [np.array(leaf) for leaf in jax.tree.leaves(results)]
 
         def compute() -> Results:
-            if len(parts) == 1 or self.threads == 1:
-                results = list(map(run, parts))
-            else:
-                with ThreadPoolExecutor(self.threads) as pool:
-                    results = list(pool.map(run, parts))
-            return {name: np.concatenate([r[name] for r in results])[: len(items[0])] for name in results[0]}
+            with ThreadPoolExecutor(self.threads) as pool:
+                parts = list((map if len(rows) == 1 or self.threads == 1 else pool.map)(run, rows))
+            return {str(i): np.concatenate(leaves)[:count] for i, leaves in enumerate(zip(*parts, strict=True))}
 
-        return self.journal.recall(items, compute) if self.journal else compute()
+        results = self.journal.recall(jax.tree.leaves(items), compute) if self.journal else compute()
+        return structure.unflatten(results[str(i)] for i in range(structure.num_leaves))
 
-    def prepare(self, task: Callable[..., Any], shared: Any, items: Sequence[np.ndarray], batch: int) -> None:
-        """Start compiling in the background, for a `map` that will come later."""
-        part = self._batches(items, batch)[0]
+    def prepare(self, task: Callable[..., Any], shared: Any, items: Sequence[Any], batch: int) -> None:
+        """Compile for a later `map` in the background, while the next one compiles and runs."""
 
         @at_this_precision
         def compile_quietly() -> None:
             with contextlib.suppress(Exception):  # any error comes again, in its place, when the task is run
-                _compiled(task, None).executable(shared, part)
+                program, *inputs = self._program(task, _typed(shared), _typed(tuple(items)), np.zeros(batch, int))
+                program.executable(*inputs)
 
         if self.mesh is None:
-            threading.Thread(target=compile_quietly).start()
+            self._waiting.append(compile_quietly)
 
-    def _batches(self, items: Sequence[np.ndarray], batch: int) -> list[tuple[np.ndarray, ...]]:
-        typed = [item.astype(jax.dtypes.canonicalize_dtype(item.dtype), copy=False) for item in items]
-        size = batch * max(len(self.devices), 1)
-        return [tuple(item[rows] for item in typed) for rows in batches(len(items[0]), size)]
+    def _program(self, task: Any, shared: Any, items: Any, rows: np.ndarray) -> tuple[_Program, Any, Any]:
+        first = jax.tree.map(lambda x: x[rows], items)
+        leaves, structure = jax.tree.flatten((shared, first))
+        shapes = ((leaf.shape, leaf.dtype) for leaf in leaves)
+        program = _program(task, self.mesh, getattr(task, "lean", False), structure, *shapes)
+        return program, program.placed(shared), first
+
+
+def _typed(tree: Any) -> Any:
+    """A pytree of arrays in JAX's own types."""
+
+    def typed(x: Any) -> Any:
+        return x if isinstance(x, jax.Array) else np.asarray(x, jax.dtypes.canonicalize_dtype(np.result_type(x)))
+
+    return jax.tree.map(typed, tree)

@@ -103,7 +103,10 @@ def joined_priors(priors: Sequence[Prior], shapes: Sequence[tuple[int, ...]]) ->
 
     def end_to_end(values: Sequence[Any]) -> np.ndarray:
         return np.concatenate(
-            [np.broadcast_to(np.asarray(x, float), s).ravel() for x, s in zip(values, shapes, strict=True)]
+            [
+                np.broadcast_to(np.asarray(x, jnp.result_type(float)), s).ravel()
+                for x, s in zip(values, shapes, strict=True)
+            ]
         )
 
     laws = [prior.distribution for prior in priors]
@@ -113,7 +116,7 @@ def joined_priors(priors: Sequence[Prior], shapes: Sequence[tuple[int, ...]]) ->
 
 
 def _numbers(value: Any) -> Any:
-    return value if isinstance(value, jnp.ndarray) else np.asarray(value, dtype=float)[()]
+    return float(value) if isinstance(value, int | float) else jnp.asarray(value, dtype=float)
 
 
 def _constant(value: Any) -> Any:

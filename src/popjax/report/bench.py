@@ -23,7 +23,9 @@ def bench_figure(table: pd.DataFrame) -> Figure:
         cells += table["note"].str.contains(label).groupby(cells).transform("any").map({True: f", {label}", False: ""})
     shown = [name for name in _MEASURES if name in table and (table[name] > 0).any()]
     notes = sorted({part for note in table["note"] for part in note.split("; ") if part.startswith("simulated")})
-    figure, axes = panels([_MEASURES[name] for name in shown], notes, columns=2, height=1 + 0.2 * cells.nunique())
+    figure, axes = panels(
+        [_MEASURES[name] for name in shown], notes, columns=2, height=1 + 0.2 * cells.nunique(), beside=2.4
+    )
     for ax, name in zip(axes, shown, strict=True):
         rows = table[name] > 0
         narrow = table.loc[rows, name].max() < 50 * table.loc[rows, name].min()

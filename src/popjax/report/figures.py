@@ -26,31 +26,53 @@ class Picture(Figure):
 
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=130)
+        self.savefig(buffer, format="png", dpi=130, pil_kwargs={"compress_level": 3})
         return buffer.getvalue()
 
 
 def canvas(width: float, height: float, notes: Sequence[str] = ()) -> Picture:
     figure = Picture(figsize=(width, height + 0.25 * bool(notes)), layout="constrained")
     if notes:
-        figure.suptitle(plain("; ".join(notes)), x=0.99, ha="right", fontsize=9, color="#b33a4a")
+        figure.suptitle(
+            plain("; ".join(notes)),
+            x=0.99,
+            ha="right",
+            y=1 - 0.06 / figure.get_figheight(),
+            fontsize=9,
+            color="#b33a4a",
+        )
     return figure
 
 
 def panels(
-    titles: Sequence[str], notes: Sequence[str] = (), *, columns: int | None = None, height: float = 2.5
+    titles: Sequence[str],
+    notes: Sequence[str] = (),
+    *,
+    columns: int | None = None,
+    height: float = 2.5,
+    beside: float = 0.75,
 ) -> tuple[Picture, list[Any]]:
-    """A titled panel for each of the first `MOST_PANELS` titles."""
+    """A titled panel for each of the first `MOST_PANELS` titles, with `beside` inches for its labels."""
     shown = titles[:MOST_PANELS]
     columns = min(columns or (2 if len(shown) <= 4 else 3 if len(shown) <= 9 else 4), max(len(shown), 1))
     rows = max(math.ceil(len(shown) / columns), 1)
     notes = [*notes, *[f"the first {len(shown)} of {len(titles)} panels"] * (len(titles) > len(shown))]
     figure = canvas(9, rows * height * (1.3 if columns == 1 else 1 if columns < 4 else 0.75), notes)
-    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(shown))]
+    # Margins in inches. Fitting them to the labels would draw every panel twice.
+    figure.set_layout_engine("none")
+    tall, above, below = figure.get_figheight(), 0.3 + 0.25 * bool(notes), 0.3
+    wide, high = (8.85 - beside * columns) / columns, (tall - above - below - 0.58 * (rows - 1)) / rows
+    corners = [
+        (beside + i % columns * (wide + beside), tall - above - high - i // columns * (high + 0.58))
+        for i in range(len(shown))
+    ]
+    axes = [figure.add_axes((x / 9, y / tall, wide / 9, high / tall)) for x, y in corners]
     for ax, title in zip(axes, shown, strict=True):
-        ax.set_title(plain(title), loc="left", fontsize=10)
+        ax.set_title(plain(title), loc="left", fontsize=10, y=1)
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize=8, color="#888888")
+        for axis in (ax.xaxis, ax.yaxis):  # else each measures its ticks, to place a label that it lacks
+            axis.set_label_coords(0, 0)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
         ax.yaxis.set_major_formatter(
             FuncFormatter(lambda value, _: f"{value:,.0f}" if abs(value) >= 1000 else f"{value:g}")

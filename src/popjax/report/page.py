@@ -23,8 +23,8 @@ from popjax.report import plots
 from popjax.report.diagram import process_diagram
 
 FORECAST_YEARS = 10
-_MOST_CLASSES = 120
-"""Above this, the parts that factorise a matrix for every draw are left to their own commands."""
+_MOST_CLASSES, _MOST_PARAMETERS = 120, 300
+"""Above these, the parts that factorise a matrix for every draw are left to their own commands."""
 
 _MEASURES = {
     "growth_rate": "Growth rate: the yearly multiplier if these rates stayed as they are",
@@ -67,6 +67,10 @@ def _analyses(fit: Fitted, pool: ThreadPoolExecutor) -> dict[str, Future[Any]]:
     def run(name: str, analysis: Callable[[], Any]) -> Any:
         if name in ("demography", "redundancy") and np.prod(fit.system.classes.shape) > _MOST_CLASSES:
             raise InputError(f"the model has over {_MOST_CLASSES} classes, so this is worked out only on request.")
+        if name == "redundancy" and fit.system.space.size > _MOST_PARAMETERS:
+            raise InputError(
+                f"the model has over {_MOST_PARAMETERS} parameters, so this is worked out only on request."
+            )
         return analysis()
 
     analyses = {

@@ -115,7 +115,7 @@ def elasticities(demography: xr.Dataset, notes: Sequence[str] = ()) -> Figure:
     size = table.abs().max(axis=1)
     table = table.loc[size[size > 1e-4].nlargest(12).index[::-1]]
     figure, (ax,) = panels(
-        ["Change in growth rate (%) for a 1% rise in the parameter"], notes, height=0.7 + 0.2 * len(table)
+        ["Change in growth rate (%) for a 1% rise in the parameter"], notes, height=0.7 + 0.2 * len(table), beside=2.2
     )
     low, middle, high = table.to_numpy().T
     ax.barh(

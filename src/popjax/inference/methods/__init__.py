@@ -1,36 +1,37 @@
 """The methods by name."""
 
 import inspect
+import math
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from popjax.errors import InputError, one_of
-from popjax.inference.auto import auto
-from popjax.inference.gaussian import kalman
-from popjax.inference.gibbs import gibbs
-from popjax.inference.mle import mle
-from popjax.inference.pmmh import pmmh
+from popjax.inference.methods import auto, gibbs, kalman, mle, pmmh, sis, smc2
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
 from popjax.inference.runner import Devices, Runner, chosen_devices
-from popjax.inference.sis import sis
-from popjax.inference.smc2 import smc2
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import StateSpace
 
 METHODS: dict[str, Callable[..., Posterior]] = {
-    method.__name__: method for method in (auto, sis, pmmh, gibbs, smc2, kalman, mle)
+    method.__name__: method
+    for method in (auto.auto, sis.sis, pmmh.pmmh, gibbs.gibbs, smc2.smc2, kalman.kalman, mle.mle)
 }
 
 
 def check_options(method: str, options: Mapping[str, Any]) -> None:
     valid = list(inspect.signature(METHODS[one_of("method", method, METHODS)]).parameters)[1:]
+    valid += ["max_seconds"] if "target_ess" in valid else []
     for name in set(options) - set(valid):
         raise InputError(f"the method '{method}' has no option '{name}'. It takes: {', '.join(valid)}.")
     if not options.get("target_ess", 1) >= 1:
         raise InputError("the target ESS must be at least 1.")
+    if not options.get("max_seconds", 1) > 0:
+        raise InputError("`max_seconds` must be above 0.")
 
 
 def sample(
@@ -49,6 +50,9 @@ def sample(
 
 
 def solve(problem: Problem, method: str, options: Mapping[str, Any]) -> Posterior:
-    # The sampler's own matrices are small, and idle BLAS threads would spin on the cores that filters need.
-    with threadpool_limits(1, user_api="blas"):
+    options = dict(options)
+    problem.runner.deadline = time.monotonic() + options.pop("max_seconds", math.inf)
+    # A method's own matrices are small, and idle BLAS threads would spin on the cores that filters need. Infinities
+    # are ordinary among log densities, and the verdict says what matters about them.
+    with threadpool_limits(1, user_api="blas"), np.errstate(all="ignore"):
         return METHODS[method](problem, **options)

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from popjax.errors import InputError, one_of
-from popjax.filters import Filter
 from popjax.filters.kalman import gaussian_log_likelihood
-from popjax.inference.explore import explore_gaussian
-from popjax.inference.gaussian import gaussian_paths
-from popjax.inference.pilot import choose_filter
+from popjax.inference.adaptation.pilot import choose_filter
+from popjax.inference.adaptation.warm_up import warmed_up
+from popjax.inference.diagnostics.weights import log_mean
+from popjax.inference.methods.cheap import visited
+from popjax.inference.methods.kalman import gaussian_paths
 from popjax.inference.posterior import Posterior, describe
 from popjax.inference.problem import Problem
-from popjax.inference.weights import log_mean
+from popjax.inference.targets import KALMAN, Estimator
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import StateSpace
 
@@ -34,6 +34,8 @@ class _Climb:
     use_prior: bool
 
     def __call__(self, system: StateSpace, point: Array, basis: Array, steps: Array) -> dict[str, Array]:
+        import optax  # slow to import, and no other method needs it
+
         def loss(x: Array) -> Array:
             params, log_prior = self.space.constrain(point + basis @ x, jacobian=False)
             value = gaussian_log_likelihood(system, params) + (log_prior if self.use_prior else 0)
@@ -70,7 +72,7 @@ class Optimum(NamedTuple):
     factor: np.ndarray
     log_likelihood: float
     error: float
-    how: Filter
+    estimator: Estimator
     problems: tuple[str, ...]
 
 
@@ -94,22 +96,22 @@ def maximise(problem: Problem, explored: np.ndarray, use_prior: bool = False, **
     flat, curvatures = curvatures < _FLAT, np.maximum(curvatures, _FLAT)
     factor = basis @ axes / np.sqrt(curvatures)
     reach = factor * np.minimum(np.sqrt(curvatures), 1) * ~flat
-    how = choose_filter(problem, point[None], aim=0.25, **choice)[0]
+    estimator = choose_filter(problem, point[None], aim=0.25, **choice)[0]
     trail = []
     for done in range(_REFINEMENTS):
         problem.runner.progress("Refining with particle filters", done / _REFINEMENTS)
         gaussian = _climb(problem, use_prior, point[None], reach, 0)["slope"][0]
-        step = np.nan_to_num(gaussian + _error_gradient(problem, how, point, reach)) / np.minimum(curvatures, 1)
+        step = np.nan_to_num(gaussian + _error_gradient(problem, estimator, point, reach)) / np.minimum(curvatures, 1)
         trail.append(point := point + reach @ step * min(1, 1 / (np.linalg.norm(step) + 1e-12)))
     point = np.mean(trail[_REFINEMENTS // 2 :], axis=0)
-    value, error = log_mean(problem.evaluate(how, np.tile(point, (256, 1))).log_likelihood)
+    value, error = log_mean(problem.evaluate(estimator, np.tile(point, (256, 1))).log_likelihood)
     blind = np.abs(basis @ axes[:, flat] / explored.std(0)[:, None]).argmax(0)
     names = dict.fromkeys(_free_names(problem.space)[i] for i in blind)
     warning = (
         f"The likelihood is flat along {', '.join(names)}, or its maximum is on a boundary, so the standard errors "
         "cannot be trusted. Use the MAP estimate, or the default method."
     )
-    return Optimum(point, factor, value, error, how, (warning,) * bool(names))
+    return Optimum(point, factor, value, error, estimator, (warning,) * bool(names))
 
 
 def _free_names(space: ParameterSpace) -> list[str]:
@@ -119,15 +121,15 @@ def _free_names(space: ParameterSpace) -> list[str]:
     return [name for name, part in space.split(np.zeros(space.size)).items() for _ in range(part.size)]
 
 
-def _error_gradient(problem: Problem, how: Filter, point: np.ndarray, reach: np.ndarray) -> np.ndarray:
+def _error_gradient(problem: Problem, estimator: Estimator, point: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """The gradient of the particle minus the Gaussian log likelihood, from pairs of runs that share their seeds."""
     pairs = max(_PAIRS, 4 * len(point))
     offsets, seeds = 0.5 * problem.rng.standard_normal((pairs, len(point))), problem.seeds(pairs)
     points = point + np.concatenate([offsets, -offsets]) @ reach.T
     with np.errstate(invalid="ignore"):
         errors = (
-            problem.evaluate(how, points, np.tile(seeds, (2, 1))).log_likelihood
-            - problem.evaluate("kalman", points).log_likelihood
+            problem.evaluate(estimator, points, np.tile(seeds, (2, 1))).log_likelihood
+            - problem.evaluate(KALMAN, points).log_likelihood
         )
         change = (errors[:pairs] - errors[pairs:]) / 2
     return np.linalg.lstsq(offsets[np.isfinite(change)], change[np.isfinite(change)])[0]
@@ -137,16 +139,15 @@ def mle(
     problem: Problem, *, use_prior: bool = False, filter: str | None = None, particles: int | None = None
 ) -> Posterior:
     """The maximum likelihood estimate, or with `use_prior` the MAP. The draws are its normal approximation."""
-    cloud = explore_gaussian(problem)
-    if cloud is None:
+    if not problem.system.has_working_form():
         raise InputError(
-            "maximum likelihood starts from the Gaussian approximation, and there is no usable one. "
+            "maximum likelihood starts from the Gaussian approximation, which needs a `working` form. "
             "Use the default method."
         )
-    best = maximise(problem, cloud.points, use_prior, kind=filter, particles=particles)
+    best = maximise(problem, visited(warmed_up(problem, KALMAN)), use_prior, kind=filter, particles=particles)
     half = problem.rng.standard_normal((_DRAWS // 2, problem.space.size)) @ best.factor.T
     points = best.point + np.concatenate([half, -half])
-    points = points[np.isfinite(problem.evaluate("kalman", points).log_posterior)][None]
+    points = points[np.isfinite(problem.evaluate(KALMAN, points).log_posterior)][None]
     params = {name: value[None] for name, value in problem.params(points[0]).items()}
     paths = gaussian_paths(problem, points)
     aic = 2 * problem.space.size - 2 * best.log_likelihood
@@ -168,7 +169,7 @@ def mle(
         ),
         problems=best.problems,
         decisions=(f"The log likelihood at the {peak} is {best.log_likelihood:.2f} +/- {best.error:.2f}.",),
-        diagnostics=describe(best.how) | figures,
+        diagnostics=describe(best.estimator) | figures,
         sample_stats={"point": points},
     )
 

@@ -12,11 +12,11 @@ from jax.scipy.special import logsumexp
 
 from popjax.errors import InputError
 from popjax.filters import Filter, loop
-from popjax.inference.mixture import fit_mixture
-from popjax.inference.pilot import choose_filter
-from popjax.inference.posterior import chain_ess
+from popjax.inference.adaptation.mixture import fit_mixture
+from popjax.inference.adaptation.pilot import choose_filter
+from popjax.inference.diagnostics.chains import mean_ess
+from popjax.inference.methods.sis import Smoothed
 from popjax.inference.problem import Problem
-from popjax.inference.sis import Smoothed
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import StateSpace
 
@@ -123,14 +123,14 @@ def by_jumps(
     models = rng.integers(len(problems), size=(iterations, chains))
     log_weights = np.zeros((iterations, chains))
     for label, (problem, points) in enumerate(zip(problems, explored, strict=True)):
-        how, mixture = choose_filter(problem, points)[0], fit_mixture(rng, points).widened()
+        estimator, mixture = choose_filter(problem, points)[0], fit_mixture(rng, points)
         problem.runner.progress("Filtering the proposed jumps", label / len(problems))
-        cloud = problem.evaluate(how, mixture.sample(rng, int((models == label).sum())))
+        found = problem.evaluate(estimator, mixture.sample(rng, int((models == label).sum())))
         log_weights[models == label] = (
-            math.log(prior[label]) - problem.log_prior_mass + cloud.log_posterior - mixture.log_density(cloud.points)
+            math.log(prior[label]) - problem.log_prior_mass + found.log_posterior - mixture.log_density(found.points)
         )
     for i in range(1, iterations):
         stay = log_weights[i] <= log_weights[i - 1] - rng.exponential(size=chains)
         models[i, stay], log_weights[i, stay] = models[i - 1, stay], log_weights[i - 1, stay]
     visits = np.eye(len(problems))[models[iterations // 10 :].T]
-    return visits.mean((0, 1)), visits.std((0, 1)) / np.sqrt(chain_ess(visits))
+    return visits.mean((0, 1)), visits.std((0, 1)) / np.sqrt(mean_ess(visits))

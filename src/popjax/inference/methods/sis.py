@@ -4,6 +4,7 @@ Each year the particles are resampled with an auxiliary look-ahead, their parame
 (Liu and West 2001), and those of low weight get a second try (partial rejection control; Liu 2001).
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -20,10 +21,12 @@ from popjax.filters.bootstrap import defended
 from popjax.filters.matrices import product
 from popjax.filters.resampling import systematic_at
 from popjax.filters.tiles import in_tiles, pick, tile_for
-from popjax.inference.cloud import PATH, paths_of
-from popjax.inference.posterior import Posterior, ess_from_runs
+from popjax.inference.diagnostics.evidence import with_evidence
+from popjax.inference.diagnostics.verdict import LEAST_ESS, judged
+from popjax.inference.diagnostics.weights import log_mean
+from popjax.inference.posterior import Posterior, assembled
 from popjax.inference.problem import NothingFits, Problem
-from popjax.inference.weights import log_mean
+from popjax.inference.targets import Evaluated, concatenated
 from popjax.model.draws import Expected, Random
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import State, StateSpace
@@ -31,7 +34,6 @@ from popjax.random.scores import normal_scores, random_bits, uniforms
 
 _JITTER_ROW, _CONTROL_ROW = 2**30 + 2**29, 2**31 - 8
 _DRAWS_PER_RUN = 1000
-_FEWEST_FOUNDERS = 100
 
 Particles = tuple[Array, State]
 """Unconstrained parameters of shape (size, particles), and the states."""
@@ -127,7 +129,7 @@ class _Run:
     smoothing: float
     rejection_control: bool
 
-    def __call__(self, system: StateSpace, points: Array, seed: Array, watched: Array) -> dict[str, Array]:
+    def __call__(self, system: StateSpace, points: Array, seed: Array, watched: Array) -> dict[str, Any]:
         def keep(t: Array, generation: loop.Generation) -> Any:
             points, state = generation.state
             return (generation.parents, generation.log_weights, pick((points, system.recorded(state)), watched[t]))
@@ -144,7 +146,7 @@ class _Run:
             "founders": result.ancestors[-1],
             "lineages": loop.lineage(parents, chosen),
             "points": finals[-1].T,
-            **{PATH + name: jnp.moveaxis(value, -1, 0) for name, value in states.items()},
+            "path": {name: jnp.moveaxis(value, -1, 0) for name, value in states.items()},
         }
 
 
@@ -163,7 +165,7 @@ def sis(
     particles //= max(runs, 1)
     if runs < 2 or particles < 2 or not 0 <= smoothing < 1:
         raise InputError("SIS needs at least 2 runs of 2 particles, and a smoothing from 0 up to but not including 1.")
-    together = max(len(problem.runner.devices), 1)
+    together = problem.runner.shards
     problem.check_memory(
         particles,
         8 + math.ceil(8 * problem.space.size / problem.state_size) + 2 * problem.system.steps // problem.state_size,
@@ -177,43 +179,20 @@ def sis(
         lineages = problem.runner.map(task, problem.system, (*items, watched), 1)["lineages"]
         problem.runner.progress("Sequential importance sampling", (done + count / 2) / runs)
         parts.append(problem.runner.map(task, problem.system, (*items, lineages), 1))
-    results = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    results = concatenated(parts)
     if not np.isfinite(results["log_evidence"]).all():
         error = NothingFits(f"in a run of {particles:,} particles, all died out")
         error.point = np.median(items[0][0], axis=0)
         raise error
-    return _posterior(problem, results, particles, smoothing)
-
-
-def _posterior(problem: Problem, results: dict[str, np.ndarray], particles: int, smoothing: float) -> Posterior:
-    points, paths = results["points"].astype(float), paths_of(results)
-    runs, draws = points.shape[:2]
-    params = {
-        n: v.reshape(runs, draws, *v.shape[1:]) for n, v in problem.params(points.reshape(runs * draws, -1)).items()
+    figures = {
+        "particles": particles * runs,
+        "runs": runs,
+        "founders": int(results["founders"].min()),
+        "least_particle_ess": float(results["ess"].min()),
     }
-    ess = {name: ess_from_runs(value) for name, value in (params | paths).items()}
-    founders, worst = int(results["founders"].min()), min(float(ess[name].min()) for name in params)
-    depletion = (
-        "Particle depletion: "
-        f"as few as {founders:,} of a run's {particles:,} starting particles have descendants, and the "
-        f"runs agree only as well as {worst:.0f} independent draws would. Use more particles, or the default method."
+    draws = Evaluated(results["points"].astype(float), None, None, None, {"path": results["path"]})
+    posterior = with_evidence(
+        problem, assembled(problem, "sis", draws, figures), log_mean(results["log_evidence"].astype(float))
     )
-    log_evidence, error = log_mean(results["log_evidence"].astype(float))
-    return Posterior(
-        "sis",
-        params,
-        paths,
-        ess,
-        log_evidence=log_evidence - problem.log_prior_mass,
-        log_evidence_error=math.sqrt(error**2 + problem.log_prior_mass_variance),
-        approximation="Kernel smoothing lets the parameters drift from year to year, which biases SIS."
-        * (smoothing > 0),
-        problems=(depletion,) * (founders < _FEWEST_FOUNDERS or worst < _FEWEST_FOUNDERS),
-        diagnostics={
-            "particles": particles * runs,
-            "runs": runs,
-            "founders": founders,
-            "least_particle_ess": float(results["ess"].min()),
-        },
-        sample_stats={"point": points},
-    )
+    drift = "Kernel smoothing lets the parameters drift from year to year, which biases SIS." if smoothing else ""
+    return judged(problem, dataclasses.replace(posterior, approximation=drift), LEAST_ESS, ordered=False)

@@ -1,0 +1,53 @@
+"""A metric from draws and gradients together, in float64."""
+
+import numpy as np
+
+from popjax.inference.kernels.proposals import Metric
+
+_MOST_AXES, _LARGEST_DENSE, _MOST_DRAWS = 64, 400, 2000
+
+
+def rank_for(size: int) -> int:
+    return min(size, _MOST_AXES)
+
+
+def diagonal_scales(points: np.ndarray, gradients: np.ndarray, axis: int = 0) -> np.ndarray:
+    """The root of the SD of the draws over that of the gradients, which for a normal law is its SD. NaN if none moved."""
+    with np.errstate(all="ignore"):
+        scales = np.sqrt(points.std(axis, dtype=float) / gradients.std(axis, dtype=float))
+    return np.where(np.isfinite(scales) & (scales > 0), scales, np.nan)
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    values, axes = np.linalg.eigh(matrix)
+    return axes * np.maximum(values, 1e-20) ** exponent @ axes.T
+
+
+def estimate_metric(points: np.ndarray, gradients: np.ndarray, rank: int) -> Metric:
+    """The geometric mean of the draws' covariance and the inverse of the gradients', both of shape (draws, size).
+
+    For a normal law that is its covariance, with none of the noise of either estimate. The `rank` directions in which
+    it differs most from its diagonal are kept.
+    """
+    size, scales = points.shape[1], np.nan_to_num(diagonal_scales(points, gradients), nan=1e-3)
+    rows = np.linspace(0, len(points) - 1, min(len(points), _MOST_DRAWS)).astype(int)
+    spread, slopes = (x - x.mean(0) for x in (points[rows] / scales, gradients[rows] * scales))
+    basis = np.eye(size)
+    if size > _LARGEST_DENSE:  # search only where the draws or the gradients vary most
+        basis = np.linalg.qr(np.hstack([_widest(x, max(rank, _MOST_AXES)) for x in (spread, slopes)]))[0]
+    # The ridge pulls directions that few draws have seen towards the diagonal.
+    ridge = (1e-6 + 0.05 * min(size / len(rows), 2) ** 2) * np.eye(basis.shape[1])
+    covariance, information = ((x @ basis).T @ (x @ basis) / len(rows) + ridge for x in (spread, slopes))
+    root, inverse = _power(information, 0.5), _power(information, -0.5)
+    variances, axes = np.linalg.eigh(inverse @ _power(root @ covariance @ root, 0.5) @ inverse)
+    variances = np.clip(variances, 1e-10, 1e10)
+    kept = np.argsort(-np.abs(np.log(variances)))[:rank]
+    return Metric(scales, basis @ axes[:, kept], np.sqrt(variances[kept]))
+
+
+def _widest(rows: np.ndarray, count: int) -> np.ndarray:
+    """About the `count` directions in which the rows vary most, by subspace iteration."""
+    basis = np.resize(rows[:: max(len(rows) // count, 1)], (count, rows.shape[1])).T
+    for _ in range(3):
+        basis = np.linalg.qr(rows.T @ (rows @ basis))[0]
+    return basis

@@ -1,0 +1,82 @@
+"""Choose a filter and its particle count from the measured variance of the log likelihood."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from popjax.filters import Filter
+from popjax.filters.separation import own_observations
+from popjax.inference.problem import Problem
+from popjax.inference.targets import EXACT, Estimator
+
+FIRST_GUESS = {"grouped": 64, "guided": 64, "bootstrap": 256, "auxiliary": 256}
+MOST_PARTICLES = 2**16
+_POINTS, _REPEATS, _LARGEST_UNGROUPED = 8, 16, 64
+_RELATIVE_COST = {"grouped": 3.0, "guided": 2.0, "auxiliary": 1.5, "bootstrap": 1.0}
+
+
+def noise(problem: Problem, trial: Filter, points: np.ndarray) -> float:
+    """The variance of the log likelihood estimate, at the median of a few of the points."""
+    problem.runner.progress(f"Measuring the {trial.kind} filter with {trial.particles:,} particles", 0.0)
+    count = problem.filling(_POINTS * _REPEATS, trial) // _REPEATS
+    chosen = points[np.linspace(0, len(points) - 1, count).astype(int)]
+    estimates = problem.evaluate(trial, np.repeat(chosen, _REPEATS, axis=0)).log_likelihood.reshape(count, _REPEATS)
+    variances = []
+    for row in estimates:
+        finite = row[np.isfinite(row)]
+        # A filter that dies out is as costly as a variance of minus the log of its chance of surviving.
+        variances.append(finite.var(ddof=1) + 2 * math.log(len(row) / len(finite)) if len(finite) > 2 else math.inf)
+    return float(np.sort(variances)[count // 2])
+
+
+def _wanted(trial: Filter, variance: float, aim: float) -> int:
+    growth = 16 if math.isinf(variance) else min(16, 2 ** math.ceil(math.log2(max(variance / aim, 1))))
+    return min(trial.particles * growth, MOST_PARTICLES)
+
+
+def candidates(problem: Problem) -> list[str]:
+    """The kinds of filter that can run the problem, the most promising first."""
+    if not problem.system.has_working_form():
+        return ["bootstrap"]
+    if problem.state_size > _LARGEST_UNGROUPED and own_observations(problem.system, problem.example):
+        return ["grouped", "guided", "bootstrap"]
+    return ["guided", "bootstrap"]
+
+
+def first_choice(problem: Problem, kind: str | None = None, particles: int | None = None) -> Estimator:
+    """What `choose_filter` tries first."""
+    if problem.cheap == EXACT and not kind and not particles:
+        return EXACT
+    kind = kind or candidates(problem)[0]
+    return Filter(kind, particles or FIRST_GUESS.get(kind, 1))
+
+
+def choose_filter(
+    problem: Problem, points: np.ndarray, kind: str | None = None, particles: int | None = None, aim: float = 1.0
+) -> tuple[Estimator, str]:
+    """A filter whose variance near `points` is about `aim` or less, if one is needed, and the reason in words.
+
+    `kind` and `particles` are kept if they are given.
+    """
+    if first_choice(problem, kind, particles) == EXACT:
+        return EXACT, "Nothing hidden and random reaches the data, so the likelihood is exact and no filter was run."
+    trials: dict[Filter, float] = {}
+    for option in [kind] if kind else candidates(problem):
+        trial = Filter(option, particles or FIRST_GUESS[option])
+        trials[trial] = noise(problem, trial, points)
+        if trials[trial] <= 4 * aim:
+            break
+    trial = min(trials, key=lambda t: trials[t] * t.particles * _RELATIVE_COST[t.kind])
+    variance = trials[trial]
+    while particles is None and variance > 1.3 * aim and trial.particles < MOST_PARTICLES:
+        if problem.runner.out_of_time():
+            break
+        trial = dataclasses.replace(trial, particles=_wanted(trial, variance, aim))
+        variance = trials[trial] = noise(problem, trial, points)
+    others = "".join(f"; {t.kind} with {t.particles:,} gave {v:.2g}" for t, v in trials.items() if t != trial)
+    reason = (
+        f"The {trial.kind} filter with {trial.particles:,} particles has a log-likelihood variance of "
+        f"{variance:.2g}{others}."
+    )
+    return trial, reason

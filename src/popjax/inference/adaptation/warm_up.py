@@ -1,0 +1,159 @@
+"""Start gradient chains with no starting values, bring them to the posterior, and tune them from each other's draws."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from popjax.inference.adaptation.metric import diagonal_scales, estimate_metric, rank_for
+from popjax.inference.adaptation.mixture import fit_mixture
+from popjax.inference.chains.gradient import JUMPS_PER_LEAP, GradientChains, Info
+from popjax.inference.diagnostics.weights import effective_size, normalised
+from popjax.inference.kernels.hamiltonian import HamiltonianState
+from popjax.inference.problem import NothingFits, Problem
+from popjax.inference.targets import concatenated, end_to_end, take
+
+_MOST_CLIMBS, _MOST_WINDOWS, _POLISHINGS = 30, 12, 2
+MOST_LEAPS = 256
+_STAGE = "Warming up chains"
+
+
+def warmed_up(problem: Problem, estimator: str) -> GradientChains:
+    """Chains that have settled on the cheap posterior, or have had as long as they may to do so."""
+    chains = GradientChains(problem, estimator)
+    problem.runner.progress("Compiling", 0.0)
+    _start(chains)
+    _climb(chains)
+    _settle(chains)
+    return chains
+
+
+def _start(chains: GradientChains) -> None:
+    """Points between the middle of the prior and draws from it.
+
+    A draw from a vague prior may have no gradient, and the middle alone would find one mode. A small model tries
+    many starts at all distances. A large one keeps the best.
+    """
+    problem, rng = chains.problem, chains.problem.rng
+    searching = chains.tuning.jumps is not None
+    count = max(chains.count, 128 if searching and not chains.costly else 0)
+    tries = count * (2 if searching else 4)
+    found: list[HamiltonianState] = []
+    while len(found) < 12 and sum(len(part.position) for part in found) < count / 2:
+        draws = problem.from_prior(max(tries, 256))
+        low, middle, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
+        middle = np.where(high - low < 6, middle, 0.0)
+        reach = np.minimum(10 ** rng.uniform(-2.5, 2.5 if searching else 0, (tries, 1)), 1)
+        tried = chains.evaluate(middle + reach * np.clip(draws[:tries] - middle, -20, 20))
+        found.append(take(tried, np.isfinite(tried.log_density)))
+    possible = concatenated(found)
+    if not len(possible.position):
+        error = NothingFits(f"none of {len(found) * tries:,} points within the prior could explain the data")
+        error.point = middle
+        raise error
+    order = np.argsort(-possible.log_density)
+    order[count // 2 :] = rng.permutation(order[count // 2 :]) if searching else order[count // 2 :]
+    chains.state = take(possible, np.resize(order, count))
+    chains.scales = np.minimum(high - low, 1) / np.sqrt(1 + np.abs(chains.state.gradient, dtype=float))
+    chains.step_sizes = np.full(count, 0.1)
+
+
+def _climb(chains: GradientChains) -> None:
+    """Short trajectories, with each chain finding its own scales and step, until most have stopped rising."""
+    size, searching = chains.problem.space.size, chains.tuning.jumps is not None
+    chains.tuning = chains.tuning._replace(leaps=3.0 if searching else 6.0)
+    for done in range(_MOST_CLIMBS):
+        chains.problem.runner.progress(_STAGE, 0.4 * done / (done + 3))
+        before, draws = chains.state.log_density, chains.run(6, gain=2.0)
+        scales = np.minimum(diagonal_scales(draws.position, draws.gradient, axis=1), 3)
+        chains.scales = np.where(np.isnan(scales), chains.scales, np.sqrt(scales * chains.scales))
+        heights = chains.state.log_density
+        leaders = heights >= np.median(heights)
+        rise = np.median((heights - before)[leaders])
+        if not searching:
+            chains.scales[:] = np.median(chains.scales[leaders], axis=0)
+        if (done and rise < 1 + math.sqrt(size)) or chains.problem.runner.out_of_time():
+            break
+        if done >= (2 if searching else 0):
+            # One that is still rising fast may be on its way to another mode.
+            hope = heights + 3 * np.maximum(heights - before, 0) if searching else heights
+            _replace_laggards(chains, hope, np.median(heights))
+
+
+def _replace_laggards(chains: GradientChains, heights: np.ndarray, level: float) -> np.ndarray:
+    """Put copies of other chains in place of those too far below `level` to hold any mass. Gives the kept ones."""
+    sound = heights >= level - 15 - 3 * math.sqrt(chains.problem.space.size)
+    chains.keep(np.where(sound, np.arange(len(sound)), chains.problem.rng.choice(np.flatnonzero(sound), len(sound))))
+    return sound
+
+
+def _settle(chains: GradientChains) -> None:
+    """Windows with a pooled metric, until the log density has stopped drifting and the step has been found."""
+    level, calm = -math.inf, 0
+    for done in range(_MOST_WINDOWS):
+        chains.problem.runner.progress(_STAGE, 0.4 + 0.6 * done / (done + 2))
+        chains.forget()
+        draws, info = chains.run(min(6 + 2 * done, 16), gain=0.0 if calm else 1.0), chains.info
+        draws = take(draws, np.s_[:, draws.position.shape[1] // 4 :])
+        heights = draws.log_density.mean(1, dtype=float)
+        # A chain that takes no move is no use either, however high it sits.
+        stuck = (info.accepted + info.jumped == 0) & (np.mean(info.accepted > 0) > 0.5)
+        sound = _replace_laggards(chains, np.where(stuck, -np.inf, heights), heights[~stuck].max())
+        retune(chains, take(draws, sound), take(info, sound) if calm else None, most_leaps=8 << min(done, 3))
+        drift, level = abs(heights[sound].mean() - level), heights[sound].mean()
+        calm = calm + 1 if drift < 1 + draws.log_density[sound].std() and sound.mean() > 0.8 else 0
+        if calm >= 2 or chains.problem.runner.out_of_time():
+            break
+    chains.keep(chains.problem.rng.permutation(len(chains.scales))[: chains.count])
+    chains.forget()
+
+
+def retune(chains: GradientChains, draws: HamiltonianState, info: Info | None, most_leaps: int = MOST_LEAPS) -> None:
+    """Set the metric, jumps, step and length from (chains, draws, ...). `info` is of a window with one fixed step."""
+    points, _, gradients = end_to_end(draws)
+    metric = estimate_metric(points, gradients, rank_for(points.shape[1]))
+    step = float(np.exp(np.median(np.log(chains.step_sizes))))
+    # A quarter of an orbit gives an independent draw, and the widest direction sets how long that takes.
+    white = metric.whitened(points - points.mean(0))
+    duration = 1.8 * max(white.std(0).max(), (white @ metric.axes).std(0).max(), 1)
+    if info is not None:
+        if info.divergent.mean() > 0.005:
+            chains.accuracy = min((1 + chains.accuracy) / 2, 0.975)
+        # For a normal law, the chance of acceptance is 2 Phi(-c step^2).
+        measured = np.clip(info.accuracy.mean(), 0.01, 0.995)
+        step *= np.clip(special.ndtri(chains.accuracy / 2) / special.ndtri(measured / 2), 0.1, 3) ** 0.4
+        if info.invalid.mean() > 0.3:  # many end beyond a constraint, which no smaller step would cure
+            duration = min(duration, 0.6 * chains.tuning.leaps * step)
+    leaps = float(np.clip(duration / step, 1, most_leaps))
+    chains.tuning = chains.tuning._replace(axes=metric.axes, stretches=metric.stretches, leaps=leaps)
+    if chains.tuning.jumps:
+        _fit_jumps(chains, points, polish=info is not None)
+    chains.scales, chains.step_sizes = (
+        np.tile(metric.scales, (len(chains.scales), 1)),
+        np.full(len(chains.scales), step),
+    )
+
+
+def _fit_jumps(chains: GradientChains, points: np.ndarray, polish: bool) -> None:
+    """Fit the mixture to the chains' points and its own weighted draws, which find tails that the chains have not."""
+    rng, weights, efficiency = chains.problem.rng, np.full(len(points), 1 / len(points)), 0.0
+    mixture = fit_mixture(rng, points)
+    for _ in range(_POLISHINGS if polish else 0):
+        fresh = chains.evaluate(mixture.sample(rng, chains.problem.runner.filling(2048, chains.block)), gradients=False)
+        log_weights = fresh.log_density - mixture.log_density(fresh.position)
+        effective = effective_size(log_weights)
+        efficiency = effective / len(log_weights)
+        if not 0.005 < efficiency < 0.5:
+            break
+        # Capped weights steady a fit to few effective draws.
+        capped = normalised(np.minimum(log_weights, special.logsumexp(log_weights) - math.log(len(log_weights)) / 2))
+        share = effective / (effective + 0.5 / (weights @ weights))
+        points, weights = (
+            np.concatenate([points, fresh.position]),
+            np.concatenate([(1 - share) * weights, share * capped]),
+        )
+        mixture = fit_mixture(rng, points, weights)
+    leaps, tries = chains.tuning.leaps, JUMPS_PER_LEAP
+    if efficiency > 0.03:  # then jumps travel furthest for their cost, and trajectories need only help in the tails
+        leaps, tries = min(leaps, 3.0), min(math.ceil(3 / efficiency), 6 * JUMPS_PER_LEAP)
+    chains.tuning = chains.tuning._replace(jumps=mixture, leaps=leaps, tries=tries)

@@ -1,0 +1,69 @@
+"""Run chains until they have enough effective draws, or cannot hope to."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from popjax.inference.diagnostics.chains import bulk_ess
+from popjax.inference.kernels.base import CHUNK
+from popjax.inference.problem import Problem
+from popjax.inference.targets import concatenated, take
+
+LINES = 4
+_MOST_DRAWS = 8000
+
+
+def in_lines(draws: Any) -> Any:
+    """Many short chains laid end to end, and cut into four. R-hat needs long chains, and so does a trace plot."""
+    return (
+        jax.tree.map(lambda x: x.reshape(LINES, -1, *x.shape[2:]), draws)
+        if len(jax.tree.leaves(draws)[0]) % LINES == 0
+        else draws
+    )
+
+
+def least_ess(problem: Problem, points: np.ndarray) -> float:
+    """Of any parameter, among (chains, draws, size) points."""
+    return float(bulk_ess(problem.flat_params(points)).min())
+
+
+def run_until(
+    problem: Problem,
+    advance: Callable[[int, int], Any],
+    effective: Callable[[Any], float],
+    target_ess: float,
+    spent: Callable[[], float],
+    *,
+    kept: Any = None,
+    thin: int = 1,
+    stage: str = "Running chains",
+) -> tuple[Any, int, float]:
+    """The draws, their thinning and their effective size. Long runs are thinned as they go, so that memory stays bounded.
+
+    Args:
+        advance: from `(draws, thin)`, that many more draws of each chain, as a pytree of (chains, draws, ...).
+        effective: the effective size of such draws.
+        spent: the share of the method's bounded effort that is used up. Where the target plainly lies beyond it, the
+            run ends early.
+        kept: draws to start from.
+    """
+    kept = advance(CHUNK, thin) if kept is None else kept
+    while True:
+        (chains, draws), ess = jax.tree.leaves(kept)[0].shape[:2], max(effective(kept), 1.0)
+        hopeless = spent() > 0.25 and spent() * target_ess / ess > 4
+        if ess >= target_ess or spent() >= 1 or hopeless or problem.runner.out_of_time():
+            return kept, thin, ess
+        if chains * draws > max(_MOST_DRAWS, 4 * target_ess) and chains * draws > 4 * ess and draws >= 2 * CHUNK:
+            kept, thin, draws = take(kept, np.s_[:, 1::2]), 2 * thin, draws // 2
+        # The margin covers the noise of the estimate, so that few runs stop on a lucky one.
+        growth = np.clip(1.1 * target_ess / ess - 1, 0.15, 1 if ess < 8 * chains else 5)
+        parts, more = [kept], 4 * math.ceil(growth * draws / 4)
+        for done in range(0, more, CHUNK):
+            problem.runner.progress(stage, min(ess * (1 + done / draws) / target_ess, 1))
+            parts.append(advance(min(CHUNK, more - done), thin))
+            if spent() >= 1 or problem.runner.out_of_time():
+                break
+        kept = concatenated(parts, axis=1)

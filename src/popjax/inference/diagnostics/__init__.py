@@ -1,0 +1,1 @@
+"""How far draws can be trusted. `verdict` is the one place that decides it."""

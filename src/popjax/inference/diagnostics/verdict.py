@@ -1,0 +1,101 @@
+"""The verdict on a posterior, whatever method made it: from its parameters, its states and its own figures."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from popjax.inference.diagnostics.chains import ess_from_runs, mixing
+from popjax.inference.posterior import Posterior
+from popjax.inference.problem import Problem
+from popjax.model.parameters import cell_names
+
+WORST_R_HAT = 1.05
+LEAST_ESS = 100
+"""Below this, neither an interval nor the other diagnostics can be trusted."""
+
+_MOST_DIVERGENT, _MOST_INVALID = 0.02, 0.01
+_CURES = (
+    "Look for parameters that the data cannot separate (`fit.redundancy()`, or the report), and give those tighter "
+    "priors, or simplify the model."
+)
+
+
+def reliable_k(draws: int) -> float:
+    """The Pareto k above which that many weights cannot be trusted (Vehtari et al. 2024)."""
+    return min(1 - 1 / math.log10(max(draws, 11)), 0.7)
+
+
+def judged(problem: Problem, posterior: Posterior, target_ess: float, *, ordered: bool = True) -> Posterior:
+    """The posterior with its `ess`, its worst R-hat and tail ESS, and its `problems`.
+
+    Args:
+        ordered: whether each chain's draws are in Markov order. If not, the chains are independent runs.
+    """
+    figures = {name: mixing(values) for name, values in (posterior.params | posterior.paths).items()}
+    if not ordered:
+        for name, values in (posterior.params | posterior.paths).items():
+            figures[name] = figures[name]._replace(bulk_ess=(ess := ess_from_runs(values)), tail_ess=ess)
+    most = posterior.diagnostics.get("weights_ess", math.inf)
+    ess = {name: np.minimum(found.bulk_ess, most) for name, found in figures.items()}
+    tails, r_hats = ({name: getattr(found, part) for name, found in figures.items()} for part in ("tail_ess", "r_hat"))
+    least = min(LEAST_ESS, target_ess / 2)
+
+    def at_fault(values: Mapping[str, np.ndarray], limit: float, style: str, sign: int = 1) -> str:
+        return _named(problem, values, lambda x: sign * (limit - x), style)
+
+    problems = []
+    if names := at_fault(r_hats, WORST_R_HAT, ".2f", sign=-1):
+        problems.append(f"The chains disagree: R-hat should be below {WORST_R_HAT}, and is not for {names}.")
+    if names := at_fault({name: ess[name] for name in posterior.params}, target_ess, ".0f"):
+        problems.append(f"The effective sample size is short of the target of {target_ess:.0f} for {names}.")
+    elif names := at_fault({name: np.minimum(ess[name], tails[name]) for name in ess}, least, ".0f"):
+        problems.append(f"Intervals rest on fewer than {least:.0f} effective draws for {names}.")
+    if problems:
+        problems.append("The time ran out: allow more with `max_seconds`." if problem.runner.out_of_time() else _CURES)
+    worst = {
+        "r_hat": max(float(x.max(initial=1)) for x in r_hats.values()),
+        "tail_ess": min(float(x.min(initial=math.inf)) for x in tails.values()),
+    }
+    return dataclasses.replace(
+        posterior,
+        ess=ess,
+        problems=(*_from_figures(posterior.diagnostics), *posterior.problems, *problems),
+        diagnostics={**posterior.diagnostics, **worst},
+    )
+
+
+def _named(problem: Problem, values: Mapping[str, np.ndarray], excess: Any, style: str) -> str:
+    """The quantities whose `excess` is positive, each by its worst cell: parameters first, and the worst first."""
+    faults = []
+    for name, array in values.items():
+        if array.size and (worst := excess(array)).max() > 0:
+            parameter = problem.space.parameters.get(name)
+            label = cell_names(name, parameter.coordinates)[worst.argmax()] if parameter else f"the state '{name}'"
+            faults.append((not parameter, -worst.max(), f"{label} ({array.flat[worst.argmax()]:{style}})"))
+    texts = [text for *_, text in sorted(faults)]
+    return ", ".join(texts[:5]) + (f" and {len(texts) - 5} more" if len(texts) > 5 else "")
+
+
+def _from_figures(figures: Mapping[str, Any]) -> Iterator[str]:
+    if figures.get("pareto_k", -math.inf) > reliable_k(figures.get("draws", 0)):
+        yield f"The importance weights are heavy-tailed (Pareto k {figures['pareto_k']:.2f}). Try the method 'pmmh'."
+    if figures.get("divergent", 0) > _MOST_DIVERGENT:
+        yield (
+            f"{figures['divergent']:.0%} of the trajectories diverged, so a narrow part of the posterior may be "
+            "missed. Keep SDs away from zero with their priors, or write the effects as Normal priors."
+        )
+    if figures.get("invalid", 0) > _MOST_INVALID:
+        yield (
+            f"For {figures['invalid']:.0%} of the draws, some particles met an invalid rate or a count too large for "
+            "the float type, and were dropped. Keep the rates in range, or use float64."
+        )
+    if figures.get("impossible", 0) > 0:
+        yield "Some chains never found parameters that explain the data. Use more particles."
+    if figures.get("founders", math.inf) < LEAST_ESS:
+        yield (
+            f"Particle depletion: as few as {figures['founders']:,} of a run's starting particles have descendants. "
+            "Use more particles, or the default method."
+        )

@@ -1,0 +1,86 @@
+"""Draws of the cheap posterior: the first stage of every method that needs to know where the posterior lies."""
+
+import contextlib
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from popjax.filters import Filter
+from popjax.inference.adaptation.metric import estimate_metric
+from popjax.inference.adaptation.mixture import FEW_PARAMETERS, fit_mixture
+from popjax.inference.adaptation.tempering import tempered
+from popjax.inference.adaptation.warm_up import retune, warmed_up
+from popjax.inference.chains.gradient import GradientChains
+from popjax.inference.chains.running import least_ess, run_until
+from popjax.inference.diagnostics.evidence import bridged
+from popjax.inference.kernels.base import CHUNK
+from popjax.inference.kernels.hamiltonian import HamiltonianState
+from popjax.inference.problem import NothingFits, Problem
+from popjax.inference.targets import EXACT, concatenated, end_to_end, take
+
+SETTLED_ESS = 300
+"""Chains with this many effective draws have shown that they agree."""
+
+
+def retuning(chains: GradientChains, enough: float) -> Callable[[HamiltonianState, float], float]:
+    """What passes on the effective size of draws. Short of `enough`, it retunes the chains whenever those have doubled."""
+    tuned_at = 0
+
+    def passed_on(draws: HamiltonianState, ess: float) -> float:
+        nonlocal tuned_at
+        count = draws.log_density.shape[1]
+        if count >= 2 * tuned_at and ess < enough:
+            tuned_at = count
+            retune(chains, take(draws, np.s_[:, count // 4 :]), chains.info)
+            chains.forget()
+        return ess
+
+    return passed_on
+
+
+def settled_draws(chains: GradientChains, first: HamiltonianState | None = None) -> tuple[HamiltonianState, int, float]:
+    """Run on from the `first` draws until the chains agree.
+
+    Returns the draws as (chains, draws, ...), how they are thinned, and their least effective sample size.
+    """
+    problem, retuned = chains.problem, retuning(chains, 0.7 * SETTLED_ESS)
+
+    def effective(draws: HamiltonianState) -> float:
+        return retuned(draws, least_ess(problem, draws.position))
+
+    return run_until(problem, chains.run, effective, SETTLED_ESS, chains.spent, kept=first)
+
+
+def cheap_evidence(chains: GradientChains, draws: HamiltonianState) -> tuple[float, float]:
+    """The log integral of the density that the chains follow, bridged to a law fitted to the first half of their draws."""
+    rng, size, half = chains.problem.rng, chains.problem.space.size, draws.position.shape[1] // 2
+    points, _, gradients = end_to_end(take(draws, np.s_[:, :half]))
+    count = chains.problem.runner.filling(4096 if size < 500 and not chains.costly else 1024, chains.block)
+    if size <= FEW_PARAMETERS:
+        mixture = fit_mixture(rng, points)
+        fresh, log_reference = mixture.sample(rng, count), mixture.log_density
+    else:
+        metric, centre = estimate_metric(points, gradients, size), points.mean(0, dtype=float)
+        constant = np.log(metric.scales).sum() + np.log(metric.stretches).sum() + size / 2 * math.log(2 * math.pi)
+        fresh = centre + metric.coloured(rng.standard_normal((count, size)))
+
+        def log_reference(points: np.ndarray) -> np.ndarray:  # type: ignore[misc]
+            return -(metric.whitened(points - centre) ** 2).sum(-1) / 2 - constant
+
+    held_out, outside = take(draws, np.s_[:, half:]), chains.evaluate(fresh, gradients=False)
+    return bridged(*(found.log_density - log_reference(found.position) for found in (held_out, outside)))
+
+
+def visited(chains: GradientChains) -> np.ndarray:
+    """Some hundreds of the chains' next draws, in no order."""
+    chunks = [chains.run(CHUNK) for _ in range(2)]
+    return chains.problem.rng.permutation(end_to_end(concatenated(chunks, axis=1)).position.astype(float))
+
+
+def explore(problem: Problem) -> np.ndarray:
+    """Points that roughly follow the posterior, by the cheapest likelihood that works."""
+    with contextlib.suppress(NothingFits):
+        if problem.cheap:
+            return visited(warmed_up(problem, problem.cheap))
+    return tempered(problem, EXACT if problem.cheap == EXACT else Filter("bootstrap", 256))

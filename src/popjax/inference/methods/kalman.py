@@ -1,0 +1,77 @@
+"""The quick fit: the posterior under the Kalman filter's likelihood, which is an approximation."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from popjax.filters.guide import StepGuide, build_guide
+from popjax.filters.linear import flatten
+from popjax.inference.adaptation.warm_up import warmed_up
+from popjax.inference.chains.running import in_lines, least_ess, run_until
+from popjax.inference.diagnostics.evidence import with_evidence
+from popjax.inference.diagnostics.verdict import judged
+from popjax.inference.methods.cheap import SETTLED_ESS, cheap_evidence, settled_draws
+from popjax.inference.posterior import Posterior, assembled, describe
+from popjax.inference.problem import Problem
+from popjax.inference.targets import KALMAN, Evaluated, end_to_end
+from popjax.model.draws import Gaussian
+from popjax.model.parameters import ParameterSpace
+from popjax.model.statespace import State, StateSpace, joined
+from popjax.random.scores import normal_scores
+
+APPROXIMATION = "The Kalman filter treats counts as Gaussian and the model as locally linear."
+
+
+@dataclass(frozen=True)
+class GaussianPath:
+    """The task that draws a state path from the Gaussian smoothing distribution."""
+
+    space: ParameterSpace
+    lean: ClassVar[bool] = True
+
+    def __call__(self, system: StateSpace, point: Array, seed: Array) -> dict[str, Array]:
+        params = self.space.constrain(point)[0]
+        guide = build_guide(system, params)
+
+        def draw(t: Array | int, step: StepGuide, previous: Array) -> Gaussian:
+            return Gaussian(step.steered(previous, normal_scores(seed, t, jnp.arange(step.scores.size)[:, None], 0)))
+
+        def later(state: State, t: Array) -> tuple[State, dict[str, Array]]:
+            state = system.step(draw(t, guide.at(t), flatten(state)), params, state, t)
+            return system.carried(state), system.recorded(state)
+
+        state = system.initial(draw(0, guide.at_start(), jnp.zeros((0, 1))), params)
+        path = joined(system.recorded(state), lax.scan(later, system.carried(state), jnp.arange(1, system.steps))[1])
+        return {name: value[..., 0] for name, value in path.items()}
+
+
+def gaussian_paths(problem: Problem, points: np.ndarray) -> dict[str, np.ndarray]:
+    """A Gaussian state path for each of the (chains, draws) points."""
+    items = end_to_end(points), problem.seeds(points.shape[0] * points.shape[1])
+    paths = problem.runner.map(GaussianPath(problem.space), problem.system, items, problem.batch(KALMAN))
+    return {name: value.reshape(*points.shape[:2], *value.shape[1:]) for name, value in paths.items()}
+
+
+def kalman(problem: Problem, *, target_ess: float = 400) -> Posterior:
+    """The default fit's gradient chains, with no correction."""
+    chains = warmed_up(problem, KALMAN)
+    draws, thin, ess = settled_draws(chains)
+    if ess >= SETTLED_ESS:
+        draws, *_ = run_until(
+            problem,
+            chains.run,
+            lambda draws: least_ess(problem, in_lines(draws.position)),
+            target_ess,
+            lambda: chains.spent() / (1 + target_ess / 200),
+            kept=draws,
+            thin=thin,
+        )
+    points = in_lines(draws.position).astype(float)
+    found = Evaluated(points, None, None, None, {"path": gaussian_paths(problem, points)})
+    posterior = assembled(problem, "kalman", found, describe(KALMAN) | chains.figures())
+    posterior = dataclasses.replace(posterior, approximation=APPROXIMATION)
+    return judged(problem, with_evidence(problem, posterior, cheap_evidence(chains, draws)), target_ess)

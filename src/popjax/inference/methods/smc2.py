@@ -1,0 +1,178 @@
+"""SMC2 (Chopin, Jacob and Papaspiliopoulos 2013): parameter particles, each with a filter, taking in a year at a time.
+
+A parameter particle holds its filter's seed in place of its state particles, and regenerates them when it
+needs them. That keeps memory small, and lets any saved fit that has seeds take in more data.
+"""
+
+import copy
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from popjax.errors import InputError
+from popjax.filters import Filter
+from popjax.inference.adaptation.pilot import choose_filter
+from popjax.inference.adaptation.tempering import anneal, rejuvenate, walking
+from popjax.inference.chains.particle import ParticleChains
+from popjax.inference.diagnostics.verdict import LEAST_ESS, judged
+from popjax.inference.diagnostics.weights import log_mean
+from popjax.inference.methods.cheap import explore
+from popjax.inference.posterior import Posterior, assembled, describe
+from popjax.inference.problem import Problem
+from popjax.inference.targets import EXACT, KALMAN, Estimate, Estimator, Evaluated, end_to_end
+from popjax.model.draws import Draw
+from popjax.model.observe.base import Working
+from popjax.model.statespace import State, StateSpace
+
+
+class _Until(StateSpace):
+    """A system whose data after step `last` are hidden. Before step 0, so are its side data."""
+
+    inner: StateSpace
+    last: Array
+
+    @property
+    def steps(self) -> int:
+        return self.inner.steps
+
+    def initial(self, draw: Draw, params: Any) -> State:
+        return self.inner.initial(draw, params)
+
+    def step(self, draw: Draw, params: Any, state: State, t: Array) -> State:
+        return self.inner.step(draw, params, state, t)
+
+    def log_weight(self, params: Any, state: State, t: Array) -> Array:
+        return jnp.where(t <= self.last, self.inner.log_weight(params, state, t), 0.0)
+
+    def log_densities(self, params: Any, state: State, t: Array) -> Array:
+        return jnp.where(t <= self.last, self.inner.log_densities(params, state, t), 0.0)
+
+    def working(self, params: Any, state: State, t: Array) -> Working:
+        pairs = zip(self.inner.working(params, state, t), Working(0.0, jnp.inf), strict=True)
+        return Working(*(jnp.where(t <= self.last, part, hidden) for part, hidden in pairs))
+
+    def gaussian(self) -> "_Until":
+        return _Until(self.inner.gaussian(), self.last)
+
+    def side_log_likelihood(self, params: Any) -> Array:
+        return jnp.where(self.last >= 0, self.inner.side_log_likelihood(params), 0.0)
+
+    def is_observed(self) -> bool:
+        return self.inner.is_observed()
+
+    def carried(self, state: State) -> State:
+        return self.inner.carried(state)
+
+    def plausible(self, state: State) -> State:
+        return self.inner.plausible(state)
+
+    def recorded(self, state: State) -> dict[str, Array]:
+        return self.inner.recorded(state)
+
+
+def _until(problem: Problem, last: int) -> Problem:
+    hidden = copy.copy(problem)
+    hidden.system = _Until(problem.system, jnp.asarray(last))
+    return hidden
+
+
+def _as_gain(new: Evaluated, old_log_likelihood: Any) -> Evaluated:
+    """With the old data counted as prior, so that the likelihood is what the new data add. It takes NumPy or JAX."""
+    xp = new.log_likelihood.__array_namespace__()
+    gain = xp.where(xp.isfinite(old_log_likelihood), new.log_likelihood - old_log_likelihood, -xp.inf)
+    extras = new.extras | {"whole": (new.log_prior, new.log_likelihood)}
+    return new._replace(log_prior=new.log_prior + old_log_likelihood, log_likelihood=gain, extras=extras)
+
+
+def _whole(found: Evaluated) -> Evaluated:
+    """The inverse of `_as_gain`."""
+    extras = dict(found.extras)
+    return Evaluated(found.points, found.seeds, *(x.astype(float) for x in extras.pop("whole")), extras)
+
+
+@dataclasses.dataclass(frozen=True)
+class Gain:
+    """The target between two problems, filtered from one seed. `shared` are the old one's coordinates in the new."""
+
+    old: Estimate
+    new: Estimate
+    shared: tuple[int, ...]
+
+    def __call__(
+        self, systems: tuple[StateSpace, StateSpace], point: Array, seed: Array, scores: None = None
+    ) -> Evaluated:
+        before = self.old(systems[0], point[np.array(self.shared)], seed)
+        return _as_gain(self.new(systems[1], point, seed), before.log_likelihood)
+
+
+def _take_in(
+    old: Problem, new: Problem, shared: np.ndarray, estimator: Estimator, found: Evaluated, log_weights: np.ndarray
+) -> tuple[ParticleChains, np.ndarray, float]:
+    """Carry weighted points from one problem to the next, tempering between them if the step is too large."""
+    target = Gain(Estimate(old.space, estimator), Estimate(new.space, estimator), tuple(shared))
+    start = _as_gain(new.evaluate(estimator, found.points, found.seeds), found.log_likelihood)
+    chains = walking(new, estimator, start, target=target, inputs=(old.system, new.system))
+    return chains, *anneal(chains, log_weights)
+
+
+def _finished(problem: Problem, runs: list[tuple[ParticleChains, np.ndarray]], **known: Any) -> Posterior:
+    for chains, log_weights in runs:
+        rejuvenate(chains, log_weights, distance=2)
+    draws = jax.tree.map(lambda *parts: np.stack(parts), *(_whole(chains.current) for chains, _ in runs))
+    posterior = assembled(problem, "smc2", draws, describe(runs[0][0].estimator) | {"runs": len(runs)})
+    return judged(problem, dataclasses.replace(posterior, **known), LEAST_ESS, ordered=False)
+
+
+def smc2(
+    problem: Problem, *, draws: int = 256, runs: int = 4, filter: str | None = None, particles: int | None = None
+) -> Posterior:
+    """`runs` independent runs of `draws` parameter particles; their spread gives the Monte Carlo error."""
+    if runs < 2 or draws < 16:
+        raise InputError("SMC2 needs at least 2 runs of 16 draws.")
+    estimator, reason = choose_filter(problem, explore(problem), filter, particles)
+    stages = [_until(problem, t) for t in range(-1, problem.system.steps)]
+    ends, evidences, every = [], np.zeros(runs), np.arange(problem.space.size)
+    for run in range(runs):
+        log_weights = np.zeros(draws)
+        found = Evaluated(problem.from_prior(draws), problem.seeds(draws), log_weights, log_weights, {})
+        for t in range(problem.system.steps):
+            problem.runner.progress("Taking in the years", (run + t / problem.system.steps) / runs)
+            chains, log_weights, gain = _take_in(stages[t], stages[t + 1], every, estimator, found, log_weights)
+            found = _whole(chains.current)
+            evidences[run] += gain
+        ends.append((chains, log_weights))
+    log_evidence, error = log_mean(evidences)
+    return _finished(problem, ends, log_evidence=log_evidence, log_evidence_error=error, decisions=(reason,))
+
+
+def update(problem: Problem, earlier: Problem, posterior: Posterior, draws: int = 256, runs: int = 4) -> Posterior:
+    """The posterior for `problem`, from the draws of an `earlier` one that had less data."""
+    kind = posterior.diagnostics.get("filter", KALMAN)
+    if "seed" not in posterior.sample_stats or kind == KALMAN or posterior.diagnostics.get("correlation"):
+        raise InputError("only a fit by auto, smc2 or uncorrelated pmmh can be updated. Fit all the data afresh.")
+    estimator = EXACT if kind == EXACT else Filter(kind, posterior.diagnostics["particles"])
+    points, seeds, estimates = end_to_end([posterior.sample_stats[key] for key in ("point", "seed", "log_likelihood")])
+    shapes = {name: part.shape for name, part in earlier.space.split(points[0]).items()}
+    positions = problem.space.split(np.arange(problem.space.size))
+    shared = np.concatenate([positions[name][tuple(map(slice, shape))].ravel() for name, shape in shapes.items()])
+    ends, gains, equal = [], [], np.zeros(draws)
+    for run, index in enumerate(problem.rng.choice(len(points), (runs, draws), replace=runs * draws > len(points))):
+        problem.runner.progress("Taking in the new data", run / runs)
+        longer = problem.space.sample(problem.rng, draws, given=earlier.space.split(points[index]))
+        found = Evaluated(longer, seeds[index], equal, estimates[index], {})
+        chains, log_weights, gain = _take_in(earlier, problem, shared, estimator, found, equal)
+        ends.append((chains, log_weights))
+        gains.append(gain)
+    gain, error = log_mean(np.array(gains))
+    return _finished(
+        problem,
+        ends,
+        log_evidence=posterior.log_evidence + gain,
+        log_evidence_error=float(np.hypot(posterior.log_evidence_error, error)),
+        problems=tuple(f"In the earlier fit: {text}" for text in posterior.problems),
+        decisions=(f"Updated from an earlier fit; the new data had a log predictive density of {gain:.2f}.",),
+    )

@@ -1,0 +1,123 @@
+"""Correct draws of the cheap posterior by importance weights, with one filter each (Vihola, Helske and Franks 2020)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from popjax.inference.chains.gradient import GradientChains, Tilt
+from popjax.inference.chains.running import LINES, least_ess, run_until
+from popjax.inference.diagnostics.chains import mean_ess
+from popjax.inference.diagnostics.evidence import with_evidence
+from popjax.inference.diagnostics.verdict import judged, reliable_k
+from popjax.inference.diagnostics.weights import effective_size, normalised, pareto_k, resample
+from popjax.inference.kernels.hamiltonian import HamiltonianState
+from popjax.inference.methods.cheap import cheap_evidence, retuning
+from popjax.inference.posterior import Posterior, assembled, describe
+from popjax.inference.targets import Estimator, Evaluated, end_to_end, take
+
+_LEAST_EFFICIENCY = 0.05
+
+
+class Weighted(NamedTuple):
+    """Draws of the cheap posterior and what a filter made of each, as (chains, draws, ...)."""
+
+    cheap: HamiltonianState
+    exact: Evaluated
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        return (self.exact.log_posterior - self.cheap.log_density).ravel()
+
+    @property
+    def efficiency(self) -> float:
+        return effective_size(self.log_weights) / self.log_weights.size
+
+    @property
+    def spread(self) -> float:
+        """The SD of the log weights; infinite if most weights are zero."""
+        finite = self.log_weights[np.isfinite(self.log_weights)]
+        return float(finite.std()) if 2 * finite.size > self.log_weights.size else math.inf
+
+    @property
+    def fault(self) -> str:
+        """Why these weights will not do, if they will not."""
+        if self.efficiency < _LEAST_EFFICIENCY:
+            return f"only {self.efficiency:.1%} of the weighted draws were effective"
+        k = pareto_k(self.log_weights)
+        return f"the weights are heavy-tailed (Pareto k {k:.2f})" if k > reliable_k(self.log_weights.size) else ""
+
+    def resampled(self, offset: float) -> np.ndarray:
+        """Positions among the chains laid end to end, as (lines, draws).
+
+        They are in order, so copies lie side by side, and any tool that reads the draws finds their effective size.
+        """
+        return resample(offset, self.log_weights).reshape(LINES, -1)
+
+
+def weigh(chains: GradientChains, estimator: Estimator, draws: HamiltonianState) -> Weighted:
+    found = chains.problem.evaluate(estimator, end_to_end(draws).position)
+    return Weighted(draws, take(found, np.arange(len(found.points)).reshape(draws.log_density.shape)))
+
+
+def weigh_enough(
+    chains: GradientChains, estimator: Estimator, first: Weighted, thin: int, target_ess: float
+) -> tuple[Weighted, float]:
+    """More weighted draws, until their resampled parameters meet the target. Gives the resampler's offset too."""
+    problem, offset, retuned = chains.problem, chains.problem.rng.random(), retuning(chains, 0.4 * target_ess)
+
+    def effective(draws: Weighted) -> float:
+        if draws.efficiency < _LEAST_EFFICIENCY:
+            return math.inf  # no number of them would do
+        ess = least_ess(problem, end_to_end(draws.cheap).position[draws.resampled(offset)])
+        return retuned(draws.cheap, min(ess, effective_size(draws.log_weights)))
+
+    def advance(count: int, thin: int) -> Weighted:
+        return weigh(chains, estimator, chains.run(count, thin))
+
+    def spent() -> float:
+        return chains.spent() / (1 + target_ess / 200)
+
+    return run_until(problem, advance, effective, target_ess, spent, kept=first, thin=thin, stage="Weighting draws")[
+        0
+    ], offset
+
+
+def tilt_towards(draws: Weighted, present: Tilt) -> Tilt | None:
+    """The `present` tilt plus the linear trend of the log weights, if two halves of the chains agree that it explains much of them."""
+    points, log_weights = end_to_end(draws.cheap).position.astype(float), draws.log_weights
+    usable, centre, scales = np.isfinite(log_weights), points.mean(0), points.std(0) + 1e-12
+    halves = np.array_split(np.flatnonzero(usable), 2)
+    if usable.mean() < 0.5:
+        return None
+    scaled, errors = (points - centre) / scales, log_weights - log_weights[usable].mean()
+    ridge = (1e-3 + len(centre) / len(halves[1])) * np.eye(len(centre))
+    slopes = [
+        np.linalg.solve(scaled[rows].T @ scaled[rows] / len(rows) + ridge, scaled[rows].T @ errors[rows] / len(rows))
+        for rows in halves
+    ]
+    first, second = (scaled @ slope for slope in slopes)
+    explained, trend = np.mean(first * second), (first + second) / 2
+    if explained < 0.2 or explained < 0.5 * trend.var():
+        return None
+    slope = present.slope + sum(slopes) / 2 / scales * explained / trend.var()
+    return Tilt(slope, centre, 5 * (points @ slope).std() + 2 * explained)
+
+
+def weighted_posterior(
+    chains: GradientChains, estimator: Estimator, draws: Weighted, offset: float, target_ess: float
+) -> Posterior:
+    problem, log_weights = chains.problem, draws.log_weights
+    problem.runner.progress("Checking the draws, and weighing the evidence", 0.0)
+    figures = describe(estimator) | chains.figures()
+    figures |= {
+        "draws": log_weights.size,
+        "pareto_k": pareto_k(log_weights),
+        "weights_ess": effective_size(log_weights),
+    }
+    posterior = assembled(problem, "auto", take(end_to_end(draws.exact), draws.resampled(offset)), figures)
+    weights = (normalised(log_weights) * log_weights.size).reshape(draws.cheap.log_density.shape)
+    correction = log_weights.max() - math.log(weights.max()), weights.std() / math.sqrt(mean_ess(weights))
+    return judged(
+        problem, with_evidence(problem, posterior, cheap_evidence(chains, draws.cheap), correction), target_ess
+    )

@@ -1,0 +1,83 @@
+"""A posterior as pure functions of one unconstrained point. They are hashable, so equal ones share compiled code."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from popjax.filters import Filter, Status
+from popjax.filters.exact import exact_path, smooth_log_likelihood
+from popjax.filters.kalman import gaussian_log_likelihood
+from popjax.model.parameters import ParameterSpace
+from popjax.model.statespace import StateSpace
+
+KALMAN, EXACT = "kalman", "exact"
+Estimator = Filter | str
+"""What gives a likelihood: a particle filter, the `KALMAN` filter, or one `EXACT` pass where no filter is needed."""
+
+
+class Evaluated(NamedTuple):
+    """One point with what evaluating it gave; or on the host many, along the first axes.
+
+    With its seed, a point fixes its likelihood estimate, and the "path" and "status" in its `extras`.
+    """
+
+    points: Any
+    seeds: Any
+    log_prior: Any
+    log_likelihood: Any
+    extras: dict[str, Any]
+
+    @property
+    def log_posterior(self) -> Any:
+        return self.log_prior + self.log_likelihood
+
+
+def take(tree: Any, index: Any) -> Any:
+    """The chosen rows of every array of a pytree."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def concatenated(trees: list[Any], axis: int = 0) -> Any:
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis), *trees)
+
+
+def end_to_end(tree: Any) -> Any:
+    """Arrays of shape (chains, draws, ...) as (chains * draws, ...), one chain after another."""
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), tree)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A point's prior and likelihood. Where either is NaN, the point is impossible."""
+
+    space: ParameterSpace
+    estimator: Estimator
+
+    def __call__(self, system: StateSpace, point: Array, seed: Array, scores: Array | None = None) -> Evaluated:
+        params, log_prior = self.space.constrain(point)
+        if isinstance(self.estimator, Filter):
+            result = self.estimator.with_path(seed, system, params, scores)
+            value, extras = result.log_likelihood, {"path": result.history, "status": result.status.astype(jnp.int32)}
+        elif self.estimator == EXACT:
+            value, path = exact_path(seed, system, params)
+            extras = {"path": path, "status": jnp.int32(Status.OK)}
+        else:
+            value, extras = gaussian_log_likelihood(system, params), {}
+        return Evaluated(point, seed, log_prior, jnp.where(jnp.isfinite(log_prior + value), value, -jnp.inf), extras)
+
+
+@dataclass(frozen=True)
+class Cheap:
+    """The log density that gradient chains follow: under the `KALMAN` filter, or under the `EXACT` pass unrounded."""
+
+    space: ParameterSpace
+    estimator: str
+
+    def __call__(self, system: StateSpace, point: Array) -> Array:
+        params, log_prior = self.space.constrain(point)
+        likelihood = smooth_log_likelihood if self.estimator == EXACT else gaussian_log_likelihood
+        return log_prior + likelihood(system, params)
