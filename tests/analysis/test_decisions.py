@@ -28,9 +28,11 @@ def fit():
 
 def test_forecast_moments_match_the_closed_form(fit):
     future = fit.forecast(3, STEADY, draws=4000)
-    phi, start = fit.posterior.params["phi"].ravel(), fit.posterior.paths["n"][0, :, -1].sum(-1)
+    phi, start = fit.posterior.params["phi"].ravel(), fit.posterior.paths["n"][:, :, -1].sum(-1).ravel()
     final, survey = (future.series(name).values[0, :, -1].astype(float) for name in ("population", "counts"))
-    growth = 0.98 * phi * (1 + fit.posterior.params["births"][0].mean(1))  # each year repeats a fitted one's births
+    growth = (
+        0.98 * phi * (1 + fit.posterior.params["births"].mean(2).ravel())
+    )  # each year repeats a fitted one's births
     assert final.mean() == pytest.approx(np.mean(start * growth**3), abs=4 * final.std() / 4000**0.5)
     assert stats.ttest_1samp((survey - final / 2) ** 2 - final / 2, 0).pvalue > 1e-4
     assert future.series("yield")[0, :, 1].mean() == pytest.approx(0.02 * start.mean(), rel=0.03)
@@ -107,3 +109,25 @@ def test_redundancy_flags_a_product(priors, recruitment, rank):
     result = pj.check(model, tables).redundancy()
     assert (result.rank, result.size) == (rank, len(priors) + 1)
     assert result.combinations == ["Raising first by 1% is undone by changing fecundity by -1%."][: len(priors) - 1]
+
+
+def test_forecasts_keep_the_correlation_and_the_constraints_of_year_effects():
+    model = pj.Model(
+        priors={"a": pj.Prior("Normal(0, 1)", by="year"), "b": pj.Prior("Normal(0.9 * a, 0.436)", by="year")},
+        constraints=["b < a + 1.2"],
+        derived={"first": "a", "second": "b"},
+        initial=1,
+        processes=[],
+        observations={"y": pj.observe.Exact()},
+    )
+    future = pj.fit(model, {"y": {"year": range(6), "y": [1] * 6}}, progress=False).forecast(4)
+    first, second = (future.series(name).values[0, :, 1:].ravel() for name in ("first", "second"))
+    assert np.corrcoef(first, second)[0, 1] == pytest.approx(0.9, abs=4 * (1 - 0.81) / 400**0.5)
+    assert (second < first + 1.2).all()
+
+
+def test_a_report_that_fails_does_not_cost_the_draws(fit, tmp_path, monkeypatch):
+    monkeypatch.setattr(pj.Fit, "report", lambda fit: 1 / 0)
+    with pytest.warns(UserWarning, match="report could not be made"):
+        fit.save(tmp_path)
+    np.testing.assert_array_equal(pj.load(tmp_path, fit.model).posterior.params["phi"], fit.posterior.params["phi"])

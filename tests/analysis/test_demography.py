@@ -80,3 +80,40 @@ def test_parameter_elasticity_and_stochastic_growth():
     assert logs.mean() == pytest.approx(
         np.average(np.log((1 + np.exp(nodes / 2)) / 2), weights=weights), abs=4 * logs.std() / 50**0.5
     )
+
+
+def growth_of(processes, initial=100, **more):
+    model = pj.Model(initial=initial, processes=processes, observations={"y": pj.observe.Normal(1)}, **more)
+    return pj.check(model, {"y": {"year": [1, 2], "y": [1, 1]}}).matrix.to_numpy()
+
+
+@pytest.mark.parametrize(
+    ("processes", "growth"),
+    [
+        ([pj.Survival(0.8), pj.Release("0.3 * start", law="poisson")], 1.1),
+        ([pj.Let("born", "poisson(0.3 * n)"), pj.Survival(0.8), pj.Set("n + born")], 1.1),
+        ([pj.Set("n + 0.35 * n * (1 - n / 100)")], 1.0),
+        ([pj.Set("n * exp(2.5 * (1 - n / 125))"), pj.Harvest(number=7)], np.exp(0.5)),
+        ([pj.Set("min(2 * n, 150)")], 1.5),
+        ([pj.Set("exp(1 + 0.8 * log(n))")], np.e * 100**-0.2),
+        ([pj.Release(20), pj.Survival("0.9 / (1 + n / 120)")], 0.45),
+    ],
+)
+def test_growth_is_for_each_animal_however_the_year_is_written(processes, growth):
+    assert growth_of(processes)[0, 0] == pytest.approx(growth, rel=1e-4)
+
+
+def test_a_curved_expression_credits_the_classes_that_breed():
+    year = [pj.Set({"young": "3 * start['adult'] * exp(-sum(start) / 200)", "adult": "0.5 * sum(start)"})]
+    matrix = growth_of(year, classes={"age": ["young", "adult"]})
+    np.testing.assert_allclose(matrix, [[0, 3 / np.e], [0.5, 0.5]], atol=1e-4)
+
+
+def test_the_user_says_which_entries_are_births():
+    matrix = np.array([[0.1, 0, 2, 3], [0, 0.2, 1, 1.5], [0.2, 0.4, 0.3, 0], [0, 0, 0.4, 0.6]])
+    births = np.where(np.outer([1, 1, 0, 0], [0, 0, 1, 1]), matrix, 0)
+    net = np.abs(np.linalg.eigvals(births @ np.linalg.inv(np.eye(4) - matrix + births))).max()
+    assert float(pj.demography(matrix, "1,2:3,4")["net_reproductive_rate"]) == pytest.approx(net)
+    assert any("survival above 1" in note for note in pj.demography(matrix).attrs["notes"])
+    with pytest.raises(pj.InputError, match="unknown class '5'"):
+        pj.demography(matrix, "5")

@@ -149,7 +149,7 @@ def test_the_bench_runs_a_method_and_a_resampler_of_your_own_against_references(
 
 
 def test_a_long_stage_keeps_a_log_informed(capfd, monkeypatch):
-    with progress.showing_progress(True) as show:
+    with progress.showing_progress(True, {}) as show:
         show("Running chains", 0.1)
         show("Running chains", 0.2)
         monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)

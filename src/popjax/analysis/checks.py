@@ -52,7 +52,7 @@ def _information_root(system: System, params: Params) -> tuple[Array, Array]:
             chances = part.chances(system.cohort_context(name, params), system.present[name])
             parts.append(2 * jnp.sqrt(system.values[name].sum(1, keepdims=True) * chances + 1e-12))
         elif isinstance(part, Likelihood):
-            parts.append(jnp.asarray(system.context(params, 0).rate(part.log_likelihood)))
+            parts.append(system.likelihood_terms(name, params))
     return errors, jnp.concatenate([part.ravel() for part in parts])
 
 

@@ -1,5 +1,6 @@
 """A complete demographic analysis for each posterior draw."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,13 +12,13 @@ from jax import Array, lax
 
 from popjax.analysis.fitted import Fitted, labelled, statistics
 from popjax.analysis.matrix import analyse
-from popjax.analysis.projection import Frozen, jacobian, projection_matrices, state_at
+from popjax.analysis.projection import Frozen, curved_year, jacobian, per_animal, projection_matrices, state_at
 from popjax.compiling.kernels import quick_jit
 from popjax.errors import InputError
 from popjax.filters.linear import flatten
 from popjax.model.draws import Expected, Random
 from popjax.model.parameters import Params
-from popjax.model.processes import Environment, Lag, Let, MarkovChain
+from popjax.model.processes import Environment, Harvest, Lag, Let, MarkovChain, Release
 from popjax.model.system import System, Year
 from popjax.random.numerics import by_particle
 from popjax.random.scores import random_bits
@@ -41,17 +42,25 @@ def demography_at(system: System, params: dict[str, Any], paths: dict[str, Any],
     with jax.enable_x64():  # differences and roots near 1 need it
         params = jax.tree.map(lambda x: jnp.asarray(x, dtype=float), params)
         state = state_at(paths, t - 1)
-        matrices, births = map(np.asarray, projection_matrices(system, params, state, t))
+        removals = curved_year(system, params, state, t)
+        matrices, births = map(np.asarray, projection_matrices(system, params, state, t, removals))
         if not np.isfinite(matrices).all():
             raise InputError("the expected year is not finite at these parameters. Look for a division by zero.")
         result = analyse(matrices, births, system.classes.flat_labels())
-        slopes, values = _parameter_sensitivities(system, params, state, t, result["sensitivity"].values)
+        slopes, values = _parameter_sensitivities(system, params, state, t, removals, result["sensitivity"].values)
         words = np.random.default_rng(seed).integers(2**32, size=2, dtype=np.uint32)
-        result["stochastic_growth_rate"] = ("draw", np.asarray(_stochastic_growth(system, params, state, words)))
+        result["stochastic_growth_rate"] = (
+            "draw",
+            np.asarray(_stochastic_growth(system, params, state, words, removals)),
+        )
         counts, radius, dependent = map(np.asarray, _equilibrium(system, params, state, t))
     result = result.assign_coords(parameter=system.space.names)
     result["parameter_sensitivity"] = (("draw", "parameter"), slopes)
     result["parameter_elasticity"] = (("draw", "parameter"), slopes * values / result["growth_rate"].values[:, None])
+    if any(isinstance(p, Harvest | Release) and p.number is not None for p in system.model.year.values()):
+        result.attrs["notes"].append(
+            "Animals that are taken or added in a given number, and not for each animal, are left out."
+        )
     if dependent:
         equilibrium = labelled(system, np.moveaxis(counts, -1, 0), {"draw": np.arange(len(radius))})
         result["equilibrium"] = (("draw", "class"), equilibrium.values.reshape(len(radius), -1))
@@ -65,14 +74,14 @@ def demography_at(system: System, params: dict[str, Any], paths: dict[str, Any],
 
 
 def _parameter_sensitivities(
-    system: System, params: Params, state: Year, t: int, sensitivity: np.ndarray
+    system: System, params: Params, state: Year, t: int, removals: tuple[str, ...] | None, sensitivity: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The chain rule: each entry's sensitivity times its central difference in each parameter."""
     params = jax.device_get(params)
 
     def matrix(name: str, change: np.ndarray) -> np.ndarray:
         moved = params | {name: params[name] + change.reshape(params[name].shape)}
-        return np.asarray(projection_matrices(system, moved, state, t)[0])
+        return np.asarray(projection_matrices(system, moved, state, t, removals)[0])
 
     def slopes_of(name: str, values: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
         """Most year effects do not touch this year, and halving finds the few that do."""
@@ -89,8 +98,10 @@ def _parameter_sensitivities(
     return np.reshape(slopes, shape).T, np.concatenate([np.zeros((0, shape[1])), *values.values()]).T
 
 
-@quick_jit
-def _stochastic_growth(system: System, params: Params, state: Year, seed: Array) -> Array:
+@partial(quick_jit, static_argnums=4)
+def _stochastic_growth(
+    system: System, params: Params, state: Year, seed: Array, removals: tuple[str, ...] | None
+) -> Array:
     """The long-run growth of a product of matrices, with years drawn at random and environments simulated."""
     columns, counts = jnp.arange(state.counts.shape[-1]), system.plausible(state).counts
     varying = [
@@ -101,12 +112,16 @@ def _stochastic_growth(system: System, params: Params, state: Year, seed: Array)
         structure, memory = carry
         t = 1 + (random_bits(seed, index, 2**31 - 1, 0) % (system.steps - 1)).astype(int)
 
-        def step(counts: Array) -> tuple[Array, Any]:
-            draw = Frozen(len(columns), varying=varying, source=Random(seed, index, columns))
-            after = system.step(draw, params, Year(counts, memory, {}, {}, {}), t)
-            return after.counts, after.memory
+        def stepped(counts: Array, **options: Any) -> tuple[Year, Frozen]:
+            draw = Frozen(len(columns), varying=varying, source=Random(seed, index, columns), **options)
+            return system.step(draw, params, Year(counts, memory, {}, {}, {}), t), draw
 
-        _, structure, memory = jax.jvp(step, (counts,), (structure,), has_aux=True)
+        def step(counts: Array, **options: Any) -> tuple[Array, Frozen]:
+            after, draw = stepped(counts, **options)
+            return after.counts, draw
+
+        structure = per_animal(step, counts, removals)(structure)
+        memory = stepped(counts)[0].memory if memory else memory
         return (structure / by_particle(structure), memory), jnp.log(by_particle(structure))
 
     growth = lax.scan(year, (counts / by_particle(counts), state.memory), jnp.arange(_BURN_IN + _HORIZON))[1]

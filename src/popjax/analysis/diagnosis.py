@@ -1,4 +1,4 @@
-"""Say where and why a likelihood failed. These run only after a failure, so they can afford to be slow."""
+"""Say where and why a likelihood failed, and which data it leaves out."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -40,6 +40,28 @@ class _Watchful(Random):
                 "it gives counts that are not finite numbers. Look for a division by zero or a negative log."
             )
         return after
+
+
+def unused_data(system: System, data: Mapping[str, Series]) -> list[str]:
+    """A note for each table that goes back before the model does, or that a `Likelihood` reads and the model outlasts."""
+    notes, first = [], system.layout.first_year
+    for name in system.model.covariates:
+        series, lags = data[name], [lag for read, lag in system.layout.process_reads if read == name]
+        if series.years is None:
+            continue
+        years = series.years[~np.isnan(series.values).reshape(len(series.years), -1).all(1)]
+        if lags and len(early := years[years < min(first, first + 1 - max(lags))]):
+            notes.append(
+                f"The values of '{name}' for {early[0]} to {early[-1]} play no part in the population, which starts in "
+                f"{first}. If they should, as past catches do, set an earlier `first_year`."
+            )
+        outside = years[(years < system.layout.calendar_start) | (years > system.years[-1])]
+        if name in system.layout.likelihood_reads and len(outside):
+            notes.append(
+                f"A Likelihood leaves out '{name}' for {', '.join(map(str, outside[:8]))}, beyond the model's years. Set "
+                "an earlier `first_year`, or add blank rows to a survey."
+            )
+    return notes
 
 
 def check_rates(system: System, params: Params, seed: int = 0) -> None:

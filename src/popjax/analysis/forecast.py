@@ -23,6 +23,7 @@ from popjax.model.parameters import Params
 from popjax.model.processes import Block, Harvest
 from popjax.model.system import System, Year
 
+_MOST_REDRAWS = 1000
 _SOURCES = {True: "are drawn from their hierarchical priors", False: "are those of fitted years, picked at random"}
 
 
@@ -120,14 +121,26 @@ def _continued(fitted: System, longer: System, points: np.ndarray, rng: np.rando
 
     A prior that is not hierarchical has learnt nothing from the fitted years, so it is no guide to later ones.
     """
-    params = longer.space.at(longer.space.sample(rng, len(points), given=fitted.space.split(points))).params
-    ahead = longer.steps - fitted.steps
-    years_back = rng.integers(max(fitted.steps - 1, 1), size=(len(points), ahead))
-    for name, parameter in fitted.space.parameters.items():
-        if parameter.timed and not parameter.hierarchical:
-            known = parameter.shape[0]
-            params[name][:, known:] = params[name][np.arange(len(points))[:, None], known - 1 - years_back]
-    return {name: np.moveaxis(value, 0, -1) for name, value in params.items()}
+    given, ahead = fitted.space.split(points), longer.steps - fitted.steps
+    params, pending = None, np.arange(len(points))
+    for _ in range(_MOST_REDRAWS):
+        # The picked years go in before the effects that depend on them are drawn.
+        years_back, known = rng.integers(max(fitted.steps - 1, 1), size=(len(pending), ahead)), {}
+        for name, parameter in fitted.space.parameters.items():
+            known[name] = part = given[name][pending]
+            if parameter.timed and not parameter.hierarchical:
+                picked = part[np.arange(len(pending))[:, None], part.shape[1] - 1 - years_back]
+                known[name] = np.concatenate([part, picked], axis=1)
+        drawn = longer.space.at(longer.space.sample(rng, len(pending), given=known))
+        params = params or drawn.params
+        for name, value in drawn.params.items():
+            params[name][pending] = value
+        if not len(pending := pending[drawn.broken > 0]):
+            return {name: np.moveaxis(value, 0, -1) for name, value in params.items()}
+    raise InputError(
+        "the future year effects of some draws hardly ever meet the constraints. Forecast fewer years, or build the "
+        "constraints into the priors."
+    )
 
 
 def _futures(

@@ -49,16 +49,23 @@ def analyse(matrices: np.ndarray, births: np.ndarray, labels: list[str]) -> xr.D
         | {"stable_distribution": (("draw", "class"), stable), "reproductive_value": (("draw", "class"), value / first)}
         | {name: (("draw", "to", "from"), values) for name, values in by_entry.items()},
         coords=dict.fromkeys(("class", "to", "from"), labels),
-        attrs={"notes": _notes(matrices, roots, growth, net)},
+        attrs={"notes": _notes(matrices, births, roots, growth, net)},
     )
 
 
-def _notes(matrices: np.ndarray, roots: np.ndarray, growth: np.ndarray, net: np.ndarray) -> list[str]:
+def _notes(
+    matrices: np.ndarray, births: np.ndarray, roots: np.ndarray, growth: np.ndarray, net: np.ndarray
+) -> list[str]:
     on_top = np.abs(roots) > growth[:, None] * (1 - 1e-6)
     repeated = on_top & (np.abs(roots - growth[:, None]) < 1e-6 * growth[:, None])
     parts = connected_components(matrices.any(0), connection="strong")[0]
     periodic, sterile = (on_top & ~repeated).any(), (growth == 0).any()
+    overfull = births.any() and ((matrices - births).sum(1) > 1 + 1e-6).any()
     cases = {
+        "Some entries are negative, so this is no projection matrix, and its measures mean little. More animals in one "
+        "class lead to fewer in another.": (matrices < -1e-9).any(),
+        "Some class has a survival above 1, so some births are counted as survival. The net reproductive rate and the "
+        "generation time are then wrong: say which entries are births.": overfull,
         "The matrix is reducible: some classes never contribute to others. The measures are those of the "
         "fastest-growing part, and a population that starts outside it grows differently.": parts > 1,
         "The matrix is periodic: the structure cycles for ever, and the stable distribution is its average.": periodic,

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,29 +14,43 @@ from popjax.compiling.kernels import quick_jit
 from popjax.model.draws import Draw, Expected, Shape
 from popjax.model.laws import Law
 from popjax.model.parameters import Params
-from popjax.model.processes import Birth
+from popjax.model.processes import Birth, Block, Harvest, Let, Release, Set
 from popjax.model.system import System, Year
 
 
 class Frozen(Expected):
     """The expected reading with every rate held fixed, so that its Jacobian is the paper's matrix P(n).
 
-    The `sterile` processes add nothing to the Jacobian, and the `varying` ones draw from `source`.
+    Args:
+        sterile: processes that add nothing to the Jacobian.
+        varying: processes that draw from `source`.
+        skipped: processes that change nothing.
+        rates: those that another reading `held`, to use in place of this one's own.
     """
 
     def __init__(
-        self, particles: int, sterile: Collection[str] = (), varying: Collection[str] = (), source: Draw | None = None
+        self,
+        particles: int,
+        sterile: Collection[str] = (),
+        varying: Collection[str] = (),
+        source: Draw | None = None,
+        skipped: Collection[str] = (),
+        rates: Sequence[Array] = (),
     ) -> None:
         super().__init__(particles)
-        self.sterile, self.varying, self.source, self.section = sterile, varying, source, ""
+        self.sterile, self.varying, self.source, self.skipped, self.rates = sterile, varying, source, skipped, rates
+        self.section, self.held = "", list[Array]()
 
     def begin(self, section: str) -> None:
         self.section = section
 
     def hold(self, rate: Array) -> Array:
-        return lax.stop_gradient(rate)
+        self.held.append(lax.stop_gradient(self.rates[len(self.held)] if self.rates else rate))
+        return self.held[-1]
 
     def finish(self, before: Array, after: Array) -> Array:
+        if self.section in self.skipped:
+            return before
         return before + lax.stop_gradient(after - before) if self.section in self.sterile else after
 
     def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
@@ -58,18 +73,82 @@ def state_at(paths: dict[str, Any], step: int) -> Year:
     return jax.tree.map(lambda x: jnp.asarray(x, dtype=float), Year(paths["n"][step], memory, {}, {}, {}))
 
 
-@quick_jit
-def projection_matrices(system: System, params: Params, state: Year, t: Any) -> tuple[Array, Array]:
+Step = Callable[..., tuple[Array, Frozen]]
+"""From counts, and arguments for `Frozen`, the next counts and that reading."""
+
+_FEW = 1e-9
+
+
+def _gain(step: Step, counts: Array, removals: Collection[str]) -> tuple[Callable[[Array], Array], Array, Array]:
+    """The year with its rates held and no known `removals`; what it makes of the counts; and whether that is curved."""
+    rates = step(counts)[1].held
+
+    def year(counts: Array) -> Array:
+        return step(counts, skipped=removals, rates=rates)[0]
+
+    after, linear = jax.jvp(year, (counts,), (counts,))
+    gain = after - year(_FEW * counts)
+    return year, gain, jnp.abs(gain - linear) > 1e-4 * (jnp.abs(after) + jnp.abs(linear))
+
+
+def per_animal(step: Step, counts: Array, removals: Collection[str] | None) -> Callable[[Array], Array]:
+    """The linear map that takes the counts to what they become: the product with the projection matrix.
+
+    Held rates make that the year's slope. But an expression may be curved in the counts, as in a `Set` of the logistic
+    map, and its slope is then not its growth. Such a class takes its slopes from a sparse population, scaled so that
+    the counts still go where the year sends them. `removals` is from `curved_year`.
+    """
+
+    def slope(direction: Array) -> Array:
+        return jax.jvp(lambda counts: step(counts)[0], (counts,), (direction,))[1]
+
+    if removals is None:
+        return slope
+    year, gain, curved = _gain(step, counts, removals)
+    sparse = jax.linearize(year, _FEW * counts)[1]
+    scale = gain / sparse(counts)
+    return lambda direction: jnp.where(curved, scale * sparse(direction), slope(direction))
+
+
+def _stepping(system: System, params: Params, state: Year, t: Any, sterile: Collection[str] = ()) -> Step:
+    def step(counts: Array, **options: Any) -> Any:
+        draw = Frozen(counts.shape[-1], sterile, **options)
+        return system.step(draw, params, state._replace(counts=counts), t).counts, draw
+
+    return step
+
+
+def curved_year(system: System, params: Params, state: Year, t: Any) -> tuple[str, ...] | None:
+    """None if the year is linear in the counts once its rates are held; otherwise the harvests of a given number."""
+    processes = system.model.year
+    if all(isinstance(p, Block) and not isinstance(p, Set | Let | Release | Birth) for p in processes.values()):
+        return None
+    removals = tuple(name for name, p in processes.items() if isinstance(p, Harvest) and p.number is not None)
+    return removals if _is_curved(system, params, state, t, removals) else None
+
+
+@partial(quick_jit, static_argnums=4)
+def _is_curved(system: System, params: Params, state: Year, t: Any, removals: tuple[str, ...]) -> Array:
+    return _gain(_stepping(system, params, state, t), system.plausible(state).counts, removals)[2].any()
+
+
+@partial(quick_jit, static_argnums=4)
+def projection_matrices(
+    system: System, params: Params, state: Year, t: Any, removals: tuple[str, ...] | None
+) -> tuple[Array, Array]:
     """For each particle, the matrix that takes `state` to its expectation at step t, and the part due to births."""
+    counts = system.plausible(state).counts
 
-    def matrix(sterile: Collection[str]) -> Array:
-        def year(counts: Array) -> Array:
-            return system.step(Frozen(counts.shape[-1], sterile), params, state._replace(counts=counts), t).counts
+    def matrix(sterile: Collection[str], removals: tuple[str, ...] | None) -> Array:
+        return jacobian(per_animal(_stepping(system, params, state, t, sterile), counts, removals), counts)
 
-        return jacobian(year, system.plausible(state).counts)
-
-    whole = matrix(())
-    return whole, whole - matrix([name for name, process in system.model.year.items() if isinstance(process, Birth)])
+    whole, fertile = matrix((), removals), [name for name, p in system.model.year.items() if isinstance(p, Birth)]
+    if not fertile:
+        return whole, jnp.zeros_like(whole)
+    slopes = whole if removals is None else matrix((), None)
+    births = slopes - matrix(fertile, None)
+    # Where the year is curved, births keep their share of each entry.
+    return whole, births if removals is None else whole * jnp.clip(jnp.nan_to_num(births / slopes), 0, 1)
 
 
 class Stage(NamedTuple):

@@ -83,6 +83,12 @@ def compare(
     prior = comparison.prior_weights(list(named), weights)
     table = comparison.probabilities(named, prior)
     labels = [f"{name}: {'; '.join(fit.labels)}" for name, fit in named.items() if fit.labels]
+    labels += [
+        f"{name}: {note}"
+        for name, fit in named.items()
+        for note in fit.posterior.decisions
+        if "the evidence" in note.lower()
+    ]
     problems = [Problem(fit.system, fit.system.space, seed + i) for i, fit in enumerate(loaded)]
     points = [pooled(fit.posterior.sample_stats["point"]) for fit in loaded]
     if one_of("route", route, ["evidence", "sis", "pmmh"]) == "sis":

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from popjax.analysis.diagnosis import explain_failure
+from popjax.analysis.diagnosis import explain_failure, unused_data
 from popjax.api.inputs import ModelLike, check_seed, prepared
 from popjax.api.progress import showing_progress
 from popjax.api.result import Fit
@@ -104,9 +104,10 @@ def _finished(
     stages: dict[str, float],
 ) -> Fit:
     """A `Fit` with its record, and a warning if it failed its checks."""
-    if not posterior.approximation and posterior.paths["n"].max() > count_limit() / 2:
+    if system.layout.whole_animals and not posterior.approximation and posterior.paths["n"].max() > count_limit() / 2:
         crowded = f"Counts come near {count_limit():,.0f}, above which they cannot be kept whole. {USE_FLOAT64}"
         posterior = dataclasses.replace(posterior, problems=(*posterior.problems, crowded))
+    posterior = dataclasses.replace(posterior, decisions=(*unused_data(system, survey.series), *posterior.decisions))
     if posterior.problems:
         warnings.warn(f"This fit has NOT CONVERGED. {' '.join(posterior.problems)}", ConvergenceWarning, stacklevel=3)
     record = {

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from popjax.analysis.diagnosis import check_rates, explain_failure
+from popjax.analysis.diagnosis import check_rates, explain_failure, unused_data
 from popjax.analysis.fitted import labelled
 from popjax.api.inputs import (
     ModelLike,
@@ -22,10 +22,12 @@ from popjax.api.inputs import (
     prepared,
     read_params,
 )
-from popjax.compiling.kernels import tuned_jit
+from popjax.compiling.kernels import lean_jit, tuned_jit
 from popjax.errors import InputError, one_of
 from popjax.filters import Filter, Status, kalman_filter
+from popjax.filters.exact import needs_no_filter
 from popjax.filters.particle import KINDS
+from popjax.inference.diagnostics.second_opinion import WITNESS, is_steered, shortfall
 from popjax.inference.diagnostics.weights import log_mean
 from popjax.inference.memory import check_memory
 from popjax.inference.problem import Problem
@@ -46,7 +48,7 @@ class Likelihood(NamedTuple):
     seconds: np.ndarray
     compile_seconds: float
     notes: list[str]
-    """Labels for simulated data or an approximation, and the cause of any estimate of minus infinity."""
+    """Labels for simulated data or an approximation, data that play no part, and reasons to doubt the estimates."""
 
     def pooled(self) -> tuple[float, float]:
         """The log of the mean likelihood, and its standard error."""
@@ -60,9 +62,13 @@ class _Estimate:
     def __call__(self, shared: tuple[System, Params], seed: Array) -> dict[str, Array]:
         if self.how is None:
             value = kalman_filter(*shared).log_likelihood
-            return {"value": value, "status": jnp.where(jnp.isnan(value), Status.INVALID, Status.OK)}
+            return {
+                "value": value,
+                "status": jnp.where(jnp.isnan(value), Status.INVALID, Status.OK),
+                "ess": jnp.ones(1),
+            }
         result = self.how.run(seed, *shared)
-        return {"value": result.log_likelihood, "status": result.status}
+        return {"value": result.log_likelihood, "status": result.status, "ess": result.ess}
 
 
 def loglik(
@@ -99,7 +105,9 @@ def loglik(
         results.append(jax.device_get(estimate(inputs, words)))
         seconds.append(time.perf_counter() - started)
     values, statuses = (np.array([result[name] for result in results]) for name in ("value", "status"))
-    notes = survey.labels + ["approximate (kalman)"] * (not how)
+    notes = survey.labels + ["approximate (kalman)"] * (not how) + unused_data(system, survey.series)
+    if how and not needs_no_filter(*shared):
+        notes += _doubts(how, inputs, values, np.array([result["ess"] for result in results]), seeds[0])
     if statuses.any():
         reason = explain_failure(
             system,
@@ -114,6 +122,30 @@ def loglik(
             f"The log likelihood is minus infinity in {np.count_nonzero(statuses)} of {replicates} runs: {reason}"
         )
     return Likelihood(values.astype(float), np.array(seconds), compile_seconds, notes)
+
+
+def _doubts(
+    how: Filter, shared: tuple[System, Params], values: np.ndarray, ess: np.ndarray, seed: np.ndarray
+) -> list[str]:
+    """Notes on estimates that may be steady and yet wrong. `ess` is (replicates, steps)."""
+    notes, finite = [], np.isfinite(values)
+    least = np.median(ess[finite], axis=0) if finite.any() else np.full(1, np.inf)
+    if how.kind == "bootstrap" and least.min() < min(2, how.particles / 16):
+        notes.append(
+            f"In {shared[0].years[least.argmin()]} the weight fell on about one particle, so the estimate may be far too "
+            "low however steady it is. Use more particles, or another filter."
+        )
+    if is_steered(how) and finite.any():
+        words = np.random.default_rng(seed).integers(2**32, size=(32, 2), dtype=np.uint32)
+        witness = lean_jit(_Estimate(WITNESS))
+        witnessed = np.array([witness(shared, pair)["value"] for pair in words], float)
+        excess = shortfall(np.full(len(words), log_mean(values)[0]), witnessed)
+        if excess > (1 if len(values) > 7 else 3):  # few runs may fall a little short by chance
+            notes.append(
+                f"These estimates are too low: bootstrap filters give {log_mean(witnessed)[0]:.2f}. The guide is misled "
+                "by this model, so use the filter 'bootstrap'."
+            )
+    return notes
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,10 +1,12 @@
 """`Fit`: a finished fit, and all that can be done with it."""
 
 import html
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -15,7 +17,8 @@ from popjax.analysis.forecast import Futures, forecast
 from popjax.analysis.scenario import Scenario
 from popjax.inference.methods.mle import profile
 from popjax.inference.problem import Problem
-from popjax.io.saved import as_tree, refuse_overwriting, save_fit
+from popjax.io.files import write_text
+from popjax.io.saved import as_tree, refuse_overwriting, saving_fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,8 +105,15 @@ class Fit(Fitted):
         from popjax.report.figures import save_figure
 
         refuse_overwriting(Path(folder), overwrite)
-        save_fit(self, Path(folder), self.report())
-        save_figure(self.plot(), Path(folder) / "fit.png")
+        with saving_fit(self, Path(folder)):
+            try:
+                with np.errstate(all="ignore"):
+                    write_text(Path(folder) / "report.html", self.report())
+                    save_figure(self.plot(), Path(folder) / "fit.png")
+            except Exception as error:  # whatever it is, it must not cost the draws
+                failure = f"The report could not be made ({type(error).__name__}: {error}). The fit itself is saved."
+                write_text(Path(folder) / "report.html", f"<!doctype html><p>{html.escape(failure)}</p>")
+                warnings.warn(failure, stacklevel=2)
 
     def _lines(self) -> list[str]:
         posterior = self.posterior

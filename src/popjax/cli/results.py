@@ -13,6 +13,7 @@ from popjax.analysis.fitted import short, statistics
 from popjax.api.bench import rows
 from popjax.api.result import Forecast
 from popjax.cli.options import Float64, Seed, set_up
+from popjax.errors import InputError
 from popjax.io.benchfile import load_bench
 from popjax.io.files import write_csv
 from popjax.io.saved import as_json
@@ -71,14 +72,19 @@ def demography(
     ],
     year: Annotated[int | None, Option(help="For a fit, the year whose rates to use; by default, the last.")] = None,
     json: Annotated[bool, Option("--json", help="Print JSON. For a fit, the values are posterior means.")] = False,
+    births: Annotated[
+        str | None, Option(help="For a matrix, its births: ROWS, or ROWS:COLUMNS as in 1,2:3,4, or a table of them.")
+    ] = None,
 ) -> None:
     """Growth rate, stable structure, reproductive value, sensitivities and transients."""
     if source.is_dir() or source.suffix == ".nc":
+        if births is not None:
+            raise InputError("--births is for a bare matrix; a model has its Birth processes. Remove it.")
         draws = popjax.load(source).demography(year)
         result = draws.mean("draw", keep_attrs=True)
         text = tabulate(draws).to_string(float_format=short)
     else:
-        result = popjax.demography(source)
+        result = popjax.demography(source, births)
         scalars = pd.Series({name: float(x) for name, x in result.items() if not x.ndim})
         tables = (
             scalars,

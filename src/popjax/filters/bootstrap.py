@@ -7,12 +7,14 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import logsumexp
+from jax.scipy.special import logsumexp, ndtr
 
 from popjax.filters.tiles import in_tiles, pick, tile_for
 from popjax.model.draws import Draw, Expected, FromScores, Random
 from popjax.model.statespace import State, StateSpace
-from popjax.random.scores import normal_scores
+from popjax.random.scores import normal_scores, random_bits
+
+_START_ROW = 2**31 - 4  # of the random stream; no draw uses it
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,14 @@ class Noise:
         if self.scores is None:
             return normal_scores(self.seed, t, jnp.arange(count)[:, None], self.first + columns)
         return self.scores[t, :count][:, columns]
+
+    def one_in(self, count: int, t: Any, columns: Array) -> Array:
+        """True for every `count`th particle, from a random start. `count` is a power of two."""
+        if self.scores is None:
+            start = random_bits(self.seed, t, _START_ROW, 0) % count
+        else:
+            start = ndtr(self.scores[t, -1, -1]) * count
+        return (self.first + columns + start.astype(jnp.int32)) % count == 0
 
     def draw(self, t: Any, columns: Array) -> Draw:
         if self.scores is None:

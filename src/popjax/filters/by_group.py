@@ -86,6 +86,8 @@ class _OneGroup:
                 [self._own(groups.observations, step.variance, 1.0), rows_at(step.variance, shared)]
             ),
             constant=step.constant / self.count,
+            freedom=jnp.append(self._own(groups.observations, step.freedom, jnp.inf), jnp.full(len(shared), jnp.inf)),
+            switches=self._own(inputs[-1][0], step.switches.astype(float)) > 0.5,
         )
 
     def _shared_gradients(self, t: Array | None, point: Array) -> Array:

@@ -64,11 +64,12 @@ class _Apart:
 
     def _stepped(self, t: Any, previous: State | None) -> tuple[State, Array]:
         system, groups = self.whole.system, self.whole.guide.groups
-        state, scores, log_ratios = self.whole.proposed(t, previous, jnp.arange(self.particles))
+        state, scores, *_ = proposed = self.whole.proposed(t, previous, jnp.arange(self.particles))
         rows = groups.first_scores if previous is None else groups.later_scores
         own = groups.state.split(flatten(system.carried(state)))
         densities = self.observations.split(system.log_densities(self.whole.params, state, t))
-        log_weights = jnp.where(jnp.isfinite(own.sum(1)), densities.sum(1) + rows.split(log_ratios).sum(1), jnp.nan)
+        log_weights = densities.sum(1) + proposed.log_weights(lambda terms: rows.split(terms).sum(1))
+        log_weights = jnp.where(jnp.isfinite(own.sum(1)), log_weights, jnp.nan)
         spare = max(groups.first_scores.width, groups.later_scores.width) - rows.width
         scores = jnp.pad(rows.split(scores), [(0, 0), (0, spare), (0, 0)])
         return (own[self.me], scores[self.me]), log_weights[self.me]

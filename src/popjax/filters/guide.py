@@ -11,18 +11,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from popjax.compiling.lanes import in_lanes
+from popjax.filters import tails
 from popjax.filters.by_group import by_group
 from popjax.filters.groups import Groups, Rows, find_groups
 from popjax.filters.kalman import forward, smoothed_means
 from popjax.filters.linear import Linear, Linearised
-from popjax.filters.matrices import product, whitener
+from popjax.filters.matrices import product, triangular_inverse, whitener
 from popjax.model.statespace import StateSpace
 
 
 class Steering(NamedTuple):
     """One step's guide, as a function of d, the previous state minus `reference`.
 
-    The scores are normal with mean `mean + gain d` and covariance `spread spread'`, with `spread` triangular.
+    The scores are normal with mean `mean + gain d` and covariance `spread spread'`, with `spread` triangular and
+    `unspread` its inverse.
     The log density of this and all later data is near `slope'd - d'curvature d / 2`.
     """
 
@@ -30,6 +32,7 @@ class Steering(NamedTuple):
     mean: Array
     gain: Array
     spread: Array
+    unspread: Array
     slope: Array
     curvature: Array
 
@@ -49,6 +52,12 @@ class StepGuide(NamedTuple):
         steering = self.steering
         shift = product(steering.gain, self._deviation(state)) + product(steering.spread, self.scores.split(noise))
         return self.scores.merge(steering.mean[..., None] + shift)
+
+    def noise_for(self, state: Array, scores: Array) -> Array:
+        """The inverse of `steered`."""
+        steering = self.steering
+        shift = self.scores.split(scores) - steering.mean[..., None] - product(steering.gain, self._deviation(state))
+        return self.scores.merge(product(steering.unspread, shift))
 
     def widths(self) -> tuple[Array, Array]:
         """Each score's SD given the later ones, and its variance."""
@@ -79,31 +88,41 @@ class Guide(NamedTuple):
 def _steer(step: Linear, reference: Array, scores: Array, after: tuple[Array, Array, Array]) -> Steering:
     """Take one step back from `after`: the next step's reference, slope and curvature."""
     known, (target, slope, curvature) = len(reference), after
-    jacobian = jnp.concatenate([step.state_jacobian, step.residual_jacobian])
-    weighted = jnp.concatenate(
-        [product(curvature, step.state_jacobian), step.residual_jacobian / step.variance[:, None]]
-    )
-    information = product(jacobian.T, weighted)
+    size, identity = len(step.state), jnp.eye(len(scores))
+    by_state, by_scores = jnp.split(jnp.concatenate([step.state_jacobian, step.residual_jacobian]), [known], axis=1)
+
+    def weighted(jacobian: Array) -> Array:
+        return jnp.concatenate([product(curvature, jacobian[:size]), jacobian[size:] / step.variance[:, None]])
+
+    stiffness = weighted(by_scores)
     force = jnp.concatenate([slope - (curvature * (step.state - target)).sum(1), -step.residual / step.variance])
-    pull = (jacobian.T * force).sum(1)
-    inverse = whitener(information[known:, known:] + jnp.eye(len(scores)))
-    coupling = product(inverse, information[known:, :known])
-    push = (inverse * (pull[known:] - scores)).sum(1)
-    remaining = information[:known, :known] - product(coupling.T, coupling)
+    inverse = whitener(product(by_scores.T, stiffness) + identity)
+    gain = -product(inverse.T, product(inverse, product(stiffness.T, by_state)))
+    change = (inverse.T * (inverse * ((by_scores.T * force).sum(1) - scores)).sum(1)).sum(1)
+    # What is left is worked out with the scores steered, as a sum of squares. Subtracting their part from the whole
+    # would lose every digit where a survey is precise.
+    closed = by_state + product(by_scores, gain)
+    remaining = product(closed.T, weighted(closed)) + product(gain.T, gain)
+    steered = ~step.switches[:, None]  # a switch follows the model, since its normal form means nothing
+    spread = jnp.where(steered, inverse.T, identity)
     return Steering(
         reference=reference,
-        mean=scores + (inverse.T * push).sum(1),
-        gain=-product(inverse.T, coupling),
-        spread=inverse.T,
-        slope=pull[:known] - (coupling.T * push).sum(1),
+        mean=jnp.where(step.switches, 0.0, scores + change),
+        gain=jnp.where(steered, gain, 0.0),
+        spread=spread,
+        unspread=triangular_inverse(spread),
+        slope=(closed.T * (force - (stiffness * change).sum(1))).sum(1) - (gain.T * (scores + change)).sum(1),
         curvature=(remaining + remaining.T) / 2,
     )
 
 
 def _or_unguided(steering: Steering) -> Steering:
     """Where the linearisation broke down, steer nothing, which is the bootstrap filter."""
-    finite = jnp.isfinite(steering.mean.sum() + steering.slope.sum() + steering.curvature.sum())
-    plain = jax.tree.map(jnp.zeros_like, steering)._replace(spread=jnp.eye(len(steering.mean)))
+    finite = jnp.isfinite(
+        steering.mean.sum() + steering.slope.sum() + steering.curvature.sum() + steering.unspread.sum()
+    )
+    identity = jnp.eye(len(steering.mean))
+    plain = jax.tree.map(jnp.zeros_like, steering)._replace(spread=identity, unspread=identity)
     return jax.tree.map(lambda guided, unguided: jnp.where(finite, guided, unguided), steering, plain)
 
 
@@ -116,12 +135,15 @@ def build_guide(system: StateSpace, params: Any) -> Guide:
 def _backward(model: Linearised) -> tuple[Steering, Steering]:
     states, first_scores, later_scores = smoothed_means(*forward(model))
 
+    def steer(step: Linear, *about: Any) -> Steering:
+        return _or_unguided(_steer(tails.as_smoothed(step) if model.system.has_heavy_tails() else step, *about))
+
     def back(after: tuple[Array, Array, Array], inputs: tuple[Array, Array, Array]) -> tuple[Any, Steering]:
         t, previous, scores = inputs
         previous = model.plausible(previous)
-        steering = _or_unguided(_steer(model.later(t, previous, scores), previous, scores, after))
+        steering = steer(model.later(t, previous, scores), previous, scores, after)
         return (steering.reference, steering.slope, steering.curvature), steering
 
     nothing = (jnp.zeros(model.size), jnp.zeros(model.size), jnp.zeros((model.size, model.size)))
     after, later = lax.scan(back, nothing, (jnp.arange(1, model.system.steps), states[:-1], later_scores), reverse=True)
-    return _or_unguided(_steer(model.first(first_scores), jnp.zeros(0), first_scores, after)), later
+    return steer(model.first(first_scores), jnp.zeros(0), first_scores, after), later

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from popjax.compiling.hoisting import scan_steps
+from popjax.filters import tails
 from popjax.filters.by_group import by_group
 from popjax.filters.groups import find_groups
 from popjax.filters.linear import Linear, Linearised
@@ -77,6 +78,7 @@ def forward(model: Linearised, keep: Callable[[Update], Any] = lambda update: up
     """What `keep` takes from the first step's update, and from those of all later steps."""
 
     def update(step: Linear, shift: Array, covariance: Array) -> Update:
+        step = tails.as_predicted(step, shift, covariance) if model.system.has_heavy_tails() else step
         return _update(model.amid_others(step, shift, covariance), shift, covariance)
 
     def later(previous: Moments, t: Array) -> tuple[Moments, Any]:

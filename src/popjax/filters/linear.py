@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from popjax.model.draws import Gaussian
+from popjax.model.observe.base import Working
 from popjax.model.statespace import State, StateSpace, numbers_in, outline
 
 
@@ -37,6 +38,10 @@ class Linear(NamedTuple):
     """Of each residual; 1 where nothing was observed, and there the residual and its Jacobian are 0."""
     constant: Array
     """The part of the step's log likelihood that is outside the Gaussian exponent and determinant."""
+    freedom: Array
+    """Of each residual's Student t tails; infinite if they are light."""
+    switches: Array
+    """For each score, whether its draw has few outcomes."""
 
 
 class Linearised:
@@ -62,15 +67,16 @@ class Linearised:
         """The step, allowing for any part of the system that this one leaves out."""
         return step
 
-    def outputs(self, t: Array | None, inputs: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        """The next state and residuals, then their variances and offset. `t` is None for the initial state."""
+    def outputs(self, t: Array | None, inputs: Array) -> tuple[tuple[Array, Array], tuple[Working, Array]]:
+        """The next state and residuals; then the whole working form, and the switches. At the start, `t` is None."""
+        draw = Gaussian(inputs if t is None else inputs[self.size :])
         if t is None:
-            state = self.system.initial(Gaussian(inputs), self.params)
+            state = self.system.initial(draw, self.params)
         else:
-            draw = Gaussian(inputs[self.size :])
             state = self.system.step(draw, self.params, unflatten(self._template, inputs[: self.size]), t)
-        residual, variance, offset = self.system.working(self.params, state, jnp.zeros((), int) if t is None else t)
-        return (flatten(self.system.carried(state)), jnp.where(variance == jnp.inf, 0.0, residual)), (variance, offset)
+        form = self.system.working(self.params, state, jnp.zeros((), int) if t is None else t)
+        residual = jnp.where(form.variance == jnp.inf, 0.0, form.residual)
+        return (flatten(self.system.carried(state)), residual), (form, draw.switches())
 
     def about(self, t: Array | None, point: Array, directions: np.ndarray) -> Linear:
         """`outputs` near `point`, with a column of the Jacobians for each column of `directions`."""
@@ -80,7 +86,7 @@ class Linearised:
             return jax.jvp(outputs, (point[:, None],), (direction[:, None],), has_aux=True)
 
         tangents = jnp.asarray(directions.T, dtype=point.dtype)
-        values, slopes, (variance, offset) = jax.vmap(along, out_axes=(None, 1, None))(tangents)
+        values, slopes, ((_, variance, offset, freedom), switches) = jax.vmap(along, out_axes=(None, 1, None))(tangents)
         seen = variance[:, 0] != jnp.inf
         return Linear(
             state=values[0][:, 0],
@@ -89,4 +95,6 @@ class Linearised:
             residual_jacobian=slopes[1][..., 0],
             variance=jnp.where(seen, variance[:, 0] + 1e-20, 1.0),
             constant=offset[0] - 0.5 * math.log(2 * math.pi) * seen.sum(),
+            freedom=jnp.broadcast_to(freedom, variance.shape)[:, 0],
+            switches=switches,
         )

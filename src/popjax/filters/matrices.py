@@ -52,6 +52,18 @@ def whitener(matrix: Array) -> Array:
     return (jnp.tril(work, -1) + jnp.eye(size)) * lax.rsqrt(diagonal)[:, None]
 
 
+def triangular_inverse(upper: Array) -> Array:
+    """The inverse of an upper triangular matrix, by back substitution."""
+    size = len(upper)
+
+    def substitute(inverse: Array, index: Array) -> tuple[Array, None]:
+        row, here = lax.dynamic_index_in_dim(upper, index, keepdims=False), jnp.arange(size) == index
+        solved = (here - (row[:, None] * inverse).sum(0)) / jnp.where(here, row, 0.0).sum()
+        return jnp.where(here[:, None], solved, inverse), None
+
+    return lax.scan(substitute, jnp.zeros_like(upper), jnp.arange(size), reverse=True)[0] if size else upper
+
+
 @whitener.defjvp
 def _whitener_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Three products, in place of differentiating the elimination."""

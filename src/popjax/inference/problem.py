@@ -1,7 +1,6 @@
 """A system with priors, as batched functions of unconstrained points that methods can call from NumPy."""
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,9 +17,9 @@ from popjax.inference.memory import check_memory
 from popjax.inference.runner import Results, Runner
 from popjax.inference.targets import EXACT, KALMAN, Estimate, Estimator, Evaluated
 from popjax.model.parameters import ParameterSpace
+from popjax.model.restricted import Restricted, restricted_prior
 from popjax.model.statespace import StateSpace, outline
 
-_MASS_DRAWS = 2**16
 _FEW_PARTICLES = 256
 
 
@@ -102,31 +101,34 @@ class Problem:
         return self.runner.filling(count, self.batch(estimator))
 
     def from_prior(self, count: int) -> np.ndarray:
-        """Points from the joint prior."""
-        kept: list[np.ndarray] = []
-        for attempt in range(100):
-            points = self.space.sample(self.rng, max(count, 4096) if attempt else count)
-            kept.append(points if self.space.allowed is None else points[self.space.at(points).allowed])
-            if sum(map(len, kept)) >= count:
-                return np.concatenate(kept)[:count]
-        raise InputError("the constraints hold for almost none of the prior. Loosen them, or move the priors.")
+        """Points from the joint prior. Under constraints, they come from a pool of some thousands."""
+        if self.space.allowed is None:
+            return self.space.sample(self.rng, count)
+        pool = self._restricted.points
+        return pool[self.rng.choice(len(pool), count, replace=count > len(pool))]
+
+    def middle(self, draws: np.ndarray) -> np.ndarray:
+        """A plausible point among prior draws: their median, or 0 where that is within noise of it or is absurd."""
+        low, median, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
+        return np.where((high - low < 20) & (np.abs(median) > 4 * (high - low) / len(draws) ** 0.5), median, 0.0)
 
     @functools.cached_property
+    def _restricted(self) -> Restricted:
+        return restricted_prior(self.space, self.rng) if self.space.allowed else Restricted(np.zeros(0), 0.0, 0.0)
+
+    @property
     def log_prior_mass(self) -> float:
         """The log of the prior probability of the constraints, by which evidence must be divided."""
-        if self.space.allowed is None:
-            return 0.0
-        shares = [self.space.at(self.space.sample(self.rng, _MASS_DRAWS // 16)).allowed.mean() for _ in range(16)]
-        return math.log(max(float(np.mean(shares)), 1e-9))
+        return self._restricted.log_mass
 
     @property
     def log_prior_mass_variance(self) -> float:
-        return math.expm1(-self.log_prior_mass) / _MASS_DRAWS
+        return self._restricted.log_mass_variance
 
     def params(self, points: np.ndarray) -> Results:
         """The parameters at points, which may have any leading axes."""
         flat = self.space.at(points.reshape(-1, points.shape[-1])).params
-        return {name: value.reshape(*points.shape[:-1], *value.shape[1:]) for name, value in flat.items()}
+        return {name: value.reshape(points.shape[:-1] + value.shape[1:]) for name, value in flat.items()}
 
     def flat_params(self, points: np.ndarray) -> np.ndarray:
         """`params`, with a last axis that follows `space.names`."""

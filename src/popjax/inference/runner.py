@@ -112,9 +112,10 @@ class Runner:
         self.mesh = None if plain else Mesh(np.array(self.devices), ("items",))
         self.journal, self.progress = journal, progress or (lambda stage, share: None)
         self.shards = max(len(self.devices), 1)
-        self.least_blocks = max(self.shards, 2 if tuned_for_cpu() else 1)
+        self.accelerated = not tuned_for_cpu()
+        self.least_blocks = max(self.shards, 1 if self.accelerated else 2)
         """Chains are split in this many blocks. The cores do not count, so that a seed means the same on any number."""
-        self.threads = cores() if self.mesh is None and tuned_for_cpu() else 1
+        self.threads = cores() if self.mesh is None and not self.accelerated else 1
         self.usage: collections.Counter[str] = collections.Counter()
         self.deadline = math.inf
         self._waiting: list[Callable[[], Any]] = []
@@ -128,7 +129,7 @@ class Runner:
 
     def batch_for(self, floats: int, most: int) -> int:
         """How many items of this working size to give one core at a time; or 16 times as many to an accelerator."""
-        budget, most = (2**16, most) if tuned_for_cpu() else (2**26, 16 * most)
+        budget, most = (2**26, 16 * most) if self.accelerated else (2**16, most)
         return int(np.clip(2 ** round(np.log2(budget / floats)), 1, most))
 
     def filling(self, count: int, batch: int) -> int:
@@ -151,9 +152,10 @@ class Runner:
         rows = batches(count, batch * self.shards)
         program, shared, first = self._program(task, shared, items, rows[0])
         shapes = program.lowered(shared, first).out_info
-        structure = jax.tree.structure(trim(jax.tree.map(lambda x: np.broadcast_to(0, x.shape), shapes)))
-        while self._waiting:  # only now, since tracing holds the interpreter's lock and compiling does not
-            threading.Thread(target=self._waiting.pop()).start()
+        structure: Any = jax.tree.structure(trim(jax.tree.map(lambda x: np.broadcast_to(0, x.shape), shapes)))
+        if self._waiting:  # only now, since tracing holds the interpreter's lock and compiling does not
+            waiting, self._waiting = self._waiting, []
+            threading.Thread(target=lambda: [compile_quietly() for compile_quietly in waiting]).start()
         self.usage.update(launches=len(rows), slots=rows.size, filled=count)
 
         @at_this_precision

@@ -64,7 +64,7 @@ class Estimate:
             value, extras = result.log_likelihood, {"path": result.history, "status": result.status.astype(jnp.int32)}
         elif self.estimator == EXACT:
             value, path = exact_path(seed, system, params)
-            extras = {"path": path, "status": jnp.int32(Status.OK)}
+            extras = {"path": path, "status": jnp.where(jnp.isnan(value), Status.INVALID, Status.OK).astype(jnp.int32)}
         else:
             value, extras = gaussian_log_likelihood(system, params), {}
         return Evaluated(point, seed, log_prior, jnp.where(jnp.isfinite(log_prior + value), value, -jnp.inf), extras)

@@ -2,6 +2,8 @@
 
 import json
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -99,13 +101,14 @@ def refuse_overwriting(folder: Path, overwrite: bool) -> None:
         raise InputError(f"{folder} already holds a finished fit. Choose another folder, or pass --overwrite.")
 
 
-def save_fit(fit: Fitted, folder: Path, report: str) -> None:
-    """`run.json` is written last, and marks the fit as finished."""
+@contextmanager
+def saving_fit(fit: Fitted, folder: Path) -> Iterator[None]:
+    """Write the draws and tables at once. `run.json`, which marks the fit as finished, follows whatever is inside."""
     with replacing(folder / "posterior.nc") as temporary:
         temporary.write_bytes(as_tree(fit).to_netcdf(engine="h5netcdf"))
     for name, table in (("summary.csv", fit.summary().reset_index()), ("states.csv", fit.states())):
         write_csv(folder / name, list(table.columns), table.itertuples(index=False))
-    write_text(folder / "report.html", report)
+    yield
     write_text(folder / RUN_RECORD, as_json(run_record(fit)))
 
 

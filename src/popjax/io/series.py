@@ -13,6 +13,7 @@ from popjax.model.data import Request, Series
 
 TIME = ("year", "years", "time", "t", "occasion", "season")
 RELEASE = ("release_year", "release", "cohort", *TIME)
+_BLANK = "Write 0 if none were found. If nobody looked that year, leave its whole column blank."
 
 
 def known_names(requests: Mapping[str, Request]) -> set[str]:
@@ -142,19 +143,32 @@ def _cohorts(table: Table) -> Series:
         if any(is_number(table.grid[row][column]) for row in table.rows):  # a column of notes is harmless
             raise InputError(f"{table.name}: column '{table.header[column]}' is not a year. Rename or remove it.")
     later, rows = dict(sorted(later.items())), dict[int, int]()
+    # A year in which nobody looked is blank for every cohort at large, and is left out as if it had no column.
+    releases = {row: table.year(row, time) for row in table.rows}
+    for met, column in list(later.items()):
+        cells = {row: table.number(row, column, "count") for row in table.rows}
+        at_large = [count for row, count in cells.items() if releases[row] < met]
+        if at_large and np.isnan(at_large).all() and not np.nansum(list(cells.values())):
+            del later[met]
+    if not later:
+        raise InputError(
+            f"{table.name}: every year's column is blank. Write 0 where animals were sought and not found."
+        )
+    last = max(int(m[1]) for title in table.columns if (m := re.fullmatch(r"(?:y|x|year)?(\d+)", title)))
     for row in table.rows:
         if (earlier := rows.setdefault(year := table.year(row, time), row)) != row:
             raise InputError(
                 f"{table.place(row, time)}: {year} is already in row {earlier + 1}. Keep one row for each."
             )
-        if year >= max(later):
+        if year >= last:
             raise InputError(f"{table.place(row, time)}: no column follows the release in {year}. Remove the row.")
     values, places = [], []
+    rows = {year: row for year, row in rows.items() if year < max(later)}  # later releases were never sought
     for year, row in sorted(rows.items()):
         found = [table.number(row, column, "count") for column in later.values()]
         for count, (met, column) in zip(found, later.items(), strict=True):
             if (met <= year and count > 0) or (met > year and np.isnan(count)):
-                cure = "Columns are the year in which an interval ends." if count > 0 else "Write 0 if none were found."
+                cure = "Columns are the year in which an interval ends." if count > 0 else _BLANK
                 raise InputError(f"{table.place(row, column)}: not possible for a release in {year}. {cure}")
         total = np.nansum(found)
         rest = [table.number(row, c, "count") - less for c, less in ((released, total), (never, 0)) if c is not None]

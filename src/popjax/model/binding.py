@@ -1,5 +1,6 @@
 """Join a model to its data, and check that each has what the other needs."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Mapping
@@ -10,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from popjax.errors import USE_FLOAT64, InputError, located
-from popjax.model.context import LONGEST_LAG, STATE, Context
+from popjax.model.context import LONGEST_LAG, STATE, Context, Unavailable
 from popjax.model.data import Series
 from popjax.model.draws import Expected
 from popjax.model.model import Model
-from popjax.model.observe.side import Cohorts
+from popjax.model.observe.side import Cohorts, Likelihood
 from popjax.model.parameters import ParameterSpace, Params
 from popjax.model.system import Layout, System
 from popjax.random.numerics import count_limit
@@ -66,13 +67,19 @@ def _calendar(model: Model, data: Data) -> Layout:
 def _space(model: Model, start: int, end: int, precision: Any) -> ParameterSpace:
     """One space for each model, calendar and `precision`, so that its systems share compiled code."""
 
-    def allowed(params: Params) -> Any:
-        context = System(model, space, Layout(start, 1, start), {}, {}).context(params, 0)
+    def holds(params: Params) -> Any:
+        """Each constraint in each class, and in each year for which its parameters have values."""
+        system, results = System(model, space, Layout(start, end - start, start), {}, {}), []
         with located("constraints"):
-            return jnp.stack([jnp.all(jnp.asarray(context.rate(rule)) > 0) for rule in model.constraints])
+            for rule in model.constraints:
+                context = system.calendar_context(params)
+                met = jnp.asarray(context.rate(rule)) > 0
+                lacking = [_gaps(system, {}, name, system.years - lag) for name, lag in context.reads]
+                results.append(jnp.ravel(met | np.any(lacking, axis=0) if np.any(lacking) else met))
+        return jnp.concatenate(results)
 
     coordinates = {"year": range(start, end), "interval": range(start, end - 1), **model.structure.labels}
-    space = ParameterSpace(model.priors, coordinates, allowed if model.constraints else None)
+    space = ParameterSpace(model.priors, coordinates, holds if model.constraints else None)
     return space
 
 
@@ -108,7 +115,8 @@ def _present(model: Model, name: str, series: Series, aligned: np.ndarray, layou
 
 def _surveyed(system: System, data: Data, checked_from: int) -> System:
     """Trace the model once, to learn what each part reads and makes."""
-    model, found = system.model, dict[str, Any]()
+    model, found = system.model, dict[Any, Any]()
+    likelihoods = {name: part for name, part in model.observations.items() if isinstance(part, Likelihood)}
 
     def trace() -> None:
         params = {name: jnp.ones(parameter.shape) for name, parameter in system.space.parameters.items()}
@@ -121,9 +129,16 @@ def _surveyed(system: System, data: Data, checked_from: int) -> System:
         for name in model.derived:
             with later.noting(name):
                 later.lookup(name)
+            with first.noting(name), contextlib.suppress(Unavailable):
+                first.lookup(name)
+        for name, part in likelihoods.items():
+            found["likelihood", name] = context = system.calendar_context(params)
+            with located(f"observation '{name}'"):
+                context.rate(part.log_likelihood)
+        found["whole"] = draw.drew_counts
         system.side_log_likelihood(params)
         for name, _ in system.layout.cohorts:
-            found[name, "cohort"] = context = system.cohort_context(name, params)  # type: ignore[index]
+            found[name, "cohort"] = context = system.cohort_context(name, params)
             model.observations[name].chances(context, system.present[name])  # type: ignore[union-attr]
 
     jax.eval_shape(trace)
@@ -137,21 +152,61 @@ def _surveyed(system: System, data: Data, checked_from: int) -> System:
         unseen_at_first=frozenset(name for name in model.surveys if not np.asarray(system.present[name])[0].any()),
         survey_reads=tuple((name, tuple(sorted({read for read, _ in later.noted[name]}))) for name in model.surveys),
         timeless=frozenset(name for name in model.derived if not timed & {read for read, _ in later.noted[name]}),
+        undefined_at_first=frozenset(
+            name
+            for name in model.derived
+            if any(_gaps(system, data, read, system.years[:1] - lag).any() for read, lag in first.noted[name])
+        ),
+        process_reads=tuple(sorted(later.reads)),
+        likelihood_reads=frozenset(read for name in likelihoods for read, _ in found["likelihood", name].reads),
+        heavy_tailed=bool(later.heavy_tailed),
+        whole_animals=found["whole"],
     )
+    counted = {
+        name: _counted_years(system, data, name, found["likelihood", name].reads)
+        for name in likelihoods
+        if any(_is_yearly(system, data, read) for read, _ in found["likelihood", name].reads)
+    }
     if checked_from == 0:
         _check_first_year(system, data, first)
         for name in model.surveys:
             _check_reads(system, data, later.noted[name], system.years, f"'{name}'", np.asarray(system.present[name]))
         for name, released in layout.cohorts:
             years = released + 1 + np.arange(len(system.present[name]))
-            _check_reads(system, data, found[name, "cohort"].reads, years, f"'{name}'")  # type: ignore[index]
+            _check_reads(system, data, found[name, "cohort"].reads, years, f"'{name}'")
     years = system.years[max(checked_from, 1) :]
     if checked_from:
         cure = "Give its future values under `covariates` in a scenario; `popjax forecast --scenarios FILE` reads them."
         _check_reads(system, data, later.reads, years, "a forecast", cure=cure)
     else:
         _check_reads(system, data, later.reads, years, "the model")
-    return dataclasses.replace(system, layout=layout)
+    return dataclasses.replace(system, layout=layout, counted_years=jax.device_put(counted))
+
+
+def _is_yearly(system: System, data: Data, name: str) -> bool:
+    if name in system.values:
+        return data[name].years is not None
+    return name == "year" or (name in system.space.parameters and system.space.parameters[name].timed)
+
+
+def _gaps(system: System, data: Data, name: str, years: np.ndarray) -> np.ndarray:
+    """Where an input has no value: (years,), and then the classes for a table."""
+    if name in system.values:
+        return np.isnan(data[name].on(years)).reshape(len(years), *system.values[name].shape[1:])
+    coordinates = system.space.parameters[name].coordinates if name in system.space.parameters else {}
+    covered = [*coordinates.get("year", ()), *(year + 1 for year in coordinates.get("interval", ()))]
+    return ~np.isin(years, covered) & bool(covered)
+
+
+def _counted_years(system: System, data: Data, name: str, reads: Reads) -> np.ndarray:
+    """The years in which a `Likelihood` has all its inputs. It may lack all of a year's cells, but not just some."""
+    years = np.arange(system.layout.calendar_start, system.years[-1] + 1)
+    gaps = {read: _gaps(system, data, read[0], years - read[1]).reshape(len(years), -1) for read in reads}
+    cells = [gaps[read] for read in reads if read[0] in system.values and _is_yearly(system, data, read[0])]
+    given = ~np.hstack(cells).all(1) if cells else ~np.hstack(list(gaps.values())).any(1)
+    cure = "Fill in the gap, or leave all that it reads blank for that year."
+    _check_reads(system, data, reads, years[given], f"'{name}'", cure=cure)
+    return given
 
 
 def _check_first_year(system: System, data: Data, first: Context) -> None:
@@ -175,14 +230,7 @@ def _check_reads(
 ) -> None:
     """Refuse a gap in anything that is read in `years`, in the cells that are `present`."""
     for name, lag in sorted(reads):
-        if name in system.values:
-            gaps = np.isnan(data[name].on(years - lag)).reshape(len(years), *system.values[name].shape[1:])
-        elif name in system.space.parameters:
-            coordinates = system.space.parameters[name].coordinates
-            covered = [*coordinates.get("year", ()), *(year + 1 for year in coordinates.get("interval", ()))]
-            gaps = ~np.isin(years - lag, covered) & bool(covered)
-        else:
-            continue
+        gaps = _gaps(system, data, name, years - lag)
         if present is not None:
             needed: Any = present.any(
                 tuple(range(1, 1 + present.ndim - gaps.ndim)) if gaps.ndim > 1 else tuple(range(1, present.ndim))

@@ -41,6 +41,8 @@ class Inputs(Protocol):
     def names(self) -> Sequence[str]: ...
     @property
     def overrides(self) -> Sequence[tuple[str, Rate]]: ...
+    @property
+    def whole_animals(self) -> bool: ...
     def read(self, name: str, params: Mapping[str, Any], t: Any, lag: int) -> Array: ...
 
 
@@ -64,6 +66,8 @@ class Context(Scope):
         self.noted: dict[str, set[tuple[str, int]]] = {}
         self.unavailable: set[str] = set()
         """Surveys that could not be made this year."""
+        self.heavy_tailed: set[str] = set()
+        """Surveys whose errors may be far out."""
         self._lag, self._defining = 0, tuple[str, ...]()
         self._cells: tuple[int, ...] = ()
         self._along: int | None = None
@@ -133,6 +137,16 @@ class Context(Scope):
     def amount(self, rate: Rate, default: float = 0.0) -> Array:
         """The value of a rate that must not be negative."""
         return self._held(check_range(self.rate(rate, default), "a rate or number"))
+
+    def number(self, rate: Rate, draw: Draw) -> Array:
+        """A number of animals to add or take. One that is worked out from the counts or the parameters is rounded, if
+        animals are whole. One that is given, such as a catch in tonnes, is kept as it is.
+        """
+        apart = self._with(reads=set())
+        value = self.classes.lift(check_range(apart.rate(rate), "a rate or number"))
+        self.reads |= apart.reads
+        unknown = any(read == STATE or read[0] in self._params for read in apart.reads)
+        return draw.round(value) if unknown and self._inputs.whole_animals else value
 
     def _held(self, rate: Any) -> Array:
         return self._draw.hold(self.classes.lift(rate)) if self._draw else self.classes.lift(rate)

@@ -97,13 +97,14 @@ class Expected(Draw):
     """Every draw is its mean. `used` counts the scores that the other readings would take."""
 
     def __init__(self, particles: int = 1) -> None:
-        self.particles, self.used = particles, 0
+        self.particles, self.used, self.drew_counts = particles, 0, False
 
     def round(self, value: Array) -> Array:
         return value
 
     def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
         self.used += math.prod(scores_shape[:-1])
+        self.drew_counts |= law not in (laws.NORMAL, laws.UNIFORM)
         return law.mean(*arguments)
 
 
@@ -182,10 +183,19 @@ class Steered(FromScores):
 class Gaussian(FromScores):
     """Every draw is normal with its law's mean and variance, and differentiable in its score."""
 
+    def __init__(self, scores: Array) -> None:
+        super().__init__(scores)
+        self._switches = [jnp.zeros(0, bool)]
+
     def round(self, value: Array) -> Array:
         return value
 
+    def switches(self) -> Array:
+        """For each score of the first particle, whether its draw has so few outcomes that it is nothing like normal."""
+        return jnp.concatenate(self._switches)
+
     def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
+        self._switches.append(jnp.broadcast_to(law.is_switch(*arguments), scores_shape)[..., 0].ravel())
         return (law.quantile if law is laws.NORMAL else law.gaussian)(self._next_scores(scores_shape), *arguments)
 
 

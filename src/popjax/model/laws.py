@@ -38,17 +38,27 @@ class Law:
         """The normal variable with this law's mean and variance."""
         return self.mean(*arguments) + root(self.variance(*arguments)) * score
 
+    def is_switch(self, *arguments: Array) -> Array | bool:
+        """Whether nearly all the mass lies on one or two values."""
+        return False
+
     def exactly(self, score: Array, *arguments: Array) -> Array:
         """The quantile with no approximation, where `quantile` makes one."""
         return self.quantile(score, *arguments)
 
 
 class _CountLaw(Law):
+    def is_switch(self, *arguments: Array) -> Array:
+        return self.variance(*arguments) < 0.3
+
     def exactly(self, score: Array, *arguments: Array) -> Array:
         return self.quantile(score, *arguments, exact=True)
 
 
 class _MultinomialLaw(_CountLaw):
+    def is_switch(self, *arguments: Array) -> Array:
+        return super().is_switch(*arguments)[:-1]
+
     def gaussian(self, score: Array, *arguments: Array) -> Array:
         return split_by_binomials(BINOMIAL.gaussian, score, *arguments)
 

@@ -44,8 +44,8 @@ class Constrained(NamedTuple):
 
     params: dict[str, Any]
     log_prior: Any
-    allowed: Any
-    """Whether the joint constraint holds."""
+    broken: Any
+    """How many of the constraints' conditions fail. The `log_prior` here takes no account of them."""
 
 
 def cell_names(name: str, coordinates: Coordinates) -> list[str]:
@@ -63,7 +63,7 @@ class ParameterSpace:
     Args:
         priors: by name; each a NumPyro distribution, an expression or a `Prior`.
         coordinates: the labels of the dimensions that priors may vary `by`, in axis order.
-        allowed: a joint constraint; the prior is restricted to where it holds.
+        allowed: whether each of some conditions holds; the prior is restricted to where all do.
     """
 
     def __init__(
@@ -151,6 +151,12 @@ class ParameterSpace:
 
     def constrain(self, point: Array, jacobian: bool = True) -> tuple[Params, Array]:
         """The parameters at a point, and the point's log prior density, not rescaled for the constraint."""
+        params, log_prior = self._unrestricted(point, jacobian)
+        return params, log_prior if self.allowed is None else jnp.where(
+            jnp.all(self.allowed(params)), log_prior, -jnp.inf
+        )
+
+    def _unrestricted(self, point: Array, jacobian: bool = True) -> tuple[Params, Array]:
         sizes = {name: math.prod(shape) for name, shape in self._free_shapes.items()}
         parts = dict(
             zip(sizes, lax.split(jnp.asarray(point, float), list(sizes.values())) if sizes else [], strict=True)
@@ -167,8 +173,7 @@ class ParameterSpace:
             value, density = transformed(prior.distribution, parts[name].reshape(self._free_shapes[name]), jacobian)
             params[name] = prior.shift + prior.scale * value
             log_prior += density
-        possible = jnp.isfinite(log_prior) & (True if self.allowed is None else jnp.all(self.allowed(params)))
-        return {name: params[name] for name in self.parameters}, jnp.where(possible, log_prior, -jnp.inf)
+        return {name: params[name] for name in self.parameters}, jnp.where(jnp.isfinite(log_prior), log_prior, -jnp.inf)
 
     def at(self, points: np.ndarray) -> Constrained:
         """`constrain` for any number of points, on the host. It compiles once."""
@@ -179,8 +184,8 @@ class ParameterSpace:
         return whole._replace(params={name: whole.params[name] for name in self.parameters})
 
     def _constrained(self, point: Array) -> Constrained:
-        params, log_prior = self.constrain(point)
-        return Constrained(params, log_prior, jnp.all(self.allowed(params)) if self.allowed else jnp.array(True))
+        params, log_prior = self._unrestricted(point)
+        return Constrained(params, log_prior, jnp.sum(~self.allowed(params)) if self.allowed else jnp.zeros((), int))
 
     def split(self, points: Any) -> dict[str, Any]:
         """Each parameter's own part of points, which lie along the last axis."""

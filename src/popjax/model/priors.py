@@ -1,5 +1,6 @@
 """Priors, written as NumPyro distributions or as expressions such as `0.8 + 0.17 * Beta(1.6, 1.2)`."""
 
+import ast
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -17,6 +18,19 @@ _FAMILIES = (
     "Beta BetaBinomial Cauchy Chi2 Dirichlet Exponential Gamma Gumbel HalfCauchy HalfNormal InverseGamma "
     "Kumaraswamy Laplace LogNormal LogUniform Logistic Normal Pareto StudentT Uniform Weibull"
 )
+_NOT_A_PRECISION = "which takes an SD and not a precision: a precision of 0.001 is an SD of 31.6"
+_FROM_BUGS = {
+    "dnorm": f"Normal(mean, sd), {_NOT_A_PRECISION}",
+    "dlnorm": f"LogNormal(mean, sd), {_NOT_A_PRECISION}",
+    "dt": f"StudentT(df, mean, scale), {_NOT_A_PRECISION}",
+    "dlogis": "Logistic(mean, scale), where the scale is 1 over the BUGS argument",
+    "ddexp": "Laplace(mean, scale), where the scale is 1 over the BUGS argument",
+    "dweib": "Weibull(scale, shape), where the scale is the BUGS lambda to the power -1 / shape",
+    "dgamma": "Gamma(shape, rate)",
+    "dunif": "Uniform(low, high)",
+    "dbeta": "Beta(a, b)",
+    "dexp": "Exponential(rate)",
+}
 
 
 def _constructor(name: str) -> Callable[..., Any]:
@@ -136,6 +150,11 @@ class _PriorScope(Scope):
 
     def functions(self) -> Mapping[str, Callable[..., Any]]:
         return MATHEMATICS | DISTRIBUTIONS
+
+    def _call(self, name: str, node: ast.Call) -> Any:
+        if name in _FROM_BUGS:
+            raise InputError(f"'{name}' is from BUGS. Write {_FROM_BUGS[name]}.")
+        return super()._call(name, node)
 
     def _vector(self, items: list[Any]) -> Any:
         return jnp.asarray(items, dtype=float)

@@ -44,11 +44,15 @@ class StateSpace(eqx.Module):
         return jnp.atleast_2d(self.log_weight(params, state, t))
 
     def working(self, params: Any, state: State, t: Array) -> Working:
-        """The Gaussian form of step t's observations: (observations, particles) twice, then (particles,)."""
+        """The Gaussian form of step t's observations: each (observations, particles), but the offset (particles,)."""
         raise InputError("the Kalman and guided filters need a `working` form. Add one, or use the bootstrap filter.")
 
     def has_working_form(self) -> bool:
         return type(self).working is not StateSpace.working
+
+    def has_heavy_tails(self) -> bool:
+        """Whether `working` may give finite degrees of freedom."""
+        return False
 
     def is_observed(self) -> bool:
         """Whether any observation may read the state."""
@@ -158,7 +162,7 @@ class FromFunctions(StateSpace):
         if not self.has_working_form():
             return super().working(params, state, t)
         observation, missing = self._observation(t)
-        residual, variance, offset = jnp.broadcast_arrays(*Working(*self.functions[3](params, state, observation)))
+        residual, variance, offset = jnp.broadcast_arrays(*Working(*self.functions[3](params, state, observation))[:3])
         residual, variance, offset = (x.reshape(-1, x.shape[-1]) for x in (residual, variance, offset))
         return Working(residual, jnp.where(missing, jnp.inf, variance), jnp.where(missing, 0.0, offset.sum(0)))
 

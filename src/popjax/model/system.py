@@ -59,6 +59,14 @@ class Layout:
     """The inputs that each survey reads."""
     timeless: frozenset[str] = frozenset()
     """Derived quantities that depend on the parameters alone."""
+    undefined_at_first: frozenset[str] = frozenset()
+    """Derived quantities that would read a year for which an input has no value."""
+    process_reads: tuple[tuple[str, int], ...] = ()
+    """The inputs that the year reads, each with its lag."""
+    likelihood_reads: frozenset[str] = frozenset()
+    heavy_tailed: bool = False
+    whole_animals: bool = True
+    """Whether any process draws a count. If none does, the state may be biomass, and nothing is rounded."""
 
 
 class System(StateSpace):
@@ -76,6 +84,8 @@ class System(StateSpace):
     """For each survey, the cells that enter the likelihood, by step; for cohorts, the years with a column."""
     tallies: dict[str, Tallies] = eqx.field(default_factory=dict)
     """For each table of marked animals, all that its likelihood needs."""
+    counted_years: dict[str, Array] = eqx.field(default_factory=dict)
+    """For each `Likelihood` that varies by year, the years of the calendar in which its inputs have values."""
     measure: str = eqx.field(static=True, default="density")
     overrides: tuple[tuple[str, Rate], ...] = eqx.field(static=True, default=())
     """Rates that a scenario puts in place of parameters."""
@@ -99,6 +109,10 @@ class System(StateSpace):
     @property
     def names(self) -> Sequence[str]:
         return ["year", *self.model.priors, *(name for name in self.values if name not in dict(self.layout.cohorts))]
+
+    @property
+    def whole_animals(self) -> bool:
+        return self.layout.whole_animals
 
     def measuring(self, measure: str) -> "System":
         return dataclasses.replace(self, measure=measure)
@@ -147,7 +161,7 @@ class System(StateSpace):
         for name, shape in self.layout.outputs:
             try:
                 with context.noting(name):
-                    value = context.lookup(name)
+                    value = jnp.nan if name in self.layout.undefined_at_first else context.lookup(name)
             except Unavailable:
                 value = jnp.nan
             outputs[name] = jnp.broadcast_to(value, (*shape, draw.particles))
@@ -206,6 +220,8 @@ class System(StateSpace):
                     raise
         if arguments is None:
             context.unavailable.add(name)
+        elif observation.has_heavy_tails(arguments):
+            context.heavy_tailed.add(name)
         draw.begin(f"survey {name}")
         measure = "exact" if self.measure == "working" and name in self.layout.stateless else self.measure
         return measured(measure, observation, arguments, observed, present, draw)
@@ -221,9 +237,12 @@ class System(StateSpace):
 
     def working(self, params: Params, state: Year, t: Array) -> Working:
         nothing = jnp.zeros((0, state.counts.shape[-1]))
-        forms = [Working(nothing, nothing, nothing), *(state.measures[name] for name in sorted(state.measures))]
-        residual, variance, offset = (jnp.concatenate(parts) for parts in zip(*forms, strict=True))
-        return Working(residual, variance, offset.sum(0))
+        forms = [Working(*[nothing] * 4), *(state.measures[name] for name in sorted(state.measures))]
+        residual, variance, offset, freedom = (jnp.concatenate(parts) for parts in zip(*forms, strict=True))
+        return Working(residual, variance, offset.sum(0), freedom)
+
+    def has_heavy_tails(self) -> bool:
+        return self.layout.heavy_tailed
 
     def is_observed(self) -> bool:
         return not self.layout.stateless.issuperset(self.model.surveys)
@@ -236,6 +255,15 @@ class System(StateSpace):
         first = dict(self.layout.cohorts)[name] + 1 - self.layout.first_year
         return self.context(params, first + np.arange(len(self.present[name])))
 
+    def calendar_context(self, params: Params) -> Context:
+        """The context with every year of the calendar on the last axis."""
+        return self.context(params, np.arange(self.layout.calendar_start - self.layout.first_year, self.steps))
+
+    def likelihood_terms(self, name: str, params: Params) -> Array:
+        """A `Likelihood`'s values. If it reads anything yearly, they are 0 in the years that it does not count."""
+        terms = jnp.asarray(self.calendar_context(params).rate(self.model.observations[name].log_likelihood))  # type: ignore[union-attr]
+        return jnp.where(self.counted_years[name], terms, 0.0) if name in self.counted_years else terms
+
     def side_log_likelihood(self, params: Params) -> Array:
         total = jnp.zeros(())
         for name, part in self.model.observations.items():
@@ -245,7 +273,7 @@ class System(StateSpace):
                         self.cohort_context(name, params), self.tallies[name], self.present[name]
                     )
                 elif isinstance(part, Likelihood):
-                    total += jnp.sum(self.context(params, 0).rate(part.log_likelihood))
+                    total += self.likelihood_terms(name, params).sum()
         return total
 
     def carried(self, state: Year) -> Year:

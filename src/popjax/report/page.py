@@ -71,7 +71,8 @@ def _analyses(fit: Fitted, pool: ThreadPoolExecutor) -> dict[str, Future[Any]]:
             raise InputError(
                 f"the model has over {_MOST_PARAMETERS} parameters, so this is worked out only on request."
             )
-        return analysis()
+        with np.errstate(all="ignore"):
+            return analysis()
 
     analyses = {
         "redundancy": lambda: checks.redundancy(fit.system, fit.typical_params()),

@@ -4,9 +4,11 @@ import dataclasses
 import math
 
 import numpy as np
+from scipy import special
 
 from popjax.filters import Filter
 from popjax.filters.separation import own_observations
+from popjax.inference.diagnostics.second_opinion import WITNESS, is_steered, shortfall
 from popjax.inference.problem import Problem
 from popjax.inference.targets import EXACT, Estimator
 
@@ -17,11 +19,18 @@ _RELATIVE_COST = {"grouped": 3.0, "guided": 2.0, "auxiliary": 1.5, "bootstrap": 
 
 
 def noise(problem: Problem, trial: Filter, points: np.ndarray) -> float:
-    """The variance of the log likelihood estimate, at the median of a few of the points."""
+    """The variance of the log likelihood estimate, at the median of a few of the points.
+
+    It is infinite for a guided filter that bootstrap filters show to be misled.
+    """
     problem.runner.progress(f"Measuring the {trial.kind} filter with {trial.particles:,} particles", 0.0)
     count = problem.filling(_POINTS * _REPEATS, trial) // _REPEATS
-    chosen = points[np.linspace(0, len(points) - 1, count).astype(int)]
-    estimates = problem.evaluate(trial, np.repeat(chosen, _REPEATS, axis=0)).log_likelihood.reshape(count, _REPEATS)
+    chosen = np.repeat(points[np.linspace(0, len(points) - 1, count).astype(int)], _REPEATS, axis=0)
+    estimates = problem.evaluate(trial, chosen).log_likelihood.reshape(count, _REPEATS)
+    if is_steered(trial):
+        steady = np.repeat(special.logsumexp(estimates, axis=1, b=1 / _REPEATS), _REPEATS // 2)
+        if shortfall(steady, problem.evaluate(WITNESS, chosen[::2]).log_likelihood):
+            return math.inf
     variances = []
     for row in estimates:
         finite = row[np.isfinite(row)]
@@ -67,10 +76,11 @@ def choose_filter(
         trials[trial] = noise(problem, trial, points)
         if trials[trial] <= 4 * aim:
             break
-    trial = min(trials, key=lambda t: trials[t] * t.particles * _RELATIVE_COST[t.kind])
+    trial = min(reversed(trials), key=lambda t: trials[t] * t.particles * _RELATIVE_COST[t.kind])
     variance = trials[trial]
     while particles is None and variance > 1.3 * aim and trial.particles < MOST_PARTICLES:
-        if problem.runner.out_of_time():
+        # Where many more particles have not helped, the points are at fault, and the fit will move away from them.
+        if problem.runner.out_of_time() or (variance > 100 and trial.particles >= MOST_PARTICLES // 16):
             break
         trial = dataclasses.replace(trial, particles=_wanted(trial, variance, aim))
         variance = trials[trial] = noise(problem, trial, points)

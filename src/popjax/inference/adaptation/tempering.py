@@ -97,7 +97,7 @@ def _possible(problem: Problem, estimator: Estimator, count: int) -> Evaluated:
     possible = concatenated(found)
     if len(possible.points) < 2:
         error = NothingFits(f"none of {len(found) * count:,} draws from the prior could explain the data")
-        error.point = np.median(tried.points, axis=0)
+        error.point = problem.middle(tried.points)
         raise error
     return take(possible, np.arange(count) % len(possible.points))
 

@@ -36,13 +36,12 @@ def _start(chains: GradientChains) -> None:
     """
     problem, rng = chains.problem, chains.problem.rng
     searching = chains.tuning.jumps is not None
-    count = max(chains.count, 128 if searching and not chains.costly else 0)
+    count = problem.runner.filling(max(chains.count, 128 if searching and not chains.costly else 0), chains.block)
     tries = count * (2 if searching else 4)
     found: list[HamiltonianState] = []
     while len(found) < 12 and sum(len(part.position) for part in found) < count / 2:
         draws = problem.from_prior(max(tries, 256))
-        low, middle, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
-        middle = np.where(high - low < 6, middle, 0.0)
+        middle, widths = problem.middle(draws), np.subtract(*np.quantile(draws, [0.75, 0.25], axis=0))
         reach = np.minimum(10 ** rng.uniform(-2.5, 2.5 if searching else 0, (tries, 1)), 1)
         tried = chains.evaluate(middle + reach * np.clip(draws[:tries] - middle, -20, 20))
         found.append(take(tried, np.isfinite(tried.log_density)))
@@ -54,7 +53,7 @@ def _start(chains: GradientChains) -> None:
     order = np.argsort(-possible.log_density)
     order[count // 2 :] = rng.permutation(order[count // 2 :]) if searching else order[count // 2 :]
     chains.state = take(possible, np.resize(order, count))
-    chains.scales = np.minimum(high - low, 1) / np.sqrt(1 + np.abs(chains.state.gradient, dtype=float))
+    chains.scales = np.minimum(widths, 1) / np.sqrt(1 + np.abs(chains.state.gradient, dtype=float))
     chains.step_sizes = np.full(count, 0.1)
 
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from popjax.compiling.kernels import tuned_for_cpu
 from popjax.inference.adaptation.metric import rank_for
 from popjax.inference.adaptation.mixture import FEW_PARAMETERS
 from popjax.inference.kernels.base import CHUNK, Chunk, Kernel, first_draws, run_chunk
@@ -85,7 +84,7 @@ class Trajectories:
                 state, jumped = jump(key, state, log_density, tuning.jumps, tuning.tries)
             state, info = tuning.kernel(log_density, scales, step_size, done + iteration).step(key, state)
             step_size = jnp.clip(step_size * jnp.exp(gain * (info.accuracy - ACCURACY)), 1e-8, 10)
-            return (state, step_size), Info(*info, jumped)
+            return (state, step_size), Info(*info)._replace(jumped=jumped)
 
         return run_chunk(step, (state, step_size), seed, draws, thin, lambda carry: carry[0], Info())
 
@@ -97,7 +96,10 @@ class GradientChains:
         self.problem, self.task, size = problem, Trajectories(Cheap(problem.space, estimator)), problem.space.size
         work = problem.matrix_size if estimator == KALMAN else problem.state_size
         self.costly = work > 100 or work * problem.system.steps > 20_000
-        self.block = (8 if self.costly else 16) if tuned_for_cpu() else problem.runner.batch_for(64 * work + size, 16)
+        self.block = (
+            problem.runner.batch_for(64 * work + size, 16) if problem.runner.accelerated else 8 if self.costly else 16
+        )
+        self.block = max(self.block, 8)
         self.count = self.block * problem.runner.least_blocks
         idle = Mixture.of(np.zeros(1), np.zeros((1, size)), np.eye(size)[None]) if size <= FEW_PARAMETERS else None
         rank, level = rank_for(size), Tilt(np.zeros(size), np.zeros(size), 1.0)

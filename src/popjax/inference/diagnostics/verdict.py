@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from popjax.inference.diagnostics.chains import ess_from_runs, mixing
+from popjax.inference.diagnostics.second_opinion import second_opinion
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
+from popjax.inference.targets import Estimator
 from popjax.model.parameters import cell_names
 
 WORST_R_HAT = 1.05
@@ -28,16 +30,42 @@ def reliable_k(draws: int) -> float:
     return min(1 - 1 / math.log10(max(draws, 11)), 0.7)
 
 
-def judged(problem: Problem, posterior: Posterior, target_ess: float, *, ordered: bool = True) -> Posterior:
+def impossible_prior(share: float) -> list[str]:
+    """The note for a prior of which this share cannot be run, if that is much."""
+    note = (
+        f"About {share:.0%} of the prior is impossible: it gives a rate out of range, or counts too large to hold. That "
+        "part counts against the evidence. For comparing models, keep the priors in range, or add a constraint."
+    )
+    return [note] if share > 0.05 else []
+
+
+def contradicted(posterior: Posterior) -> bool:
+    """Whether the second opinion showed the posterior to be wrong."""
+    return any(posterior.diagnostics.get(name, 0) > 0 for name in ("guide_shortfall", "missed_evidence"))
+
+
+def judged(
+    problem: Problem,
+    posterior: Posterior,
+    target_ess: float,
+    estimator: Estimator | None = None,
+    *,
+    ordered: bool = True,
+) -> Posterior:
     """The posterior with its `ess`, its worst R-hat and tail ESS, and its `problems`.
 
     Args:
+        estimator: what gave each draw its likelihood, if that was meant to be exact. A second opinion is then sought.
         ordered: whether each chain's draws are in Markov order. If not, the chains are independent runs.
     """
+    if estimator is not None and "log_likelihood" in posterior.sample_stats:
+        opinion = second_opinion(problem, estimator, posterior)
+        notes = (*posterior.decisions, *impossible_prior(opinion["impossible_prior"]))
+        posterior = dataclasses.replace(posterior, diagnostics={**posterior.diagnostics, **opinion}, decisions=notes)
     figures = {name: mixing(values) for name, values in (posterior.params | posterior.paths).items()}
     if not ordered:
         for name, values in (posterior.params | posterior.paths).items():
-            figures[name] = figures[name]._replace(bulk_ess=(ess := ess_from_runs(values)), tail_ess=ess)
+            figures[name] = figures[name]._replace(bulk_ess=(by_runs := ess_from_runs(values)), tail_ess=by_runs)
     most = posterior.diagnostics.get("weights_ess", math.inf)
     ess = {name: np.minimum(found.bulk_ess, most) for name, found in figures.items()}
     tails, r_hats = ({name: getattr(found, part) for name, found in figures.items()} for part in ("tail_ess", "r_hat"))
@@ -80,6 +108,16 @@ def _named(problem: Problem, values: Mapping[str, np.ndarray], excess: Any, styl
 
 
 def _from_figures(figures: Mapping[str, Any]) -> Iterator[str]:
+    if figures.get("guide_shortfall", 0) > 0:
+        yield (
+            f"The guide is misled: bootstrap filters find the log likelihood {figures['guide_shortfall']:.1f} higher. "
+            "Use the filter 'bootstrap'."
+        )
+    if figures.get("missed_evidence", 0) > 0:
+        yield (
+            f"Part of the posterior was missed: other parameters give a log evidence {figures['missed_evidence']:.0f} "
+            "higher. Try the method 'smc2' with the filter 'bootstrap'."
+        )
     if figures.get("pareto_k", -math.inf) > reliable_k(figures.get("draws", 0)):
         yield f"The importance weights are heavy-tailed (Pareto k {figures['pareto_k']:.2f}). Try the method 'pmmh'."
     if figures.get("divergent", 0) > _MOST_DIVERGENT:

@@ -12,15 +12,17 @@ from popjax.inference.adaptation.tempering import tempered
 from popjax.inference.adaptation.warm_up import warmed_up
 from popjax.inference.chains.gradient import GradientChains
 from popjax.inference.chains.particle import ParticleChains
+from popjax.inference.diagnostics.second_opinion import witness_for
+from popjax.inference.diagnostics.verdict import contradicted
 from popjax.inference.diagnostics.weights import resample
 from popjax.inference.kernels.base import CHUNK
 from popjax.inference.kernels.hamiltonian import HamiltonianState
-from popjax.inference.methods.cheap import SETTLED_ESS, settled_draws
+from popjax.inference.methods.cheap import SETTLED_ESS, settled_draws, unguided
 from popjax.inference.methods.pmmh import default_chains, run_pmmh, screened_chains, walking_chains
 from popjax.inference.methods.weighting import Weighted, tilt_towards, weigh, weigh_enough, weighted_posterior
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import NothingFits, Problem
-from popjax.inference.targets import EXACT, Estimator, end_to_end, take
+from popjax.inference.targets import Estimator, end_to_end, take
 
 _TILT_AGAIN_BELOW = 0.25
 _WORST_MISMATCH = 2.0
@@ -38,6 +40,8 @@ def auto(
     """
     route = _Route(problem, target_ess, filter, particles)
     posterior = route.run()
+    if contradicted(posterior) and route.few and not problem.runner.out_of_time():
+        posterior = route.without_guide(posterior)
     return dataclasses.replace(posterior, decisions=(*route.decisions, *posterior.decisions))
 
 
@@ -69,15 +73,22 @@ class _Route:
     def run(self) -> Posterior:
         problem, chains = self.problem, None
         if problem.cheap:
-            problem.prepare(first_choice(problem, self.kind, self.particles))
+            likeliest = first_choice(problem, self.kind, self.particles)
+            for estimator in dict.fromkeys([likeliest, witness_for(likeliest)]):
+                problem.prepare(estimator)
             with contextlib.suppress(NothingFits):
                 chains = warmed_up(problem, problem.cheap)
         if chains is None:
             self.decisions.append("There is no usable gradient, so the fit moved to tempering and particle MCMC.")
-            return self._by_particles(EXACT if problem.cheap == EXACT else Filter("bootstrap", 256))
+            return self._by_particles(unguided(problem))
         first = chains.run(CHUNK)
         estimator = self._chosen(end_to_end(first).position, aim=0.4)
-        tilted = self._tilted(chains, weigh(chains, estimator, take(first, np.s_[:, :: 1 if chains.costly else 2])))
+        trial = weigh(chains, estimator, take(first, np.s_[:, :: 1 if chains.costly else 2]))
+        if self.few and trial.spread > 3 * _WORST_MISMATCH:
+            return self._step_up(
+                chains, estimator, trial, "the cheap posterior is far from the exact one", trusted=False
+            )
+        tilted = self._tilted(chains, trial)
         draws, thin, settled = _first_weights(chains, estimator, None if tilted else first)
         if draws.efficiency < _TILT_AGAIN_BELOW and settled and self._tilted(chains, draws):
             draws, thin, settled = _first_weights(chains, estimator, None)
@@ -92,6 +103,15 @@ class _Route:
             )
             return weighted_posterior(chains, estimator, draws, offset, self.target_ess)
         return self._step_up(chains, estimator, draws, fault, trusted=settled and draws.spread <= _WORST_MISMATCH)
+
+    def without_guide(self, refuted: Posterior) -> Posterior:
+        """Start again from the prior, with what gave the second opinion."""
+        self.decisions.append(
+            f"A first answer was refuted, so the fit began again by tempering. {refuted.problems[0].partition('. ')[0]}."
+        )
+        if refuted.diagnostics.get("guide_shortfall") and not self.kind:
+            self.kind = "bootstrap"
+        return self._by_particles(unguided(self.problem))
 
     def _chosen(self, points: np.ndarray, aim: float) -> Estimator:
         estimator, reason = choose_filter(self.problem, points, self.kind, self.particles, aim)

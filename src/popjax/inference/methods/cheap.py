@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from popjax.filters import Filter
 from popjax.inference.adaptation.metric import estimate_metric
 from popjax.inference.adaptation.mixture import FEW_PARAMETERS, fit_mixture
 from popjax.inference.adaptation.tempering import tempered
@@ -14,10 +13,11 @@ from popjax.inference.adaptation.warm_up import retune, warmed_up
 from popjax.inference.chains.gradient import GradientChains
 from popjax.inference.chains.running import least_ess, run_until
 from popjax.inference.diagnostics.evidence import bridged
+from popjax.inference.diagnostics.second_opinion import WITNESS
 from popjax.inference.kernels.base import CHUNK
 from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.inference.problem import NothingFits, Problem
-from popjax.inference.targets import EXACT, concatenated, end_to_end, take
+from popjax.inference.targets import EXACT, Estimator, concatenated, end_to_end, take
 
 SETTLED_ESS = 300
 """Chains with this many effective draws have shown that they agree."""
@@ -78,9 +78,14 @@ def visited(chains: GradientChains) -> np.ndarray:
     return chains.problem.rng.permutation(end_to_end(concatenated(chunks, axis=1)).position.astype(float))
 
 
+def unguided(problem: Problem) -> Estimator:
+    """The likelihood that rests on no approximation."""
+    return EXACT if problem.cheap == EXACT else WITNESS
+
+
 def explore(problem: Problem) -> np.ndarray:
     """Points that roughly follow the posterior, by the cheapest likelihood that works."""
     with contextlib.suppress(NothingFits):
         if problem.cheap:
             return visited(warmed_up(problem, problem.cheap))
-    return tempered(problem, EXACT if problem.cheap == EXACT else Filter("bootstrap", 256))
+    return tempered(problem, unguided(problem))

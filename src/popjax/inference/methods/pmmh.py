@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 
-from popjax.compiling.kernels import tuned_for_cpu
 from popjax.errors import InputError
 from popjax.filters import Filter
 from popjax.inference.adaptation.mixture import fit_mixture
@@ -28,7 +27,11 @@ _WARM_UP_CHUNKS = 8
 
 def default_chains(problem: Problem, estimator: Estimator) -> int:
     """32 on a CPU, and on accelerators enough to fill each."""
-    each = math.ceil(32 / problem.runner.shards) if tuned_for_cpu() else max(min(problem.batch(estimator), 256), 4)
+    each = (
+        max(min(problem.batch(estimator), 256), 16)
+        if problem.runner.accelerated
+        else math.ceil(32 / problem.runner.shards)
+    )
     return each * problem.runner.shards
 
 
@@ -103,7 +106,10 @@ def run_pmmh(chains: ParticleChains, target_ess: float, max_iterations: int, met
     held = None if chains.correlation else draws.log_posterior
     evidence = chain_evidence(problem, chains.estimator, draws.points, held)
     return judged(
-        problem, with_evidence(problem, assembled(problem, method, in_lines(draws), figures), evidence), target_ess
+        problem,
+        with_evidence(problem, assembled(problem, method, in_lines(draws), figures), evidence),
+        target_ess,
+        chains.estimator,
     )
 
 

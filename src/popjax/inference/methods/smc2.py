@@ -22,7 +22,7 @@ from popjax.inference.diagnostics.verdict import LEAST_ESS, judged
 from popjax.inference.diagnostics.weights import log_mean
 from popjax.inference.methods.cheap import explore
 from popjax.inference.posterior import Posterior, assembled, describe
-from popjax.inference.problem import Problem
+from popjax.inference.problem import Problem, in_float64
 from popjax.inference.targets import EXACT, KALMAN, Estimate, Estimator, Evaluated, end_to_end
 from popjax.model.draws import Draw
 from popjax.model.observe.base import Working
@@ -61,6 +61,9 @@ class _Until(StateSpace):
     def side_log_likelihood(self, params: Any) -> Array:
         return jnp.where(self.last >= 0, self.inner.side_log_likelihood(params), 0.0)
 
+    def has_heavy_tails(self) -> bool:
+        return self.inner.has_heavy_tails()
+
     def is_observed(self) -> bool:
         return self.inner.is_observed()
 
@@ -91,7 +94,8 @@ def _as_gain(new: Evaluated, old_log_likelihood: Any) -> Evaluated:
 def _whole(found: Evaluated) -> Evaluated:
     """The inverse of `_as_gain`."""
     extras = dict(found.extras)
-    return Evaluated(found.points, found.seeds, *(x.astype(float) for x in extras.pop("whole")), extras)
+    log_prior, log_likelihood = extras.pop("whole")
+    return in_float64(Evaluated(found.points, found.seeds, log_prior, log_likelihood, extras))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,7 +128,7 @@ def _finished(problem: Problem, runs: list[tuple[ParticleChains, np.ndarray]], *
         rejuvenate(chains, log_weights, distance=2)
     draws = jax.tree.map(lambda *parts: np.stack(parts), *(_whole(chains.current) for chains, _ in runs))
     posterior = assembled(problem, "smc2", draws, describe(runs[0][0].estimator) | {"runs": len(runs)})
-    return judged(problem, dataclasses.replace(posterior, **known), LEAST_ESS, ordered=False)
+    return judged(problem, dataclasses.replace(posterior, **known), LEAST_ESS, runs[0][0].estimator, ordered=False)
 
 
 def smc2(

@@ -119,5 +119,8 @@ def weighted_posterior(
     weights = (normalised(log_weights) * log_weights.size).reshape(draws.cheap.log_density.shape)
     correction = log_weights.max() - math.log(weights.max()), weights.std() / math.sqrt(mean_ess(weights))
     return judged(
-        problem, with_evidence(problem, posterior, cheap_evidence(chains, draws.cheap), correction), target_ess
+        problem,
+        with_evidence(problem, posterior, cheap_evidence(chains, draws.cheap), correction),
+        target_ess,
+        estimator,
     )

@@ -1,5 +1,6 @@
 """What all yearly observations share."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -17,12 +18,14 @@ from popjax.random.numerics import add_up
 class Working(NamedTuple):
     """A working Gaussian form: the log density is near `offset + log Normal(residual; 0, variance)`.
 
-    Only the residual's dependence on the state is linearised. An infinite variance means no observation.
+    Only the residual's dependence on the state is linearised. An infinite variance means no observation. Finite
+    degrees of `freedom` say that the tails are those of a Student t law.
     """
 
     residual: Any
     variance: Any
     offset: Any = 0.0
+    freedom: Any = math.inf
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +60,10 @@ class Observation:
 
     def working(self, observed: Array, arguments: Any) -> Working:
         raise NotImplementedError
+
+    def has_heavy_tails(self, arguments: Any) -> bool:
+        """Whether `working` gives finite degrees of freedom."""
+        return False
 
     def mean(self, observed: Array, arguments: Any) -> Array:
         """The expected observation, which plots show against the data."""

@@ -15,12 +15,20 @@ from popjax.model.draws import Random
 from popjax.model.observe.base import Observation, Working
 from popjax.model.priors import DISTRIBUTIONS, Prior
 
+_LIGHT_TAILED = (dist.Normal, dist.Gamma, dist.Chi2, dist.Beta, dist.Uniform, dist.Weibull, dist.HalfNormal)
+
+
+def _resolved(sd: Array, observed: Array) -> Array:
+    least = 2e-5 if observed.dtype == jnp.float32 else 1e-6
+    return jnp.where(sd == 0, least * jnp.maximum(jnp.abs(observed), 0.01), sd)
+
 
 @dataclass(frozen=True)
 class Normal(Observation):
     """An unbiased estimate, with an `sd` (known from a covariate, or a parameter) or a constant `cv`.
 
-    Where the SD is zero, as with a CV and no animals, only the true value can be observed.
+    Where the SD is zero, as with a CV and no animals, only the true value can be observed. A whole number
+    then has a chance of 1. Any other value has a density, which takes an SD near the float type's own precision.
     """
 
     sd: Rate | None = None
@@ -38,12 +46,12 @@ class Normal(Observation):
 
     def log_density(self, observed: Array, arguments: tuple[Array, Array]) -> Array:
         mean, sd = arguments
-        certain = jnp.where(observed == mean, 0.0, -jnp.inf)
-        return jnp.where(sd == 0, certain, stats.norm.logpdf(observed, mean, jnp.where(sd == 0, 1.0, sd)))
+        density = stats.norm.logpdf(observed, mean, _resolved(sd, observed))
+        return jnp.where((sd == 0) & (mean == jnp.round(mean)), jnp.where(observed == mean, 0.0, -jnp.inf), density)
 
     def working(self, observed: Array, arguments: tuple[Array, Array]) -> Working:
         mean, sd = arguments
-        return Working(observed - mean, sd * sd)
+        return Working(observed - mean, _resolved(sd, observed) ** 2)
 
     def sample(self, draw: Random, observed: Array, arguments: tuple[Array, Array]) -> Array:
         return draw.normal(*arguments)
@@ -111,9 +119,17 @@ class Distribution(Observation):
     def working(self, observed: Array, arguments: tuple[Any, Array, Array]) -> Working:
         law, _, scale = arguments
         # A law with no variance, such as the Cauchy, is given the spread of a normal with its scale.
-        spread = getattr(law, "scale", jnp.nan) ** 2
-        variance = jnp.where(jnp.isfinite(law.variance), law.variance, 2 * spread)
-        return Working(observed - self.mean(observed, arguments), variance * scale * scale)
+        if isinstance(law, dist.StudentT):  # written out, since NumPyro's form has no gradient at 2 or fewer degrees
+            variance = law.scale**2 * jnp.where(law.df > 2, law.df / jnp.where(law.df > 2, law.df - 2, 1), 2)
+        else:
+            variance = jnp.where(jnp.isfinite(law.variance), law.variance, 2 * getattr(law, "scale", jnp.nan) ** 2)
+        # The tails of an unfamiliar law are taken to be heavy, which costs little if they are not.
+        freedom = law.df if isinstance(law, dist.StudentT) else 1.0 if isinstance(law, dist.Cauchy) else 4.0
+        residual = observed - self.mean(observed, arguments)
+        return Working(residual, variance * scale * scale, 0.0, freedom if self.has_heavy_tails(arguments) else jnp.inf)
+
+    def has_heavy_tails(self, arguments: tuple[Any, Array, Array]) -> bool:
+        return type(arguments[0]) not in _LIGHT_TAILED
 
     def mean(self, observed: Array, arguments: tuple[Any, Array, Array]) -> Array:
         law, shift, scale = arguments

@@ -37,4 +37,4 @@ def measured(
     density = 0.0 if arguments is None else observation.log_density(observed, arguments)
     density = jnp.broadcast_to(jnp.where(present, density, 0.0), shape)
     nothing = jnp.zeros((0, draw.particles))
-    return density if measure == "density" else Working(nothing, nothing, _cells(density))
+    return density if measure == "density" else Working(nothing, nothing, _cells(density), nothing)

@@ -9,7 +9,7 @@ from jax import Array
 from popjax.errors import InputError, one_of
 from popjax.model.classes import Selector
 from popjax.model.context import Context, Rate
-from popjax.model.draws import Draw
+from popjax.model.draws import Draw, Expected
 from popjax.model.processes.base import Block, destination, stacked
 from popjax.random.numerics import add_up
 
@@ -86,7 +86,8 @@ class Release(Block):
 
     def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
         target = context.classes.select(self.into)
-        number = jnp.broadcast_to(target.take(context.amount(self.number)), target.take(counts).shape)
-        after = target.add(counts, draw.poisson(number) if self.law == "poisson" else draw.round(number))
+        number = context.number(self.number, Expected() if self.law == "poisson" else draw)
+        number = jnp.broadcast_to(target.take(jnp.where(number >= 0, number, jnp.nan)), target.take(counts).shape)
+        after = target.add(counts, draw.poisson(number) if self.law == "poisson" else number)
         context.record(self.record, after - counts)
         return after

@@ -63,20 +63,23 @@ class Harvest(Block):
         elif self.number is not None:
             quotas = self.number.items() if isinstance(self.number, Mapping) else [(self.among, self.number)]
             for selector, number in quotas:
-                left = _remove(draw, left, context.classes.select(selector), context.amount(number))
+                left = _remove(draw, left, context.classes.select(selector), draw.hold(context.number(number, draw)))
         context.record(self.record, counts - left)
         return left
 
 
 def _remove(draw: Draw, counts: Array, hunted: Selection, number: Array) -> Array:
-    present, number = hunted.take(counts), hunted.take(number)
+    present, number = hunted.take(counts), hunted.take(jnp.where(number >= 0, number, jnp.nan))
     pooled = [axis for axis in range(present.ndim - 1) if number.shape[axis] < present.shape[axis]]
     if not pooled:
-        return hunted.add(counts, -jnp.minimum(draw.round(number), present))
+        return hunted.add(counts, -jnp.minimum(number, present))
     front = tuple(range(len(pooled)))
     pools = jnp.moveaxis(present, pooled, front)
     running = jnp.cumsum(pools.reshape(-1, *pools.shape[len(pooled) :]), axis=0)
     share = jnp.minimum(jnp.squeeze(number, pooled) / jnp.maximum(running[-1], 1e-9), 1)
-    # Rounding the running total keeps the classes whole and their sum exact.
-    taken = jnp.diff(draw.round(running * share), axis=0, prepend=0).reshape(pools.shape)
+    # Rounding the running total keeps whole classes whole, and their sum exact.
+    total = jnp.minimum(jnp.squeeze(number, pooled), running[-1:])
+    whole = (running % 1 == 0).all(0) & (total % 1 == 0)
+    so_far = jnp.where(whole, draw.round(running[:-1] * share), running[:-1] * share)
+    taken = jnp.diff(jnp.concatenate([so_far, total]), axis=0, prepend=0).reshape(pools.shape)
     return hunted.add(counts, -jnp.minimum(jnp.moveaxis(taken, front, pooled), present))

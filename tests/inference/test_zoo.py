@@ -1,0 +1,58 @@
+"""The default fit on awkward models with known answers. `benchmarks.zoo` runs them all, over several seeds."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+import pytest
+
+import popjax as pj
+from benchmarks import zoo
+from popjax.inference.diagnostics.second_opinion import shortfall
+
+QUICK = ["student_outlier", "vague_priors", "near_extinction", "fractional_catch", "no_observation_error"]
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n not in QUICK)) for n in zoo.CASES])
+def test_parameters_states_and_evidence(name):
+    case = zoo.CASES[name]()
+    with warnings.catch_warnings(action="error"):
+        posterior = pj.fit(case.model, case.data, progress=False).posterior
+    errors = zoo.errors(case, posterior)
+    assert "evidence" in errors
+    assert max(errors.values()) < zoo.LIMIT, errors
+    if name.startswith("partly_impossible"):
+        assert any("of the prior is impossible" in note for note in posterior.decisions)
+    shifted = dataclasses.replace(posterior, log_evidence=posterior.log_evidence + 1)
+    assert zoo.errors(case, shifted)["evidence"] > zoo.LIMIT
+
+
+def test_a_second_opinion_convicts_a_low_estimate_and_no_other():
+    rng = np.random.default_rng(0)
+    for sd in (0.1, 1.0, 4.0):
+        witnessed = rng.normal(-(sd**2) / 2, sd, (300, 64))
+        assert not any(shortfall(np.zeros(64), row) for row in witnessed)
+        assert all(shortfall(np.full(64, -1 - 3 * sd), row) for row in witnessed)
+
+
+class Misleading(pj.observe.Distribution):
+    """Reads a Student t survey as normal, so that the guide and the cheap posterior agree on a wrong answer."""
+
+    def has_heavy_tails(self, arguments):
+        return False
+
+
+@pytest.mark.slow
+def test_a_misled_guide_is_noticed_by_loglik_by_a_forced_fit_and_mended_by_the_default():
+    case = zoo.CASES["student_outlier"]()
+    model = dataclasses.replace(case.model, observations={"y": Misleading("StudentT(4, sum(n), 8)")})
+    notes = pj.loglik(model, {"sigma": 0.08}, case.data, filter="guided", particles=64, replicates=4).notes
+    assert any("too low" in note for note in notes)
+    posterior = pj.fit(model, case.data, progress=False).posterior
+    assert posterior.converged
+    assert max(zoo.errors(case, posterior).values()) < zoo.LIMIT
+    with warnings.catch_warnings(action="ignore"):
+        forced = pj.fit(
+            model, case.data, method="pmmh", filter="guided", particles=32, max_iterations=500, progress=False
+        )
+    assert not forced.posterior.converged or max(zoo.errors(case, forced.posterior).values()) < zoo.LIMIT
