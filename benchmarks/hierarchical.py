@@ -89,7 +89,8 @@ def race(name, options):
         peer = warming + sampling * target / theirs
         print(
             f"  ESS {target}: JAGS {peer:.0f} s, popjax {seconds:.1f} s, {peer / seconds:.1f} times as fast. Our ESS "
-            f"{ours:.0f}, converged: {fit.converged}, worst mean {furthest(name, fit.posterior, options.saved):.2f} SD, "
+            f"{ours:.0f}, converged: {fit.converged}, "
+            f"worst mean {furthest(name, fit.posterior, options.saved):.2f} SD, "
             f"{memory:.2f} GB.\n    Seconds: {timings['stages']}; start-up, report and files "
             f"{seconds - timings['fit_seconds']:.1f}",
             flush=True,
@@ -101,9 +102,11 @@ def seeds(name, options):
     fits = [pj.fit(model, seed=seed, progress=False).posterior for seed in range(10)]
     evidence, error = np.array([(fit.log_evidence, fit.log_evidence_error) for fit in fits]).T
     print(
-        f"{name}: {sum(fit.converged for fit in fits)} of 10 converged, {sum('pareto_k' in fit.diagnostics for fit in fits)} "
+        f"{name}: {sum(fit.converged for fit in fits)} of 10 converged, "
+        f"{sum('pareto_k' in fit.diagnostics for fit in fits)} "
         f"by weights alone; least ESS {min(fit.worst_ess for fit in fits):.0f}; worst mean "
-        f"{max(furthest(name, fit, options.saved) for fit in fits):.2f} SD; log evidence {evidence.mean():.2f}, with an SD "
+        f"{max(furthest(name, fit, options.saved) for fit in fits):.2f} SD; "
+        f"log evidence {evidence.mean():.2f}, with an SD "
         f"of {evidence.std(ddof=1):.2f} between seeds and a stated error of {error.mean():.2f}",
         flush=True,
     )

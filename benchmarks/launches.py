@@ -28,7 +28,8 @@ def main():
             usage = running.usage
             print(
                 f"{method} on {count} devices: {posterior.diagnostics['chains']} chains, {usage['launches']} launches, "
-                f"{usage['filled'] / usage['slots']:.1%} of {usage['slots']:,} slots filled; ESS {posterior.worst_ess:,.0f}, "
+                f"{usage['filled'] / usage['slots']:.1%} of {usage['slots']:,} slots filled; "
+                f"ESS {posterior.worst_ess:,.0f}, "
                 f"converged: {posterior.converged}",
                 flush=True,
             )

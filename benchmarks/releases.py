@@ -41,7 +41,8 @@ def main():
                         arguments = [name, "--data", reference.FOLDER / FOLDERS[name], "--seed", seed]
                         (seconds, memory), fit = cold_fit(arguments, out, source), pj.load(out)
                     print(
-                        f"{name}, seed {seed}, {version}: {seconds:.0f} s (fit {fit.run['timings']['fit_seconds']:.0f} s), "
+                        f"{name}, seed {seed}, {version}: {seconds:.0f} s "
+                        f"(fit {fit.run['timings']['fit_seconds']:.0f} s), "
                         f"{memory:.1f} GB, converged: {fit.converged}; {accuracy(name, fit.summary())}",
                         flush=True,
                     )

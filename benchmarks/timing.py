@@ -21,7 +21,7 @@ def compiled(jitted, *arguments):
 
 
 def cold_fit(arguments, out, source=None):
-    """The wall seconds and peak gigabytes of `popjax fit`, with nothing compiled. `source` is another version's folder."""
+    """The wall seconds and peak gigabytes of `popjax fit`, cold. `source` is another version's folder."""
     command = [sys.executable, "-m", "popjax", "fit", *map(str, arguments), "--out", str(out)]
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"POPJAX_CACHE": cache} | ({"PYTHONPATH": str(source)} if source else {})

@@ -1,7 +1,7 @@
 """Small, awkward models whose posterior, states and evidence are known without popjax. All their data are made up.
 
-Run with `python -m benchmarks.zoo [CASE...] [--seeds N] [--methods auto pmmh ...]`. A fit is *wrong* if a mean, an SD, a
-state or the evidence lies over 4.5 of its own Monte Carlo errors from the truth.
+Run with `python -m benchmarks.zoo [CASE...] [--seeds N] [--methods auto pmmh ...]`. A fit is *wrong* if a mean, an SD,
+a state or the evidence lies over 4.5 of its own Monte Carlo errors from the truth.
 """
 
 import argparse
@@ -34,7 +34,7 @@ class Case(NamedTuple):
     @property
     def data(self):
         years = len(next(iter(self.table.values())))
-        return dict.fromkeys(self.model.tables, {"year": range(years), **self.table})
+        return {name: {"year": range(years), **self.table} for name in self.model.tables}
 
 
 def case(function):

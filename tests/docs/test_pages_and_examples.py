@@ -94,3 +94,9 @@ def test_the_tutorial(run, tmp_path, monkeypatch):
 def test_harvest_policies():
     risk = example("harvest_policies")["future"].risk(threshold=1000)
     assert risk.loc["fixed quota", "p_quasi_extinction"] > risk.loc["follow the count", "p_quasi_extinction"]
+
+
+@pytest.mark.slow
+def test_the_kernel_example():
+    exec(*blocks("docs/extending.md", "python"), names := {})
+    assert 0.05 < names["info"].accepted.mean() < 0.95

@@ -27,7 +27,7 @@ HIERARCHICAL = pj.Model(
 
 
 def hierarchical_truth():
-    """Each count is Poisson given its effect, so the effects are summed out by quadrature on a grid of the other two."""
+    """Each count is Poisson given its effect, so the effects are summed out on a grid of the other two."""
     mu, log_variance = np.meshgrid(np.linspace(2.2, 3.0, 81), np.linspace(-6, 0, 121))
     nodes, widths = special.roots_hermitenorm(60)
     effects = np.exp(log_variance / 2)[..., None] * nodes

@@ -70,7 +70,7 @@ def mixed(datasets: Sequence[xr.Dataset], chances: np.ndarray, count: int) -> xr
     """`count` draws, shared among the models by their chances, of the quantities that all of them have."""
     if np.isnan(chances).any():
         raise InputError(
-            "averaging needs the evidence of every model. Fit them with a Bayesian method, or if it was withheld, to a higher ESS."
+            "averaging needs the evidence of every model. Fit each by a Bayesian method, to a high enough ESS."
         )
     shares = np.diff(np.round(np.cumsum([0, *chances]) * count)).astype(int)
     first = datasets[0]

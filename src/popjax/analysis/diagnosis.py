@@ -43,7 +43,7 @@ class _Watchful(Random):
 
 
 def unused_data(system: System, data: Mapping[str, Series]) -> list[str]:
-    """A note for each table that goes back before the model does, or that a `Likelihood` reads and the model outlasts."""
+    """A note for each covariate that goes back before the model, or that a `Likelihood` reads beyond its years."""
     notes, first = [], system.layout.first_year
     for name in system.model.covariates:
         series, lags = data[name], [lag for read, lag in system.layout.process_reads if read == name]
@@ -58,8 +58,8 @@ def unused_data(system: System, data: Mapping[str, Series]) -> list[str]:
         outside = years[(years < system.layout.calendar_start) | (years > system.years[-1])]
         if name in system.layout.likelihood_reads and len(outside):
             notes.append(
-                f"A Likelihood leaves out '{name}' for {', '.join(map(str, outside[:8]))}, beyond the model's years. Set "
-                "an earlier `first_year`, or add blank rows to a survey."
+                f"A Likelihood leaves out '{name}' for {', '.join(map(str, outside[:8]))}, beyond the model's years. "
+                "Set an earlier `first_year`, or add blank rows to a survey."
             )
     return notes
 

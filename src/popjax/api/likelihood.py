@@ -132,8 +132,8 @@ def _doubts(
     least = np.median(ess[finite], axis=0) if finite.any() else np.full(1, np.inf)
     if how.kind == "bootstrap" and least.min() < min(2, how.particles / 16):
         notes.append(
-            f"In {shared[0].years[least.argmin()]} the weight fell on about one particle, so the estimate may be far too "
-            "low however steady it is. Use more particles, or another filter."
+            f"In {shared[0].years[least.argmin()]} the weight fell on about one particle, so the estimate may be far "
+            "too low however steady it is. Use more particles, or another filter."
         )
     if is_steered(how) and finite.any():
         words = np.random.default_rng(seed).integers(2**32, size=(32, 2), dtype=np.uint32)
@@ -142,8 +142,8 @@ def _doubts(
         excess = shortfall(np.full(len(words), log_mean(values)[0]), witnessed)
         if excess > (1 if len(values) > 7 else 3):  # few runs may fall a little short by chance
             notes.append(
-                f"These estimates are too low: bootstrap filters give {log_mean(witnessed)[0]:.2f}. The guide is misled "
-                "by this model, so use the filter 'bootstrap'."
+                f"These estimates are too low: bootstrap filters give {log_mean(witnessed)[0]:.2f}. The guide is "
+                "misled by this model, so use the filter 'bootstrap'."
             )
     return notes
 

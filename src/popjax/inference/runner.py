@@ -54,7 +54,7 @@ def chosen_devices(devices: Devices) -> list[Any]:
 
 
 class _Program:
-    """`task(shared, *item)` over a batch of items of one shape. It is traced and compiled once, whichever thread asks."""
+    """`task(shared, *item)` over a batch of items of one shape. It is compiled once, whichever thread asks."""
 
     def __init__(self, task: Callable[..., Any], mesh: Mesh | None, lean: bool, *signature: Any) -> None:
         def batched(shared: Any, items: tuple[Any, ...]) -> Any:

@@ -206,7 +206,7 @@ def _counted_years(system: System, data: Data, name: str, reads: Reads) -> np.nd
     given = ~np.hstack(cells).all(1) if cells else ~np.hstack(list(gaps.values())).any(1)
     cure = "Fill in the gap, or leave all that it reads blank for that year."
     _check_reads(system, data, reads, years[given], f"'{name}'", cure=cure)
-    return given
+    return np.asarray(given)
 
 
 def _check_first_year(system: System, data: Data, first: Context) -> None:

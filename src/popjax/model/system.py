@@ -261,7 +261,9 @@ class System(StateSpace):
 
     def likelihood_terms(self, name: str, params: Params) -> Array:
         """A `Likelihood`'s values. If it reads anything yearly, they are 0 in the years that it does not count."""
-        terms = jnp.asarray(self.calendar_context(params).rate(self.model.observations[name].log_likelihood))  # type: ignore[union-attr]
+        part = self.model.observations[name]
+        assert isinstance(part, Likelihood)
+        terms = jnp.asarray(self.calendar_context(params).rate(part.log_likelihood))
         return jnp.where(self.counted_years[name], terms, 0.0) if name in self.counted_years else terms
 
     def side_log_likelihood(self, params: Params) -> Array:

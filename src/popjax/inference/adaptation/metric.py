@@ -12,7 +12,7 @@ def rank_for(size: int) -> int:
 
 
 def diagonal_scales(points: np.ndarray, gradients: np.ndarray, axis: int = 0) -> np.ndarray:
-    """The root of the SD of the draws over that of the gradients, which for a normal law is its SD. NaN if none moved."""
+    """The root of the SD of the draws over that of the gradients, which is a normal law's SD. NaN if none moved."""
     with np.errstate(all="ignore"):
         scales = np.sqrt(points.std(axis, dtype=float) / gradients.std(axis, dtype=float))
     return np.where(np.isfinite(scales) & (scales > 0), scales, np.nan)

@@ -41,7 +41,7 @@ def run_until(
     thin: int = 1,
     stage: str = "Running chains",
 ) -> tuple[Any, int, float]:
-    """The draws, their thinning and their effective size. Long runs are thinned as they go, so that memory stays bounded.
+    """The draws, their thinning and their effective size. Long runs are thinned as they go, to bound memory.
 
     Args:
         advance: from `(draws, thin)`, that many more draws of each chain, as a pytree of (chains, draws, ...).

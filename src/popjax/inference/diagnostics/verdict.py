@@ -33,8 +33,8 @@ def reliable_k(draws: int) -> float:
 def impossible_prior(share: float) -> list[str]:
     """The note for a prior of which this share cannot be run, if that is much."""
     note = (
-        f"About {share:.0%} of the prior is impossible: it gives a rate out of range, or counts too large to hold. That "
-        "part counts against the evidence. For comparing models, keep the priors in range, or add a constraint."
+        f"About {share:.0%} of the prior is impossible: it gives a rate out of range, or counts too large to hold. "
+        "That part lowers the evidence. For comparing models, keep the priors in range, or add a constraint."
     )
     return [note] if share > 0.05 else []
 

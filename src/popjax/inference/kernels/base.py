@@ -27,7 +27,7 @@ def words_of(key: Array) -> Array:
 
 
 def normals(key: Array, *counts: int, stream: Any = 0) -> list[Array]:
-    """A vector of standard normal scores for each count. A step takes all its randomness at once, to compile one sampler."""
+    """A vector of normal scores for each count. A step takes all its randomness at once, to compile one sampler."""
     return list(lax.split(normal_scores(words_of(key), stream, np.arange(sum(counts), dtype=np.uint32), 0), counts))
 
 

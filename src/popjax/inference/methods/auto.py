@@ -19,12 +19,22 @@ from popjax.inference.kernels.base import CHUNK
 from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.inference.methods.cheap import SETTLED_ESS, settled_draws, unguided
 from popjax.inference.methods.pmmh import default_chains, run_pmmh, screened_chains, walking_chains
-from popjax.inference.methods.weighting import Weighted, tilt_towards, weigh, weigh_enough, weighted_posterior
+from popjax.inference.methods.weighting import (
+    Weighted,
+    enough_for_a_trend,
+    tilt_towards,
+    weigh,
+    weigh_enough,
+    weighted_posterior,
+)
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.targets import Estimator, end_to_end, take
 
-_TILT_AGAIN_BELOW = 0.25
+_TILT_AGAIN_BELOW, _WEIGHTS_VARIANCE = 0.25, 0.4
+_MOST_WORK = 2e10
+"""The counts that particle MCMC may step, for every 400 effective draws."""
+
 _WORST_MISMATCH = 2.0
 """Beyond this SD of the log weights, the cheap posterior may miss parts of the true one."""
 
@@ -45,16 +55,14 @@ def auto(
     return dataclasses.replace(posterior, decisions=(*route.decisions, *posterior.decisions))
 
 
-def _first_weights(
-    chains: GradientChains, estimator: Estimator, first: HamiltonianState | None
-) -> tuple[Weighted, int, bool]:
-    """Weighted draws of chains that have had time to agree, their thinning, and whether they do agree."""
+def _thinned_draws(chains: GradientChains, first: HamiltonianState | None) -> tuple[HamiltonianState, int, bool]:
+    """Draws of chains that have had time to agree, their thinning, and whether they do agree."""
     draws, thin, ess = settled_draws(chains, first)
     # No filter is spent on a near copy, unless a trajectory costs far more than a filter.
     count = draws.log_density.shape[1]
     every = int(np.clip((0.3 if chains.costly else 0.7) * draws.log_density.size / ess, 1, count / CHUNK))
     rows = np.arange(count - 1, -1, -every)[: count // every // 4 * 4][::-1]
-    return weigh(chains, estimator, take(draws, np.s_[:, rows])), thin * every, ess >= SETTLED_ESS
+    return take(draws, np.s_[:, rows]), thin * every, ess >= SETTLED_ESS
 
 
 @dataclasses.dataclass
@@ -81,34 +89,39 @@ class _Route:
         if chains is None:
             self.decisions.append("There is no usable gradient, so the fit moved to tempering and particle MCMC.")
             return self._by_particles(unguided(problem))
-        first = chains.run(CHUNK)
-        estimator = self._chosen(end_to_end(first).position, aim=0.4)
-        trial = weigh(chains, estimator, take(first, np.s_[:, :: 1 if chains.costly else 2]))
-        if self.few and trial.spread > 3 * _WORST_MISMATCH:
-            return self._step_up(
-                chains, estimator, trial, "the cheap posterior is far from the exact one", trusted=False
-            )
-        tilted = self._tilted(chains, trial)
-        draws, thin, settled = _first_weights(chains, estimator, None if tilted else first)
-        if draws.efficiency < _TILT_AGAIN_BELOW and settled and self._tilted(chains, draws):
-            draws, thin, settled = _first_weights(chains, estimator, None)
-        offset = 0.5
-        if settled and draws.spread <= 2 * _WORST_MISMATCH:
+        return self._by_weights(chains)
+
+    def _by_weights(self, chains: GradientChains) -> Posterior:
+        first, estimator = None, None
+        if self.few:  # a short trial already shows how the cheap posterior errs
+            first = chains.run(CHUNK)
+            estimator = self._chosen(end_to_end(first).position, aim=_WEIGHTS_VARIANCE)
+            trial = weigh(chains, estimator, first)
+            if trial.spread > 3 * _WORST_MISMATCH:
+                return self._step_up(chains, estimator, trial, "the cheap posterior is far from the exact one", False)
+            first = None if self._tilted(chains, trial) else first
+        cheap, thin, settled = _thinned_draws(chains, first)
+        estimator = estimator or self._chosen(end_to_end(cheap).position, aim=_WEIGHTS_VARIANCE)
+        draws, offset = weigh(chains, estimator, cheap), 0.5
+        if draws.efficiency < _TILT_AGAIN_BELOW and settled and draws.spread <= 2 * _WORST_MISMATCH:
+            draws = enough_for_a_trend(chains, estimator, draws, thin)
+            if self._tilted(chains, draws):
+                cheap, thin, settled = _thinned_draws(chains, None)
+                draws = weigh(chains, estimator, cheap)
+        if settled:
             draws, offset = weigh_enough(chains, estimator, draws, thin, self.target_ess)
         fault = "the gradient chains did not agree" if self.few and not settled else draws.fault
-        hopeless = problem.runner.out_of_time() or not (self.few or settled)
+        hopeless = self.problem.runner.out_of_time() or not (self.few or settled)
         if not fault or (hopeless and draws.efficiency > 0):
-            self.decisions.append(
-                f"{draws.log_weights.size:,} draws were weighted, with an efficiency of {draws.efficiency:.0%}."
-            )
+            count = draws.log_weights.size
+            self.decisions.append(f"{count:,} draws were weighted, with an efficiency of {draws.efficiency:.0%}.")
             return weighted_posterior(chains, estimator, draws, offset, self.target_ess)
         return self._step_up(chains, estimator, draws, fault, trusted=settled and draws.spread <= _WORST_MISMATCH)
 
     def without_guide(self, refuted: Posterior) -> Posterior:
         """Start again from the prior, with what gave the second opinion."""
-        self.decisions.append(
-            f"A first answer was refuted, so the fit began again by tempering. {refuted.problems[0].partition('. ')[0]}."
-        )
+        reason = refuted.problems[0].partition(". ")[0]
+        self.decisions.append(f"A first answer was refuted, so the fit began again by tempering. {reason}.")
         if refuted.diagnostics.get("guide_shortfall") and not self.kind:
             self.kind = "bootstrap"
         return self._by_particles(unguided(self.problem))
@@ -151,4 +164,9 @@ class _Route:
         return self._sampled(walking_chains(self.problem, estimator, points, default_chains(self.problem, estimator)))
 
     def _sampled(self, chains: ParticleChains) -> Posterior:
-        return run_pmmh(chains, self.target_ess, round(4000 * max(self.target_ess / 400, 1)), "auto")
+        particles = chains.estimator.particles if isinstance(chains.estimator, Filter) else 1
+        work = (
+            chains.count / self.problem.runner.shards * particles * self.problem.system.steps * self.problem.state_size
+        )
+        iterations = np.clip(_MOST_WORK / work, 400, 4000) * max(self.target_ess / 400, 1)
+        return run_pmmh(chains, self.target_ess, round(iterations), "auto")

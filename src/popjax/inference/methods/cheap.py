@@ -24,7 +24,7 @@ SETTLED_ESS = 300
 
 
 def retuning(chains: GradientChains, enough: float) -> Callable[[HamiltonianState, float], float]:
-    """What passes on the effective size of draws. Short of `enough`, it retunes the chains whenever those have doubled."""
+    """What passes on the effective size of draws. Short of `enough`, it retunes whenever those have doubled."""
     tuned_at = 0
 
     def passed_on(draws: HamiltonianState, ess: float) -> float:
@@ -53,7 +53,7 @@ def settled_draws(chains: GradientChains, first: HamiltonianState | None = None)
 
 
 def cheap_evidence(chains: GradientChains, draws: HamiltonianState) -> tuple[float, float]:
-    """The log integral of the density that the chains follow, bridged to a law fitted to the first half of their draws."""
+    """The log integral of the chains' density, bridged to a law fitted to the first half of their draws."""
     rng, size, half = chains.problem.rng, chains.problem.space.size, draws.position.shape[1] // 2
     points, _, gradients = end_to_end(take(draws, np.s_[:, :half]))
     count = chains.problem.runner.filling(4096 if size < 500 and not chains.costly else 1024, chains.block)

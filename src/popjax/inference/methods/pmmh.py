@@ -116,7 +116,7 @@ def run_pmmh(chains: ParticleChains, target_ess: float, max_iterations: int, met
 def chain_evidence(
     problem: Problem, estimator: Estimator, points: np.ndarray, log_posterior: np.ndarray | None
 ) -> tuple[float, float]:
-    """From (chains, draws) points: by a bridge if they hold their `log_posterior` under this estimator, else by weights."""
+    """From (chains, draws) points: by a bridge if they hold their `log_posterior` by this estimator, or weights."""
     half = points.shape[1] // 2
     mixture = fit_mixture(problem.rng, end_to_end(points[:, :half]))
     fresh = problem.evaluate(estimator, mixture.sample(problem.rng, problem.filling(2048, estimator)))

@@ -11,12 +11,13 @@ from popjax.inference.diagnostics.chains import mean_ess
 from popjax.inference.diagnostics.evidence import with_evidence
 from popjax.inference.diagnostics.verdict import judged, reliable_k
 from popjax.inference.diagnostics.weights import effective_size, normalised, pareto_k, resample
+from popjax.inference.kernels.base import CHUNK
 from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.inference.methods.cheap import cheap_evidence, retuning
 from popjax.inference.posterior import Posterior, assembled, describe
-from popjax.inference.targets import Estimator, Evaluated, end_to_end, take
+from popjax.inference.targets import Estimator, Evaluated, concatenated, end_to_end, take
 
-_LEAST_EFFICIENCY = 0.05
+_LEAST_EFFICIENCY, _MOST_FOR_A_TREND = 0.05, 8192
 
 
 class Weighted(NamedTuple):
@@ -35,9 +36,9 @@ class Weighted(NamedTuple):
 
     @property
     def spread(self) -> float:
-        """The SD of the log weights; infinite if most weights are zero."""
-        finite = self.log_weights[np.isfinite(self.log_weights)]
-        return float(finite.std()) if 2 * finite.size > self.log_weights.size else math.inf
+        """The SD of the log weights, judged from their upper half. It is infinite if most weights are zero."""
+        median, high = np.quantile(self.log_weights, [0.5, 0.977], method="lower")
+        return float(high - median) / 2 if np.isfinite(median) else math.inf
 
     @property
     def fault(self) -> str:
@@ -83,24 +84,41 @@ def weigh_enough(
     ], offset
 
 
+def enough_for_a_trend(chains: GradientChains, estimator: Estimator, draws: Weighted, thin: int) -> Weighted:
+    """More weighted draws, until there are a few for each parameter."""
+    runner, wanted = chains.problem.runner, min(4 * chains.problem.space.size, _MOST_FOR_A_TREND)
+    parts, size = [draws], draws.log_weights.size
+    for done in range(size, wanted, CHUNK * chains.count):
+        runner.progress("Learning how the cheap posterior errs", done / wanted)
+        if runner.out_of_time():
+            break
+        parts.append(weigh(chains, estimator, chains.run(CHUNK, thin)))
+    return concatenated(parts, axis=1)
+
+
 def tilt_towards(draws: Weighted, present: Tilt) -> Tilt | None:
-    """The `present` tilt plus the linear trend of the log weights, if two halves of the chains agree that it explains much of them."""
-    points, log_weights = end_to_end(draws.cheap).position.astype(float), draws.log_weights
-    usable, centre, scales = np.isfinite(log_weights), points.mean(0), points.std(0) + 1e-12
-    halves = np.array_split(np.flatnonzero(usable), 2)
+    """The `present` tilt plus the linear trend of the log weights, if that would have predicted much of them.
+
+    The trend is a ridge regression, whose penalty is chosen by leaving each draw out in turn.
+    """
+    usable = np.isfinite(draws.log_weights)
     if usable.mean() < 0.5:
         return None
-    scaled, errors = (points - centre) / scales, log_weights - log_weights[usable].mean()
-    ridge = (1e-3 + len(centre) / len(halves[1])) * np.eye(len(centre))
-    slopes = [
-        np.linalg.solve(scaled[rows].T @ scaled[rows] / len(rows) + ridge, scaled[rows].T @ errors[rows] / len(rows))
-        for rows in halves
-    ]
-    first, second = (scaled @ slope for slope in slopes)
-    explained, trend = np.mean(first * second), (first + second) / 2
-    if explained < 0.2 or explained < 0.5 * trend.var():
+    points, first = np.unique(end_to_end(draws.cheap).position[usable], axis=0, return_index=True)
+    centre, scales, errors = (
+        points.mean(0, dtype=float),
+        points.std(0, dtype=float) + 1e-12,
+        draws.log_weights[usable][first],
+    )
+    scaled, errors = (points - centre) / scales, errors - errors.mean()
+    variances, axes = np.linalg.eigh(scaled.T @ scaled)
+    rotated, inverses = scaled @ axes, 1 / (variances[:, None] + len(errors) * np.logspace(-3, 1, 9))
+    slopes = (errors @ rotated)[:, None] * inverses
+    missed = (((errors[:, None] - rotated @ slopes) / (1 - rotated**2 @ inverses - 1 / len(errors))) ** 2).mean(0)
+    explained = errors.var() - missed.min()
+    if not explained > max(0.2, 0.2 * errors.var()):
         return None
-    slope = present.slope + sum(slopes) / 2 / scales * explained / trend.var()
+    slope = present.slope + axes @ slopes[:, missed.argmin()] / scales
     return Tilt(slope, centre, 5 * (points @ slope).std() + 2 * explained)
 
 
