@@ -10,7 +10,7 @@ import popjax as pj
 from benchmarks import zoo
 from popjax.inference.diagnostics.second_opinion import shortfall
 
-QUICK = ["student_outlier", "vague_priors", "near_extinction", "fractional_catch", "no_observation_error"]
+QUICK = ["student_outlier", "vague_priors", "fractional_catch", "no_observation_error"]
 
 
 @pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n not in QUICK)) for n in zoo.CASES])

@@ -53,7 +53,8 @@ def demography_at(system: System, params: dict[str, Any], paths: dict[str, Any],
             "draw",
             np.asarray(_stochastic_growth(system, params, state, words, removals)),
         )
-        counts, radius, dependent = map(np.asarray, _equilibrium(system, params, state, t))
+        if dependent := bool(_is_density_dependent(system, params, state, t)):
+            counts, radius = map(np.asarray, _equilibrium(system, params, state, t))
     result = result.assign_coords(parameter=system.space.names)
     result["parameter_sensitivity"] = (("draw", "parameter"), slopes)
     result["parameter_elasticity"] = (("draw", "parameter"), slopes * values / result["growth_rate"].values[:, None])
@@ -129,8 +130,26 @@ def _stochastic_growth(
 
 
 @quick_jit
-def _equilibrium(system: System, params: Params, state: Year, t: Any) -> tuple[Array, Array, Array]:
-    """A fixed point of the expected year, the spectral radius there, and whether any rate depends on the counts."""
+def _is_density_dependent(system: System, params: Params, state: Year, t: Any) -> Array:
+    """Whether the expected year's slope changes when the counts, and all that is remembered of them, double."""
+    lags = [process.variable for process in system.model.year.values() if isinstance(process, Lag)]
+    start = system.plausible(state)
+
+    def year(counts: Array, queues: list[Array]) -> Array:
+        before = start._replace(counts=counts, memory=start.memory | dict(zip(lags, queues, strict=True)))
+        return system.step(Expected(counts.shape[-1]), params, before, t).counts
+
+    def slope(scale: Array) -> Array:
+        at = jax.tree.map(lambda x: scale * x, (start.counts, [start.memory[name] for name in lags]))
+        uneven = jax.tree.map(lambda x: jnp.sqrt(jnp.arange(1.0, x.size + 1)).reshape(x.shape), at)
+        return jax.jvp(year, at, uneven)[1]
+
+    return ~jnp.allclose(*lax.map(slope, jnp.array([1.0, 2.0])), rtol=1e-9, atol=1e-12)
+
+
+@quick_jit
+def _equilibrium(system: System, params: Params, state: Year, t: Any) -> tuple[Array, Array]:
+    """A fixed point of the expected year, and the spectral radius there."""
     particles = state.counts.shape[-1]
     lags = [process.variable for process in system.model.year.values() if isinstance(process, Lag)]
 
@@ -148,7 +167,6 @@ def _equilibrium(system: System, params: Params, state: Year, t: Any) -> tuple[A
         )
 
     start = system.plausible(state)
-    slope, far = (jacobian(lambda x: flat_year(x, start), flatten(moving(start)) * scale) for scale in (1, 2))
     # Small steps settle on a fixed point even where the year itself would cycle about it.
     state = lax.fori_loop(0, 4000, lambda _, s: jax.tree.map(lambda old, new: old + (new - old) / 4, s, year(s)), start)
 
@@ -164,11 +182,7 @@ def _equilibrium(system: System, params: Params, state: Year, t: Any) -> tuple[A
     slopes = jnp.where(found[:, None, None], jacobian(lambda x: flat_year(x, state), flat), 0.0)
     counts = flat[: state.counts.size // particles].reshape(state.counts.shape)
     radius = jnp.abs(jnp.linalg.eigvals(slopes)).max(1)
-    return (
-        jnp.where(found, counts, jnp.nan),
-        jnp.where(found, radius, jnp.nan),
-        ~jnp.allclose(slope, far, rtol=1e-9, atol=1e-12),
-    )
+    return jnp.where(found, counts, jnp.nan), jnp.where(found, radius, jnp.nan)
 
 
 def tabulate(result: xr.Dataset) -> pd.DataFrame:

@@ -118,10 +118,18 @@ def _stepping(system: System, params: Params, state: Year, t: Any, sterile: Coll
     return step
 
 
+def _may_be_curved(process: Any, named: Sequence[str]) -> bool:
+    """Whether it takes animals from an expression or a function, and not just from classes and held rates."""
+    if isinstance(process, Birth):
+        parents = process.parents
+        return callable(parents) or any(sign in str(parents) for sign in "(*/^") or parents in named
+    return not isinstance(process, Block) or isinstance(process, Set | Let | Release)
+
+
 def curved_year(system: System, params: Params, state: Year, t: Any) -> tuple[str, ...] | None:
     """None if the year is linear in the counts once its rates are held; otherwise the harvests of a given number."""
     processes = system.model.year
-    if all(isinstance(p, Block) and not isinstance(p, Set | Let | Release | Birth) for p in processes.values()):
+    if not any(_may_be_curved(process, list(system.definitions)) for process in processes.values()):
         return None
     removals = tuple(name for name, p in processes.items() if isinstance(p, Harvest) and p.number is not None)
     return removals if _is_curved(system, params, state, t, removals) else None

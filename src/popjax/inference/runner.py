@@ -118,7 +118,7 @@ class Runner:
         self.threads = cores() if self.mesh is None and not self.accelerated else 1
         self.usage: collections.Counter[str] = collections.Counter()
         self.deadline = math.inf
-        self._waiting: list[Callable[[], Any]] = []
+        self._waiting: list[tuple[_Program, Any, Any]] = []
 
     def out_of_time(self) -> bool:
         """Whether the `deadline`, in `time.monotonic`, has passed. All processes take the first one's answer."""
@@ -155,7 +155,7 @@ class Runner:
         structure: Any = jax.tree.structure(trim(jax.tree.map(lambda x: np.broadcast_to(0, x.shape), shapes)))
         if self._waiting:  # only now, since tracing holds the interpreter's lock and compiling does not
             waiting, self._waiting = self._waiting, []
-            threading.Thread(target=lambda: [compile_quietly() for compile_quietly in waiting]).start()
+            threading.Thread(target=at_this_precision(_compile_ahead), args=(waiting,)).start()
         self.usage.update(launches=len(rows), slots=rows.size, filled=count)
 
         @at_this_precision
@@ -173,15 +173,8 @@ class Runner:
 
     def prepare(self, task: Callable[..., Any], shared: Any, items: Sequence[Any], batch: int) -> None:
         """Compile for a later `map` in the background, while the next one compiles and runs."""
-
-        @at_this_precision
-        def compile_quietly() -> None:
-            with contextlib.suppress(Exception):  # any error comes again, in its place, when the task is run
-                program, *inputs = self._program(task, _typed(shared), _typed(tuple(items)), np.zeros(batch, int))
-                program.executable(*inputs)
-
         if self.mesh is None:
-            self._waiting.append(compile_quietly)
+            self._waiting.append(self._program(task, _typed(shared), _typed(tuple(items)), np.zeros(batch, int)))
 
     def _program(self, task: Any, shared: Any, items: Any, rows: np.ndarray) -> tuple[_Program, Any, Any]:
         first = jax.tree.map(lambda x: x[rows], items)
@@ -189,6 +182,14 @@ class Runner:
         shapes = ((leaf.shape, leaf.dtype) for leaf in leaves)
         program = _program(task, self.mesh, getattr(task, "lean", False), structure, *shapes)
         return program, program.placed(shared), first
+
+
+def _compile_ahead(programs: list[tuple[_Program, Any, Any]]) -> None:
+    """Trace each program while the one before it compiles. Any error comes again, in its place, when it is run."""
+    with ThreadPoolExecutor(len(programs)) as pool, contextlib.suppress(Exception):
+        for program, *inputs in programs:
+            program.lowered(*inputs)
+            pool.submit(at_this_precision(program.executable), *inputs)
 
 
 def _typed(tree: Any) -> Any:

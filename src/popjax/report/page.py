@@ -71,6 +71,8 @@ def _analyses(fit: Fitted, pool: ThreadPoolExecutor) -> dict[str, Future[Any]]:
             raise InputError(
                 f"the model has over {_MOST_PARAMETERS} parameters, so this is worked out only on request."
             )
+        if name == "redundancy" and any(p.hierarchical for p in fit.system.space.parameters.values()):
+            raise InputError("the model has random effects, which this check would call redundant.")
         with np.errstate(all="ignore"):
             return analysis()
 

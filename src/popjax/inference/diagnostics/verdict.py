@@ -20,7 +20,7 @@ LEAST_ESS = 100
 
 _MOST_DIVERGENT, _MOST_INVALID = 0.02, 0.01
 _CURES = (
-    "Look for parameters that the data cannot separate (`fit.redundancy()`, or the report), and give those tighter "
+    "Look for parameters that the data cannot separate (`fit.redundancy()`, `fit.correlations()`), and give those tighter "
     "priors, or simplify the model."
 )
 

@@ -31,7 +31,7 @@ from popjax.inference.posterior import Posterior
 from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.targets import Estimator, end_to_end, take
 
-_TILT_AGAIN_BELOW, _WEIGHTS_VARIANCE = 0.25, 0.4
+_POOR_EFFICIENCY, _WEIGHTS_VARIANCE = 0.15, 0.4
 _MOST_WORK = 2e10
 """The counts that particle MCMC may step, for every 400 effective draws."""
 
@@ -55,9 +55,11 @@ def auto(
     return dataclasses.replace(posterior, decisions=(*route.decisions, *posterior.decisions))
 
 
-def _thinned_draws(chains: GradientChains, first: HamiltonianState | None) -> tuple[HamiltonianState, int, bool]:
+def _thinned_draws(
+    chains: GradientChains, first: HamiltonianState | None, target_ess: float
+) -> tuple[HamiltonianState, int, bool]:
     """Draws of chains that have had time to agree, their thinning, and whether they do agree."""
-    draws, thin, ess = settled_draws(chains, first)
+    draws, thin, ess = settled_draws(chains, first, min(1.5 * target_ess, 600))
     # No filter is spent on a near copy, unless a trajectory costs far more than a filter.
     count = draws.log_density.shape[1]
     every = int(np.clip((0.3 if chains.costly else 0.7) * draws.log_density.size / ess, 1, count / CHUNK))
@@ -100,13 +102,19 @@ class _Route:
             if trial.spread > 3 * _WORST_MISMATCH:
                 return self._step_up(chains, estimator, trial, "the cheap posterior is far from the exact one", False)
             first = None if self._tilted(chains, trial) else first
-        cheap, thin, settled = _thinned_draws(chains, first)
+        cheap, thin, settled = _thinned_draws(chains, first, self.target_ess)
         estimator = estimator or self._chosen(end_to_end(cheap).position, aim=_WEIGHTS_VARIANCE)
         draws, offset = weigh(chains, estimator, cheap), 0.5
-        if draws.efficiency < _TILT_AGAIN_BELOW and settled and draws.spread <= 2 * _WORST_MISMATCH:
-            draws = enough_for_a_trend(chains, estimator, draws, thin)
+        poor = draws.efficiency < _POOR_EFFICIENCY
+        # A tilt discards the draws so far, which pays only if they are a small part of what is needed.
+        if (
+            settled
+            and draws.spread <= 2 * _WORST_MISMATCH
+            and (poor or self.target_ess > 3 * draws.log_weights.size * draws.efficiency)
+        ):
+            draws = enough_for_a_trend(chains, estimator, draws, thin) if poor else draws
             if self._tilted(chains, draws):
-                cheap, thin, settled = _thinned_draws(chains, None)
+                cheap, thin, settled = _thinned_draws(chains, None, self.target_ess)
                 draws = weigh(chains, estimator, cheap)
         if settled:
             draws, offset = weigh_enough(chains, estimator, draws, thin, self.target_ess)

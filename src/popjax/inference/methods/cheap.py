@@ -39,8 +39,10 @@ def retuning(chains: GradientChains, enough: float) -> Callable[[HamiltonianStat
     return passed_on
 
 
-def settled_draws(chains: GradientChains, first: HamiltonianState | None = None) -> tuple[HamiltonianState, int, float]:
-    """Run on from the `first` draws until the chains agree.
+def settled_draws(
+    chains: GradientChains, first: HamiltonianState | None = None, ess: float = SETTLED_ESS
+) -> tuple[HamiltonianState, int, float]:
+    """Run on from the `first` draws until the chains agree, and have this `ess`.
 
     Returns the draws as (chains, draws, ...), how they are thinned, and their least effective sample size.
     """
@@ -49,7 +51,7 @@ def settled_draws(chains: GradientChains, first: HamiltonianState | None = None)
     def effective(draws: HamiltonianState) -> float:
         return retuned(draws, least_ess(problem, draws.position))
 
-    return run_until(problem, chains.run, effective, SETTLED_ESS, chains.spent, kept=first)
+    return run_until(problem, chains.run, effective, max(ess, SETTLED_ESS), chains.spent, kept=first)
 
 
 def cheap_evidence(chains: GradientChains, draws: HamiltonianState) -> tuple[float, float]:

@@ -116,7 +116,7 @@ def tilt_towards(draws: Weighted, present: Tilt) -> Tilt | None:
     slopes = (errors @ rotated)[:, None] * inverses
     missed = (((errors[:, None] - rotated @ slopes) / (1 - rotated**2 @ inverses - 1 / len(errors))) ** 2).mean(0)
     explained = errors.var() - missed.min()
-    if not explained > max(0.2, 0.2 * errors.var()):
+    if not explained > max(0.15, 0.2 * errors.var()):
         return None
     slope = present.slope + axes @ slopes[:, missed.argmin()] / scales
     return Tilt(slope, centre, 5 * (points @ slope).std() + 2 * explained)
