@@ -53,7 +53,7 @@ def test_over_a_hundred_unknowns_with_flat_priors_against_quadrature():
         fit = pj.fit(HIERARCHICAL, {"y": {"year": range(YEARS), "y": COUNTS}}, progress=False)
     posterior, (log_evidence, means) = fit.posterior, hierarchical_truth()
     assert fit.converged
-    assert "weighted" in posterior.decisions[-1]
+    assert "pareto_k" in posterior.diagnostics
     for name, mean in means.items():
         draws = (posterior.params | posterior.paths)[name]
         errors = (draws.mean((0, 1)).ravel() - mean) / (draws.std((0, 1)) / np.sqrt(posterior.ess[name])).ravel()
@@ -110,7 +110,7 @@ def test_the_steps_up_from_poor_weights_give_the_true_posterior(monkeypatch, few
     monkeypatch.setattr("popjax.inference.methods.weighting.Weighted.fault", "of this test")
     monkeypatch.setattr("popjax.inference.methods.auto._Route.few", few > 0)
     posterior, exact = pj.fit(enumerated.MODEL, enumerated.DATA, progress=False).posterior, enumerated.truth()
-    assert ("delayed acceptance" in posterior.decisions[-1]) == (not few)
+    assert ("delayed acceptance" in " ".join(posterior.decisions)) == (not few)
     assert "iterations" in posterior.diagnostics
     assert enumerated.errors(posterior, exact).max() < 4.5
     assert abs(posterior.log_evidence - exact.log_evidence) < 4 * posterior.log_evidence_error

@@ -144,7 +144,8 @@ def _is_density_dependent(system: System, params: Params, state: Year, t: Any) -
         uneven = jax.tree.map(lambda x: jnp.sqrt(jnp.arange(1.0, x.size + 1)).reshape(x.shape), at)
         return jax.jvp(year, at, uneven)[1]
 
-    return ~jnp.allclose(*lax.map(slope, jnp.array([1.0, 2.0])), rtol=1e-9, atol=1e-12)
+    here, doubled = lax.map(slope, jnp.array([1.0, 2.0]))
+    return ~jnp.allclose(here, doubled, rtol=1e-9, atol=1e-12)
 
 
 @quick_jit

@@ -23,7 +23,7 @@ def showing_progress(wanted: bool, seconds: dict[str, float]) -> Iterator[Progre
             show(stage, share)
 
         yield progress
-        progress(current, 1.0)
+    seconds[current] = seconds.get(current, 0.0) + time.perf_counter() - since
 
 
 @contextmanager

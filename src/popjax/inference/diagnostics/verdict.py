@@ -20,8 +20,8 @@ LEAST_ESS = 100
 
 _MOST_DIVERGENT, _MOST_INVALID = 0.02, 0.01
 _CURES = (
-    "Look for parameters that the data cannot separate (`fit.redundancy()`, `fit.correlations()`), and give those tighter "
-    "priors, or simplify the model."
+    "Look for parameters that the data cannot separate (`fit.redundancy()`, `fit.correlations()`), and give those "
+    "tighter priors, or simplify the model."
 )
 
 
