@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from popjax.inference.diagnostics.chains import bulk_ess
+from popjax.inference.diagnostics.chains import bulk_ess, mixing
+from popjax.inference.diagnostics.verdict import LEAST_ESS
 from popjax.inference.kernels.base import CHUNK
 from popjax.inference.problem import Problem
 from popjax.inference.targets import concatenated, take
 
 LINES = 4
-_MOST_DRAWS = 8000
+_MOST_DRAWS, _MOST_FOR_TAILS = 8000, 2**19
 
 
 def in_lines(draws: Any) -> Any:
@@ -26,8 +27,12 @@ def in_lines(draws: Any) -> Any:
 
 
 def least_ess(problem: Problem, points: np.ndarray) -> float:
-    """Of any parameter, among (chains, draws, size) points."""
-    return float(bulk_ess(problem.flat_params(points)).min())
+    """The least bulk ESS of any parameter, among (chains, draws, size) points; or less, while a tail has few draws."""
+    values = problem.flat_params(points)
+    if values.size > _MOST_FOR_TAILS:
+        return float(bulk_ess(values).min())
+    bulk, tail = (float(part.min()) for part in mixing(values)[:2])
+    return bulk if tail > 1.3 * LEAST_ESS else min(bulk, 3 * tail)
 
 
 def run_until(
