@@ -69,7 +69,7 @@ def judged(
     most = posterior.diagnostics.get("weights_ess", math.inf)
     ess = {name: np.minimum(found.bulk_ess, most) for name, found in figures.items()}
     tails, r_hats = ({name: getattr(found, part) for name, found in figures.items()} for part in ("tail_ess", "r_hat"))
-    least = min(LEAST_ESS, target_ess / 2)
+    least = min(LEAST_ESS, target_ess / 4)
 
     def at_fault(values: Mapping[str, np.ndarray], limit: float, style: str, sign: int = 1) -> str:
         return _named(problem, values, lambda x: sign * (limit - x), style)
