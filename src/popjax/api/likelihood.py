@@ -135,6 +135,11 @@ def _doubts(
             f"In {shared[0].years[least.argmin()]} the weight fell on about one particle, so the estimate may be far "
             "too low however steady it is. Use more particles, or another filter."
         )
+    if is_steered(how) and finite.sum() > 1 and (scatter := values[finite].std(ddof=1)) > 2:
+        notes.append(
+            f"These estimates scatter with an SD of {scatter:.1f}, so most are too low. Use more particles, or the "
+            "filter 'bootstrap'."
+        )
     if is_steered(how) and finite.any():
         words = np.random.default_rng(seed).integers(2**32, size=(32, 2), dtype=np.uint32)
         witness = lean_jit(_Estimate(WITNESS))
