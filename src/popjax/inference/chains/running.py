@@ -44,6 +44,7 @@ def run_until(
     *,
     kept: Any = None,
     thin: int = 1,
+    may_discard: bool = True,
     stage: str = "Running chains",
 ) -> tuple[Any, int, float]:
     """The draws, their thinning and their effective size. Long runs are thinned as they go, to bound memory.
@@ -54,6 +55,7 @@ def run_until(
         spent: the share of the method's bounded effort that is used up. Where the target plainly lies beyond it, the
             run ends early.
         kept: draws to start from.
+        may_discard: whether the draws may be thinned. Weighted ones may not, since that could hide a heavy one.
     """
     kept = advance(CHUNK, thin) if kept is None else kept
     while True:
@@ -61,7 +63,7 @@ def run_until(
         hopeless = spent() > 0.25 and spent() * target_ess / ess > 4
         if ess >= target_ess or spent() >= 1 or hopeless or problem.runner.out_of_time():
             return kept, thin, ess
-        if chains * draws > max(_MOST_DRAWS, 4 * target_ess) and chains * draws > 4 * ess and draws >= 2 * CHUNK:
+        if may_discard and chains * draws > max(_MOST_DRAWS, 4 * target_ess) and draws >= 2 * CHUNK:
             kept, thin, draws = take(kept, np.s_[:, 1::2]), 2 * thin, draws // 2
         # The margin covers the noise of the estimate, so that few runs stop on a lucky one.
         growth = np.clip(1.1 * target_ess / ess - 1, 0.15, 1 if ess < 8 * chains else 5)

@@ -66,6 +66,7 @@ def weigh_enough(
 ) -> tuple[Weighted, float]:
     """More weighted draws, until their resampled parameters meet the target. Gives the resampler's offset too."""
     problem, offset, retuned = chains.problem, chains.problem.rng.random(), retuning(chains, 0.4 * target_ess)
+    weighed = first.log_weights.size
 
     def effective(draws: Weighted) -> float:
         if draws.efficiency < _LEAST_EFFICIENCY:
@@ -74,14 +75,25 @@ def weigh_enough(
         return retuned(draws.cheap, min(ess, effective_size(draws.log_weights)))
 
     def advance(count: int, thin: int) -> Weighted:
+        nonlocal weighed
+        weighed += count * chains.count
         return weigh(chains, estimator, chains.run(count, thin))
 
     def spent() -> float:
-        return chains.spent() / (1 + target_ess / 200)
+        return max(chains.spent() / (1 + target_ess / 200), weighed / (60 * max(target_ess, 400)))
 
-    return run_until(problem, advance, effective, target_ess, spent, kept=first, thin=thin, stage="Weighting draws")[
-        0
-    ], offset
+    draws, *_ = run_until(
+        problem,
+        advance,
+        effective,
+        target_ess,
+        spent,
+        kept=first,
+        thin=thin,
+        may_discard=False,
+        stage="Weighting draws",
+    )
+    return draws, offset
 
 
 def enough_for_a_trend(chains: GradientChains, estimator: Estimator, draws: Weighted, thin: int) -> Weighted:
