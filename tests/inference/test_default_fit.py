@@ -60,7 +60,8 @@ def test_over_a_hundred_unknowns_with_flat_priors_against_quadrature():
         assert np.abs(errors).max() < 4.5
     assert abs(posterior.log_evidence - log_evidence) < 4 * posterior.log_evidence_error < 1
     theirs = [float(arviz.ess(posterior.params[name])) for name in ("mu", "variance")]
-    np.testing.assert_allclose(theirs, [posterior.ess["mu"], posterior.ess["variance"]], rtol=0.2)
+    capped = np.minimum(theirs, posterior.diagnostics["weights_ess"])  # we never claim more than the weights allow
+    np.testing.assert_allclose(capped, [posterior.ess["mu"], posterior.ess["variance"]], rtol=0.02)
 
 
 def test_a_deterministic_state_needs_no_filter():
