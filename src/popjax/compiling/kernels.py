@@ -39,7 +39,7 @@ def tuned_jit(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def lean_jit(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` for an outermost call of many small operations. It compiles in half the time, and runs as fast."""
+    """`jax.jit` for an outermost call of many small operations. It compiles in half the time; it may run slower."""
     tuning = _understood(xla_backend_optimization_level=1, xla_cpu_use_fusion_emitters=False)
     return jax.jit(function, compiler_options=tuning, **options)
 
