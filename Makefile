@@ -6,15 +6,18 @@ PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 # Bytecode is written as modules are first used, which is quicker than compiling all that is installed.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint benchmark
+.PHONY: demo docs test test-all lint benchmark
 
 demo: $(VENV)/.installed
-	$(BIN)/popjax fit grey-seal --out out/demo --overwrite
+	$(BIN)/popjax fit grey-seal --data data/grey-seal --out out/demo --overwrite
 
-test: lint
+docs: $(VENV)/.installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+test: lint docs
 	$(PYTEST) -m "not slow"
 
-test-all: lint
+test-all: lint docs
 	$(PYTEST)
 
 lint: $(VENV)/.installed
@@ -30,5 +33,5 @@ benchmark: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile --editable ".[test]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[test,docs]"
 	touch $@

@@ -3,11 +3,15 @@
 Run with `python -m benchmarks.accuracy`.
 """
 
+from functools import partial
+
+import jax
 import numpy as np
 from scipy import stats
 
 from popjax import random
 from popjax.random.inversion import SMALL_MEAN
+from popjax.random.quantiles import poisson_in_filter, thinned_in_filter
 
 
 def total_variation(quantile, law):
@@ -28,14 +32,20 @@ def _stored(value):
     return float(np.float32(value))
 
 
-def binomial_error(n, p, exact=False):
-    p = _stored(p)
-    return total_variation(lambda z: random.binomial_quantile(z, n, p, exact=exact), stats.binom(n, p))
+def binomial_error(n, p, exact=False, in_filter=False):
+    p, quantile = (
+        _stored(p),
+        jax.jit(thinned_in_filter) if in_filter else partial(random.binomial_quantile, exact=exact),
+    )
+    return total_variation(lambda z: quantile(z, n, p), stats.binom(n, p))
 
 
-def poisson_error(rate, exact=False):
-    rate = _stored(rate)
-    return total_variation(lambda z: random.poisson_quantile(z, rate, exact=exact), stats.poisson(rate))
+def poisson_error(rate, exact=False, in_filter=False):
+    rate, quantile = (
+        _stored(rate),
+        jax.jit(poisson_in_filter) if in_filter else partial(random.poisson_quantile, exact=exact),
+    )
+    return total_variation(lambda z: quantile(z, rate), stats.poisson(rate))
 
 
 def negative_binomial_error(mean, size, exact=False):
@@ -49,8 +59,11 @@ def main():
         sizes = np.unique(np.geomspace(low, high, 40).round())
         # The expansion is at its worst just where it takes over from the sum.
         grid = [(n, p) for n in sizes for p in [0, *rare, *(1 - rare), 1, min((SMALL_MEAN + 0.001) / n, 1)]]
-        print(f"binomial, n up to {high:.0e}: {max(binomial_error(n, p) for n, p in grid):.1e}")
-        print(f"Poisson, rate up to {high:.0e}: {max(poisson_error(r) for r in [SMALL_MEAN, *sizes / 1.01]):.1e}")
+        for form, twin in (("JAX", False), ("a filter's", True)):
+            worst = max(binomial_error(n, p, in_filter=twin) for n, p in grid)
+            print(f"{form} binomial, n up to {high:.0e}: {worst:.1e}")
+            worst = max(poisson_error(rate, in_filter=twin) for rate in [SMALL_MEAN, *sizes / 1.01])
+            print(f"{form} Poisson, rate up to {high:.0e}: {worst:.1e}")
     grid = [(m, s) for m in (0.1, 3, 31, 32, 100, 300) for s in (0.5, 5, 39, 40, 200, 1e4, 1e7)]
     print(f"negative binomial: {max(negative_binomial_error(*cell) for cell in grid):.1e}")
 

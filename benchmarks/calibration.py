@@ -13,7 +13,6 @@ import numpy as np
 from scipy import stats
 
 import popjax as pj
-from popjax.inference import sample
 from popjax.model.simulation import histories
 
 HIERARCHICAL = pj.Model(
@@ -51,10 +50,12 @@ def main():
     prior = pj.inference.Problem(template, template.space)
     params = prior.params(prior.from_prior(options.sets))
     states, surveys = histories(template, {name: x.T for name, x in params.items()}, np.uint32([1, 2]), options.sets)
-    for i in range(options.sets):
-        young, adult = surveys["counts"][..., i].T
-        system = pj.bind(fitted, {"counts": {"year": range(1, years + 1), "young": young, "adult": adult}})
-        posterior = sample(system, system.space, seed=i, target_ess=200)
+    tables = [
+        {"counts": {"year": range(1, years + 1), "young": young, "adult": adult}}
+        for young, adult in surveys["counts"].reshape(years, 2, -1).T
+    ]
+    for name, fit in pj.fit_many(fitted, tables, target_ess=200, progress=False).fits.items():
+        i, posterior = int(name), fit.posterior
         pairs = {
             name: (x.reshape(*x.shape[:2], -1)[..., -1], params[name][i].ravel()[-1])
             for name, x in posterior.params.items()
@@ -67,7 +68,7 @@ def main():
             }
         )
         unconverged += not posterior.converged
-    print(f"{options.case}: {options.sets} simulated data sets, {unconverged} not converged")
+    print(f"{options.case}: {len(ranks)} simulated data sets, {unconverged} not converged")
     for name in ranks[0]:
         values = [rank[name] for rank in ranks]
         print(

@@ -4,18 +4,17 @@ It uses the real seal survey if that is at hand, and otherwise the simulated one
 """
 
 import argparse
-import resource
 
 import jax
 
 import popjax as pj
-from benchmarks import reference
+from benchmarks import reference, timing
 from benchmarks.regions import many_regions
 
 
 def peak_gigabytes():
     stats = jax.local_devices()[0].memory_stats() or {}
-    return stats.get("peak_bytes_in_use", 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e9
+    return stats["peak_bytes_in_use"] / 2**30 if "peak_bytes_in_use" in stats else timing.peak_gigabytes()
 
 
 def main():

@@ -1,12 +1,15 @@
-"""The seal bootstrap filter beside pypomp, C++, stock JAX and NumPy. Run with `python -m benchmarks.seal_filter`.
+"""The seal bootstrap filter beside 0.1.0, pypomp, C++, stock JAX and NumPy: `python -m benchmarks.seal_filter`.
 
 Every filter resamples each year. A timing counts only if its estimates agree with the reference likelihood; or,
 where they are too noisy for that or the survey is scaled down, with those of the C++ filter.
 """
 
 import argparse
+import contextlib
 import ctypes
+import os
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -15,10 +18,21 @@ import numpy as np
 
 import popjax as pj
 from benchmarks import plain_seal, pypomp_seal, reference
-from benchmarks.timing import compiled, timed
-from popjax.compiling.kernels import tuned_jit
+from benchmarks.timing import answering, compiled, release, timed
+from popjax.compiling.outermost import tuned_jit
 
 VARIANCE_TIMES_PARTICLES, ENOUGH = 0.4 * 65_536, 16_384
+ANSWERING = """
+import sys, jax, popjax as pj
+from benchmarks import reference
+from {module} import tuned_jit
+data, values = reference.seal_survey(float(sys.argv[2]))
+system, bootstrap = pj.bind("grey-seal", data), pj.filters.Filter(particles=int(sys.argv[1]), threshold=1)
+params, keys = system.space.read(values), [jax.random.key(seed) for seed in range(1000)]
+run = tuned_jit(lambda key: bootstrap(key, system, params).log_likelihood)
+for seed in sys.stdin:
+    print(float(run(keys[int(seed)])), flush=True)
+"""
 
 
 def cpp_filter(case):
@@ -32,6 +46,16 @@ def cpp_filter(case):
     run.restype = ctypes.c_double
     values, pups = np.array([*case[1:-1], *case.chi.ravel()]), np.ascontiguousarray(case.pups)
     return lambda seed, particles: run(values, pups, len(pups), particles, seed)
+
+
+@contextlib.contextmanager
+def earlier_filter(particles, scale):
+    """`seed -> log likelihood`, by release 0.1.0 in a process of its own."""
+    with release() as tree:
+        environment = os.environ | {"PYTHONPATH": str(tree / "src"), "POPJAX_REFERENCE_DATA": str(reference.FOLDER)}
+        command = [sys.executable, "-c", ANSWERING.format(module="popjax.random.kernels"), str(particles), str(scale)]
+        with answering(command, cwd=tree, env=environment) as run:
+            yield run
 
 
 def expected(cpp, particles, scale):
@@ -53,9 +77,9 @@ def main():
     data, values = reference.seal_survey(options.scale)
     case, system = plain_seal.as_case(data, values), pj.bind("grey-seal", data)
     params, cpp, many = system.space.read(values), cpp_filter(case), options.particles
-    few, how = min(many, ENOUGH), pj.filters.Filter(particles=many, threshold=1)  # the slow ones cost the same each
+    few, ours = min(many, ENOUGH), pj.filters.Filter(particles=many, threshold=1)  # the slow ones cost the same each
     contenders = {
-        "popjax": (many, tuned_jit(lambda key: how(key, system, params).log_likelihood)),
+        "popjax": (many, tuned_jit(lambda key: ours(key, system, params).log_likelihood)),
         "pypomp, stacked draws": (many, jax.jit(pypomp_seal.build(case, many, stacked=True))),
         "pypomp, a draw a class": (many, jax.jit(pypomp_seal.build(case, many, stacked=False))),
         "stock JAX": (few, jax.jit(lambda key: plain_seal.stock_jax_filter(key, case, few))),
@@ -68,7 +92,11 @@ def main():
             runs[name] = size, lambda seed, executable=executable: executable(keys[seed]), cold
     runs["C++ with OpenMP"] = many, lambda seed: cpp(seed, many), np.nan
     runs["NumPy"] = few, lambda seed: plain_seal.numpy_filter(np.random.default_rng(seed), case, few), np.nan
-    results = [{name: timed(run, seed) for name, (_, run, _) in runs.items()} for seed in range(options.repeats)]
+    runs = {name: run for name, run in runs.items() if name not in options.skip}
+    with earlier_filter(many, options.scale) as earlier:
+        earlier(0)
+        runs["popjax 0.1.0"] = many, earlier, np.nan
+        results = [{name: timed(run, seed) for name, (_, run, _) in runs.items()} for seed in range(options.repeats)]
     costs, laws = {}, {size: expected(cpp, size, options.scale) for size in {few, many}}
     for name, (size, _, cold) in runs.items():
         (estimates, seconds), (mean, sd) = np.array([result[name] for result in results]).T, laws[size]

@@ -7,18 +7,14 @@ log-likelihood variance near 1, times the 300 iterations that a tuned random wal
 
 import argparse
 import json
-import resource
-import subprocess
-import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import jax
 import pandas as pd
 
 from benchmarks import plain_seal, pypomp_seal, reference
-from benchmarks.timing import timed
+from benchmarks.timing import cold_fit, timed
 
 PMMH_PARTICLES, ITERATIONS_PER_DRAW = 16_000, 300
 
@@ -41,20 +37,7 @@ def main():
     for seed in options.seeds:
         with tempfile.TemporaryDirectory() as scratch:
             out = (options.out or Path(scratch)) / str(seed)
-            command = [
-                sys.executable,
-                "-m",
-                "popjax",
-                "fit",
-                "grey-seal",
-                "--data",
-                reference.SEAL,
-                "--seed",
-                str(seed),
-                "--out",
-                out,
-            ]
-            seconds = timed(partial(subprocess.run, [*command, *passed_on], check=True, capture_output=True))[1]
+            seconds, peak = cold_fit(["grey-seal", "--data", reference.SEAL, "--seed", seed, *passed_on], out)
             summary = pd.read_csv(out / "summary.csv", index_col="name")
             record = json.loads((out / "run.json").read_text())
         ess = summary.loc[~summary.index.str.startswith("total"), "ess"].min()
@@ -63,10 +46,7 @@ def main():
             f"seed {seed}: {fitting:.0f} s to fit, {seconds:.0f} s in all; ESS {ess:.0f}; "
             f"{ess / fitting * per_draw:.0f} x PMMH ({ess / seconds * per_draw:.0f} x in all); "
             "means within {:.2f} SD, SDs within {:.0%}; ".format(*distance(summary)),
-            (
-                f"peak {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20:.1f} GB; converged: "
-                f"{record['converged']}"
-            ),
+            f"peak {peak:.1f} GB; converged: {record['converged']}",
             flush=True,
         )
 

@@ -38,8 +38,9 @@ def against_published(name, summary):
 
 def against_truth(fit, summary):
     record = json.loads((shipped_models()[fit.model.name].with_suffix("") / "simulation.json").read_text())
-    truth = np.concatenate([np.ravel(x) for x in fit.system.space.read(record["params"]).values()])
-    rows = summary.loc[fit.system.space.names]
+    space = pj.bind(fit.model.name).space  # the fit's own leaves out sites with no data
+    truth = pd.Series(np.concatenate([np.ravel(x) for x in space.read(record["params"]).values()]), space.names)
+    rows, truth = summary.align(truth, join="inner", axis=0)
     inside = (rows["q2.5"] <= truth) & (truth <= rows["q97.5"])
     errors = ((rows["mean"] - truth) / rows["sd"]).abs()
     return (

@@ -1,12 +1,17 @@
 """Timing on a noisy machine: contenders take turns within one run, and each keeps its best time."""
 
+import compileall
+import contextlib
+import math
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import jax
+import psutil
 
 
 def timed(function, *arguments):
@@ -20,14 +25,58 @@ def compiled(jitted, *arguments):
     return timed(lambda: jitted.lower(*arguments).compile())
 
 
-def cold_fit(arguments, out, source=None):
-    """The wall seconds and peak gigabytes of `popjax fit`, cold. `source` is another version's folder."""
+def gigabytes(maxrss):
+    """From `getrusage`, which counts bytes on macOS and kilobytes elsewhere."""
+    return maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def peak_gigabytes():
+    """The most memory that this process has held."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 2**30
+    import resource
+
+    return gigabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+@contextlib.contextmanager
+def release(commit="94d48de"):
+    """A folder that holds the repository as it was; by default, at release 0.1.0."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", commit], capture_output=True, check=True).stdout
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        compileall.compile_dir(folder, quiet=1)
+        yield Path(folder)
+
+
+@contextlib.contextmanager
+def answering(command, **options):
+    """`question -> number`, from a process that stays warm and answers each line that it reads."""
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, **options) as process:
+
+        def ask(question):
+            print(question, file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield ask
+
+
+def cold_fit(arguments, out, source=None, cache=None):
+    """The wall seconds and peak gigabytes of `popjax fit`, cold unless a `cache` is given.
+
+    `source` is another version's folder.
+    """
     command = [sys.executable, "-m", "popjax", "fit", *map(str, arguments), "--out", str(out)]
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"POPJAX_CACHE": cache} | ({"PYTHONPATH": str(source)} if source else {})
+    with tempfile.TemporaryDirectory() as empty:
+        environment = (
+            os.environ | {"POPJAX_CACHE": str(cache or empty)} | ({"PYTHONPATH": str(source)} if source else {})
+        )
         started = time.perf_counter()
         process = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
+        if hasattr(os, "wait4"):
+            _, status, usage = os.wait4(process.pid, 0)
+        else:  # Windows keeps no record of a child's memory
+            status, usage = process.wait(), None
     if status:
         raise RuntimeError(f"{' '.join(command)} failed")
-    return time.perf_counter() - started, usage.ru_maxrss / 2**20
+    return time.perf_counter() - started, gigabytes(usage.ru_maxrss) if usage else math.nan

@@ -11,6 +11,8 @@ class Truth(NamedTuple):
     mean: dict
     sd: dict
     states: np.ndarray
+    sd_of_square: dict | None = None
+    """The SD of each squared deviation. Draws that have not met a rare tail would understate it."""
 
 
 def on_grid(ranges, log_prior, solve, points=40):
@@ -31,7 +33,9 @@ def on_grid(ranges, log_prior, solve, points=40):
     weights = special.softmax(log_mass)
     mean = {name: weights @ x for name, x in grid.items()}
     sd = {name: np.sqrt(weights @ (x - mean[name]) ** 2) for name, x in grid.items()}
-    return Truth(special.logsumexp(log_mass), mean, sd, weights @ np.nan_to_num([found[1] for found in solved]))
+    of_square = {name: np.sqrt(weights @ (x - mean[name]) ** 4 - sd[name] ** 4) for name, x in grid.items()}
+    states = weights @ np.nan_to_num([found[1] for found in solved])
+    return Truth(special.logsumexp(log_mass), mean, sd, states, of_square)
 
 
 def hidden_markov(values, first, step, seen):

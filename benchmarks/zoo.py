@@ -216,8 +216,9 @@ def ridge():
 
 @case
 def boundary():
-    """Nobody dies and nobody is born."""
-    return counted([12] * 8, FLAT, flat, {"phi": [0.5, 0.9, 1], "births": [0, 0.1, 1]}, detection=0.98, most=30)
+    """Nobody dies and nobody is born. A thin ridge, where births replace deaths, holds a quarter of their variance."""
+    ranges = {"phi": [0, 0.5, 0.9, 1], "births": [0, 0.1, 1, 3]}
+    return counted([12] * 8, FLAT, flat, ranges, detection=0.98, most=30)
 
 
 @case
@@ -332,14 +333,15 @@ def errors(case, posterior):
     """How far each result lies from the truth, in its own Monte Carlo errors."""
     truth, found, values = case.truth(), {}, case.compared(posterior.params)
 
-    def distance(draws, true, ess, floor=0.0):
-        error = draws.std((0, 1)) / np.sqrt(np.minimum(ess, mean_ess(draws)))
+    def distance(draws, true, ess, floor=0.0, sd=None):
+        error = (draws.std((0, 1)) if sd is None else sd) / np.sqrt(np.minimum(ess, mean_ess(draws)))
         return np.abs(draws.mean((0, 1)) - true) / (error + floor)
 
     for name, mean in truth.mean.items():
         draws = values[name].astype(float)
         found[name] = distance(draws, mean, posterior.worst_ess)
-        found[f"SD of {name}"] = distance((draws - mean) ** 2, truth.sd[name] ** 2, posterior.worst_ess)
+        known = (truth.sd_of_square or {}).get(name)
+        found[f"SD of {name}"] = distance((draws - mean) ** 2, truth.sd[name] ** 2, posterior.worst_ess, sd=known)
     states, ess = posterior.paths["n"][..., 0].astype(float), posterior.ess["n"][:, 0]
     # An event rarer than one in the draws may not be among them, and float32 holds six digits.
     whole = (states == states.round()).all()
@@ -367,7 +369,9 @@ def main():
             found = errors(chosen, posterior)
             verdict = "right" if max(found.values()) < LIMIT else "labelled" if posterior.approximation else "WRONG"
             outcomes.append(
-                verdict + " (no evidence)" * ("evidence" not in found) if posterior.converged else "not converged"
+                verdict + (" (no evidence)" if "evidence" not in found else "")
+                if posterior.converged
+                else "not converged"
             )
             worst |= {key: max(value, worst.get(key, 0)) for key, value in found.items() if posterior.converged}
         counts = ", ".join(f"{outcomes.count(outcome)} {outcome}" for outcome in dict.fromkeys(outcomes))

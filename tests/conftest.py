@@ -1,3 +1,4 @@
+import os
 import signal
 
 import jax
@@ -7,6 +8,7 @@ from benchmarks import reference
 from popjax.cli import main
 
 jax.config.update("jax_num_cpu_devices", 4)
+os.environ["POPJAX_CACHE"] = "off"
 
 
 @pytest.fixture(scope="session")

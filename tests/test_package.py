@@ -1,7 +1,11 @@
 import ast
+import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
+
+import pytest
 
 import popjax
 
@@ -31,3 +35,41 @@ assert before.items() <= jax.config.values.items()
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.slow
+def test_the_lowest_declared_versions_work(tmp_path):
+    root = Path(__file__).parents[1]
+    wanted = tomllib.loads((root / "pyproject.toml").read_text())["project"]["dependencies"]
+    lowest = [name.replace(">=", "==") for name in wanted]
+    python = tmp_path / "venv" / "bin" / "python"
+    for command in (
+        [sys.executable, "-m", "venv", tmp_path / "venv"],
+        [python, "-m", "pip", "install", "--quiet", "--no-compile", *lowest, root],
+        [python, "-m", "popjax", "fit", "model-1", "--out", tmp_path / "fit"],
+        [python, "-m", "popjax", "forecast", tmp_path / "fit"],
+    ):
+        result = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
+        assert result.returncode == 0, result.stderr
+    assert "population report" in (tmp_path / "fit" / "report.html").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_it_works_installed_outside_the_checkout(source, tmp_path):
+    root, target, pip = Path(__file__).parents[1], tmp_path / "installed", [sys.executable, "-m", "pip", "--quiet"]
+    if source == "wheel":
+        subprocess.run([*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, root], check=True)
+    elif not (root / ".git").exists():
+        pytest.skip("this is not a git clone")
+    package = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{root.as_uri()}"
+    subprocess.run([*pip, "install", "--no-deps", "--target", target, package], check=True)
+    script = f"""
+import popjax as pj
+assert pj.__file__.startswith({str(target)!r})
+assert pj.fit("model-1", out="fit").converged
+"""
+    environment = os.environ | {"PYTHONPATH": str(target)}
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, cwd=tmp_path, env=environment)
+    assert result.returncode == 0, result.stderr
+    assert "population report" in (tmp_path / "fit" / "report.html").read_text()

@@ -16,7 +16,7 @@ import pytest
 import typer
 
 import popjax as pj
-from popjax.api import checking, comparing, likelihood, result
+from popjax.api import checking, comparing, likelihood, many, result, simulating
 from popjax.cli.app import app
 from popjax.io.checkpoint import Checkpoint
 from popjax.report import plots
@@ -25,10 +25,11 @@ from tests import enumerated
 FOLDER, DOCS = Path(__file__).parent / "released", Path(__file__).parents[1] / "docs"
 RELEASES = sorted(FOLDER.glob("*"))
 OPTIONS = {"filter": "bootstrap", "particles": 64, "progress": False}
+PACKAGES = (pj, pj.observe, pj.filters, pj.inference, pj.random)
 RECEIVED = ("popjax.Context", "popjax.Fit", "filters.Status")  # users are given these, and never make them
 MEMBERS = {
     pj.Fit: "converged labels summary states forecast demography profile predictive_check residuals overlap "
-    "correlations redundancy plot report to_arviz save model",
+    "correlations redundancy plot report to_arviz save model sites save_report",
     pj.Draw: "binomial poisson negative_binomial normal uniform multinomial distribution sample round",
     pj.filters.Filter: "__call__",
     pj.inference.Problem: "from_prior evaluate params",
@@ -36,9 +37,10 @@ MEMBERS = {
     checking.Check: "diagram prior_predictive redundancy",
     comparing.Comparison: "states forecast",
     likelihood.Likelihood: "pooled",
-    likelihood.Simulation: "save",
+    simulating.Simulation: "save",
     result.Forecast: "series summary risk quasi_extinction plot",
-    plots: "fit_to_data population priors_and_posteriors residuals correlations elasticities forecast",
+    plots: "fit_to_data population priors_and_posteriors residuals correlations elasticities forecast side_data maps",
+    many.Fits: "verdicts summary save",
 }
 
 
@@ -57,7 +59,7 @@ def arguments(thing):
 
 def surface():
     """The arguments of each public name. Those of the blocks and observations are also a model file's keys."""
-    owners = {module: module.__all__ for module in (pj, pj.observe, pj.filters, pj.inference, pj.random)}
+    owners = {module: module.__all__ for module in PACKAGES}
     owners |= {owner: names.split() for owner, names in MEMBERS.items()}
     things = {f"{o.__name__.split('.')[-1]}.{name}": getattr(o, name) for o, names in owners.items() for name in names}
     things |= {f"method {name}": method for name, method in pj.inference.METHODS.items()}
@@ -91,6 +93,23 @@ def test_the_references_name_all_that_is_public():
     flags = {flag.strip("*=") for name, flags in surface().items() if name.startswith("command") for flag in flags}
     wanted += [(flag, commands) for flag in flags if flag.startswith("--")]
     assert not [name for name, page in wanted if not re.search(rf"[`.]{name}\b", page)]
+
+
+def test_every_public_argument_is_described():
+    things = [getattr(module, name) for module in PACKAGES for name in module.__all__]
+    things += [getattr(owner, name) for owner, names in MEMBERS.items() for name in names.split()]
+    undescribed = []
+    for thing in set(filter(callable, things)) - {pj.Context, pj.Fit, pj.filters.Status, pj.Draw}:
+        described = "".join(inspect.getsource(part) for part in getattr(thing, "__mro__", ()) if is_ours(part))
+        described = described if inspect.isclass(thing) else inspect.getdoc(thing) or ""
+        names = {argument.strip("*=") for argument in arguments(thing)} - {"self"}
+        in_docstring = r"(?m)^\s+\**{0}: [^\n]*[a-z`] [a-z`]|^    {0}: [^\n]*\n    \"\"\"|^\s+\**{0}: .*\.$"
+        undescribed += [(thing, name) for name in names if not re.search(in_docstring.format(name), described)]
+    assert not undescribed
+
+
+def is_ours(kind):
+    return kind.__module__.startswith("popjax")
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)

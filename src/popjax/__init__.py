@@ -5,13 +5,16 @@ Compose a year from blocks in a `Model`, say how it was surveyed with `observe`,
 
 from popjax import filters, inference, random
 from popjax.analysis.scenario import Scenario
+from popjax.api import notebook as _notebook  # noqa: F401 (it gives models their diagram)
 from popjax.api.bench import bench
 from popjax.api.checking import check, demography
 from popjax.api.comparing import compare
 from popjax.api.fitting import fit, load, update
 from popjax.api.inputs import bind
-from popjax.api.likelihood import loglik, simulate
+from popjax.api.likelihood import loglik
+from popjax.api.many import fit_many
 from popjax.api.result import Fit
+from popjax.api.simulating import simulate
 from popjax.errors import ConvergenceWarning, InputError
 from popjax.io.modelfile import load_model
 from popjax.model import observe
@@ -24,6 +27,7 @@ from popjax.model.priors import Prior
 from popjax.model.processes import (
     Aging,
     Birth,
+    Dispersal,
     Environment,
     Growth,
     Harvest,
@@ -37,7 +41,9 @@ from popjax.model.processes import (
     Survival,
     Transition,
 )
+from popjax.model.sites import Sites
 from popjax.model.statespace import FromFunctions
+from popjax.model.summaries import Summary
 
 __all__ = [
     "Aging",
@@ -45,6 +51,7 @@ __all__ = [
     "Context",
     "ConvergenceWarning",
     "Covariate",
+    "Dispersal",
     "Draw",
     "Environment",
     "Fit",
@@ -63,6 +70,8 @@ __all__ = [
     "Release",
     "Scenario",
     "Set",
+    "Sites",
+    "Summary",
     "Survival",
     "Transition",
     "bench",
@@ -72,6 +81,7 @@ __all__ = [
     "demography",
     "filters",
     "fit",
+    "fit_many",
     "inference",
     "load",
     "load_model",

@@ -8,7 +8,12 @@ USE_FLOAT64 = "Use --float64, or jax.config.update('jax_enable_x64', True)."
 
 
 class InputError(ValueError):
-    """A model, table or argument that cannot be used. The message names the place and the cure."""
+    """A model, table or argument that cannot be used. The message names the place and the cure.
+
+    Args:
+        reason: what is wrong, and what to do about it.
+        *places: where it is, from the outside in.
+    """
 
     def __init__(self, reason: str, *places: object) -> None:
         super().__init__(": ".join(map(str, [*places, reason])))
@@ -25,7 +30,9 @@ def located(place: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise type(error)(error.reason, place, *error.places) from None
+        error.places = (place, *error.places)
+        error.args = (": ".join(map(str, [*error.places, error.reason])),)
+        raise error from None
 
 
 def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:

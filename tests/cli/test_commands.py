@@ -4,6 +4,7 @@ import arviz
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import popjax as pj
 from popjax.api import progress
@@ -83,6 +84,12 @@ def test_a_fit_from_command_to_forecast(run, tmp_path):
     pd.testing.assert_frame_equal(fit.summary(), summary, rtol=1e-6)
     assert (fit.posterior.log_evidence, fit.survey.hashes()) == (record["log_evidence"], record["data_hashes"])
     assert arviz.from_netcdf(tmp_path / "posterior.nc").posterior["n"].dims == ("chain", "draw", "year", "age")
+    groups = fit.to_arviz()
+    assert list(arviz.summary(groups, var_names=["births"]).index) == ["births"]
+    seen, expected = groups["observed_data"]["counts"], 0.6 * groups["posterior"]["n"]
+    exact = stats.binom.logpmf(seen, groups["posterior"]["n"], 0.6)
+    np.testing.assert_allclose(groups["log_likelihood"]["counts"].values.ravel(), exact.ravel(), atol=1e-3)
+    assert abs((groups["posterior_predictive"]["counts"].values - expected.values).mean()) < 0.5
     assert "already holds a finished fit" in run("fit", "model-1", "--out", tmp_path)[2]
 
     (tmp_path / "plans.toml").write_text('[none]\n[cull]\nadd = [{ type = "Harvest", rate = 0.2 }]\n')
@@ -156,3 +163,10 @@ def test_a_long_stage_keeps_a_log_informed(capfd, monkeypatch):
         show("Running chains", 0.3)
     lines = [line.split("] ")[1] for line in capfd.readouterr().err.splitlines() if line]
     assert lines == ["Running chains", "Running chains: 30%"]
+
+
+@pytest.mark.parametrize("name", ["hoopoe", pytest.param("red-backed-shrike", marks=pytest.mark.slow)])
+def test_check_notes_a_vague_prior_whose_middle_cannot_be_run(run, name, tmp_path):
+    status, output, _ = run("check", name, "--out", tmp_path)
+    assert status == 0
+    assert "At the prior's median the population" in output

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import popjax as pj
+from popjax.cli import cluster
 from tests import enumerated
 
 FIT = ["fit", enumerated.FILE, "--filter", "bootstrap", "--particles", 64]
@@ -43,12 +44,16 @@ def start(*arguments, **environment):
     )
 
 
-def in_two_processes(*arguments):
-    """What each process prints."""
+def joining():
     with socket.socket() as spare:
         spare.bind(("127.0.0.1", 0))
-        joining = ["--coordinator", f"127.0.0.1:{spare.getsockname()[1]}", "--processes", 2]
-    processes = [start("-m", "popjax", *arguments, *joining, "--process-id", number) for number in (0, 1)]
+        address = f"127.0.0.1:{spare.getsockname()[1]}"
+    return [["--coordinator", address, "--processes", 2, "--process-id", number] for number in (0, 1)]
+
+
+def in_two_processes(*arguments):
+    """What each process prints."""
+    processes = [start("-m", "popjax", *arguments, *flags) for flags in joining()]
     try:
         results = [process.communicate(timeout=600) for process in processes]
     finally:
@@ -85,17 +90,68 @@ def test_a_fit_across_two_processes_gives_the_true_posterior(tmp_path):
 @pytest.mark.parametrize("method", [[], pytest.param(["--method", "pmmh"], marks=pytest.mark.slow)], ids=str)
 def test_a_killed_fit_resumes_to_the_identical_summary_without_compiling_again(tmp_path, method):
     def run(out, number=0, last=-1, **environment):
-        process = start("-c", DYING, number, last, *FIT, *method, "--out", tmp_path / out, "--resume", **environment)
+        arguments = "-c", DYING, number, last, *FIT, *method, "--out", tmp_path / out, "--resume"
+        process = start(*arguments, POPJAX_CACHE=str(tmp_path / "cache"), **environment)
         log = process.communicate(timeout=600)[1]
         assert process.returncode in ((128 + number, -number) if number else (0,)), log
         assert "Traceback" not in log
         return log
 
+    compiles = re.compile(r"XLA compilation of jit\((flat|batched)")
+    assert compiles.search(run("unbroken", JAX_LOG_COMPILES="1"))
     for number, last in ((signal.SIGINT, 1), (signal.SIGTERM, 5), (signal.SIGKILL, 9)):
         run("broken", int(number), last)
         assert not (tmp_path / "broken" / "run.json").exists()
-    log = run("broken", JAX_LOG_COMPILES="1", JAX_EXPLAIN_CACHE_MISSES="1")
-    assert set(re.findall(r"cache (hit|miss) for 'jit_batched'", log, re.IGNORECASE)) == {"hit"}
-    run("unbroken")
+    assert not compiles.search(run("broken", JAX_LOG_COMPILES="1"))
     for name in ("summary.csv", "states.csv"):
         assert (tmp_path / "broken" / name).read_text() == (tmp_path / "unbroken" / name).read_text()
+
+
+def test_a_pre_empted_job_of_two_processes_saves_and_stops(tmp_path):
+    arguments = "-c", DYING, int(signal.SIGTERM), 3, *FIT, "--out", tmp_path
+    processes = [start(*arguments, *flags) for flags in joining()]
+    try:
+        logs = [process.communicate(timeout=300)[1] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert processes[0].returncode == 128 + signal.SIGTERM, logs
+    assert processes[1].returncode != 0  # it may notice that the first has gone before its own signal comes
+    assert (tmp_path / "checkpoint" / "000000.npz").exists()
+
+
+SLURM = {"SLURM_STEP_NUM_TASKS": "8", "SLURM_NODEID": "1", "SLURM_LOCALID": "2", "SLURM_GPUS_ON_NODE": "4"}
+
+
+@pytest.mark.parametrize(
+    ("tasks", "visible", "more", "expected"),
+    [
+        ("4(x2)", "0,1,2,3", {}, [2]),
+        ("4(x2)", "0", {"SLURM_GPUS_PER_TASK": "1"}, [0]),
+        ("4(x2)", "2", {"SLURM_GPUS_PER_TASK": "a100:1", "SLURM_GPUS_ON_NODE": "1"}, [0]),
+        ("4(x2)", "0,1,2,3", {"SLURM_GPUS_PER_TASK": "1"}, [2]),  # with --gpu-bind=none
+        ("4(x2)", "0,1", {"SLURM_GPUS_ON_NODE": "8"}, [0, 1]),
+        ("1(x8)", "0,1,2,3", {"SLURM_LOCALID": "0"}, [0, 1, 2, 3]),
+        ("4,2(x2)", "0,1,2,3", {"SLURM_LOCALID": "1"}, [2, 3]),
+        ("4(x2)", "", {"SLURM_GPUS_ON_NODE": "0"}, None),
+        ("4(x2)", "0,1,2,3", {"JAX_LOCAL_DEVICE_IDS": "3"}, None),
+    ],
+)
+def test_each_slurm_task_takes_its_own_gpus(tasks, visible, more, expected):
+    assert (
+        cluster.local_gpus(SLURM | {"SLURM_STEP_TASKS_PER_NODE": tasks, "CUDA_VISIBLE_DEVICES": visible} | more)
+        == expected
+    )
+
+
+def test_processes_find_each_other_from_slurms_variables():
+    with socket.socket() as spare:
+        spare.bind(("127.0.0.1", 0))
+        job = {
+            "SLURM_JOB_ID": "7",
+            "SLURM_STEP_NODELIST": "localhost",
+            "JAX_COORDINATOR_PORT": str(spare.getsockname()[1]),
+        }
+    job |= dict.fromkeys(("SLURM_NTASKS", "SLURM_STEP_NUM_TASKS", "SLURM_STEP_TASKS_PER_NODE"), "2")
+    processes = [start("-m", "popjax", "devices", **job, SLURM_PROCID=i, SLURM_LOCALID=i) for i in "01"]
+    assert "in 2 process(es)" in "".join(process.communicate(timeout=300)[0] for process in processes)

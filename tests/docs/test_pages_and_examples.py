@@ -1,23 +1,14 @@
 """The code in the docs and examples runs, and does what it says."""
 
-import re
 import runpy
-import shlex
-from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 
 import popjax as pj
-from popjax.compiling.kernels import quick_jit
-
-ROOT = Path(__file__).parents[2]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+from popjax.compiling.outermost import quick_jit
+from tests.docs.pages import ROOT, blocks
 
 
 def example(name):
@@ -67,27 +58,6 @@ def test_a_custom_resampler_on_the_bench(tmp_path):
     )
     assert means.loc["kalman", "ess_per_second"] > 0
     assert len(bench_figure(table).axes) == 4
-
-
-@pytest.mark.slow
-def test_the_readme(monkeypatch):
-    monkeypatch.chdir(ROOT)
-    exec(*blocks("README.md", "python"), names := {})
-    assert names["fit"].converged
-
-
-@pytest.mark.slow
-def test_the_tutorial(run, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    texts = blocks("docs/tutorial.md", "(?:csv|toml)")
-    for name, text in zip(("counts.csv", "ibex.toml", "plans.toml"), texts, strict=True):
-        Path(name).write_text(text)
-    for command in "".join(blocks("docs/tutorial.md", "sh")).splitlines():
-        assert run(*shlex.split(command)[1:])[0] == 0, command
-    exec(*blocks("docs/tutorial.md", "python"), names := {})
-    risk = pd.read_csv("ibex/risk.csv", index_col="scenario")["p_quasi_extinction"]
-    assert names["fit"].converged
-    assert risk["quota"] > risk["follow_the_count"] >= risk["no_harvest"]
 
 
 @pytest.mark.slow

@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import popjax as pj
-from popjax.compiling.kernels import quick_jit, tuned_jit
+from popjax.compiling.dependence import highest_marks
+from popjax.compiling.outermost import quick_jit, tuned_jit
 from popjax.filters import groups
-from popjax.filters.dependence import highest_marks
 from popjax.filters.groups import find_groups
 from popjax.filters.kalman import gaussian_log_likelihood
 from popjax.filters.separation import own_observations

@@ -4,7 +4,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import popjax as pj
 from benchmarks import reference
@@ -127,10 +127,8 @@ def test_resamplers_never_pick_dead_particles_among_millions(name):
     assert np.abs(blocks).max() < (3 if name in ("systematic", "stratified") else 4.5 * (size / 100) ** 0.5)
 
 
-@pytest.mark.parametrize(
-    ("kind", "particles", "replicates"),
-    [pytest.param("bootstrap", 32_768, 16, marks=pytest.mark.slow), ("guided", 256, 100)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "particles", "replicates"), [("bootstrap", 32_768, 16), ("guided", 256, 100)])
 def test_the_real_seal_likelihood(real_data, kind, particles, replicates):
     folder = real_data / "grey_seal"
     result = pj.loglik(
@@ -140,3 +138,15 @@ def test_the_real_seal_likelihood(real_data, kind, particles, replicates):
     assert abs(estimate - reference.SEAL_LOG_LIKELIHOOD) < 3.5 * np.hypot(error, reference.SEAL_ERROR)
     assert result.log_likelihood.var() < (0.1 if kind == "guided" else 2)
     assert not result.notes
+
+
+def test_the_guide_stops_at_the_end_of_a_uniform_start_that_the_data_pull_past():
+    model = pj.Model(
+        classes={"site": 3}, initial="uniform(0, 50)", observations={"y": pj.observe.Normal(sd=2.0, by="site")}
+    )
+    seen = np.array([56.0, 20.0, 55.0])
+    data = {"y": {"year": [1], **{str(site): [y] for site, y in enumerate(seen, 1)}}}
+    truth = np.log((stats.norm.cdf(50, seen, 2) - stats.norm.cdf(0, seen, 2)) / 50).sum()
+    result = pj.loglik(model, {}, data, filter="guided", particles=256, replicates=100)
+    estimate, error = result.pooled()
+    assert abs(estimate - truth) < 4 * error < 0.3

@@ -48,6 +48,7 @@ def hierarchical_truth():
     return special.logsumexp(log_mass), means | {"n": COUNTS + by_year((1 - SEEN) * np.exp(mu[..., None] + effects))}
 
 
+@pytest.mark.slow
 def test_over_a_hundred_unknowns_with_flat_priors_against_quadrature():
     with warnings.catch_warnings(action="error"):
         fit = pj.fit(HIERARCHICAL, {"y": {"year": range(YEARS), "y": COUNTS}}, progress=False)

@@ -46,7 +46,14 @@ def tasks(problem):
 
     return {
         **{name: (Estimate(space, estimator), system, point, seed) for name, estimator in estimators.items()},
-        "trajectories": (Trajectories(cheap), (system, tuning, counts, 0.0), position, point + 1, point[0], seed),
+        "trajectories": (
+            Trajectories(cheap, lean=True),
+            (system, tuning, counts, 0.0),
+            position,
+            point + 1,
+            point[0],
+            seed,
+        ),
         "pmmh": moves(small, system, walk, MetropolisState(current)),
         "correlated": moves(small, system, walk, MetropolisState(current, None, np.zeros((6, 3, 8)))),
         "delayed": moves(small, system, screen, MetropolisState(current, position), cheap),

@@ -3,12 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pytest
 from scipy import stats
 
 import popjax as pj
 from popjax.inference import hamiltonian, particle_mcmc
 from popjax.inference.adaptation.mixture import fit_mixture
+from popjax.inference.diagnostics.chains import mean_ess
 from popjax.inference.kernels.jumps import jump
 from tests import enumerated
 
@@ -59,3 +61,18 @@ def test_particle_mcmc_inside_a_scan_gives_the_true_posterior():
         assert abs(draws.mean() - exact.mean[name]) < 4 * exact.sd[name] / 400**0.5
     path = state.current.extras["path"]["n"][..., 0]
     assert (np.abs(path.mean(0) - exact.path) < 4 * path.std(0) / 400**0.5).all()
+
+
+def test_pseudo_marginal_chains_run_vectorised_in_numpyro():
+    def model():
+        x = numpyro.sample("x", numpyro.distributions.Normal(0, 1))
+        noise = 0.5 * jax.random.normal(numpyro.prng_key()) - 0.125  # its exponential has a mean of 1
+        numpyro.factor("y", -((x - 2) ** 2) / 2 + noise)
+
+    kernel = pj.inference.PseudoMarginal(model)
+    mcmc = numpyro.infer.MCMC(
+        kernel, num_warmup=300, num_samples=2000, num_chains=4, chain_method="vectorized", progress_bar=False
+    )
+    mcmc.run(jax.random.key(0))
+    draws = np.asarray(mcmc.get_samples(group_by_chain=True)["x"])
+    assert abs(draws.mean() - 1) < 4 * (0.5 / mean_ess(draws)) ** 0.5 < 0.2

@@ -17,6 +17,7 @@ METHODS = {
     "pmmh delayed": ("pmmh", {"filter": "guided", "delayed": True}),
     "gibbs": ("gibbs", {"particles": 32}),
     "smc2": ("smc2", {"filter": "bootstrap", "particles": 64, "runs": 24, "draws": 64}),
+    "sis looking ahead": ("sis", {"particles": 200_000, "look_ahead": True}),
     "sis": ("sis", {"particles": 480_000, "runs": 24, "smoothing": 0.0}),
 }
 

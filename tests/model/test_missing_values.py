@@ -113,3 +113,14 @@ def test_check_takes_vague_priors_and_says_how_much_of_a_prior_is_impossible():
     assert checked.prior_predictive().axes
     share = int(pj.check(loose.model, loose.data).notes[0].split()[1].strip("%")) / 100
     assert share == pytest.approx(1 - np.diff(stats.norm.cdf([0, 1], 0.9, 0.5))[0], abs=4 * 0.5 / 1000**0.5)
+
+
+def test_a_likelihood_counts_a_covariate_with_no_years_once():
+    model = pj.Model(
+        priors={"a": "Normal(0, 1)"},
+        covariates=["prior_study"],
+        initial=1,
+        observations={"y": pj.observe.Exact(), "extra": pj.observe.Likelihood("-a * prior_study")},
+    )
+    data = {"y": {"year": [1, 2, 3], "y": [1, 1, 1]}, "prior_study": {"prior_study": [5]}}
+    assert pj.loglik(model, {"a": 1}, data, particles=1).log_likelihood[0] == -5

@@ -46,3 +46,8 @@ def test_edges():
 def test_gradient(count):
     slope = jax.grad(random.binomial_log_density, 2)(count, 10.0, 0.3)
     assert slope == pytest.approx(count / 0.3 - (10 - count) / 0.7, abs=1e-4)
+
+
+def test_a_count_of_zero_has_a_gradient_however_small_its_mean():
+    slopes = jax.vmap(jax.grad(lambda mean: random.poisson_log_density(0, mean)))(np.array([0, 1e-30, 1e-3, 5]))
+    np.testing.assert_array_equal(slopes, -1)

@@ -72,3 +72,16 @@ def test_neighbouring_steps_rows_and_columns_are_uncorrelated():
     seed, columns = scores.seed_from(KEY), jnp.arange(DRAWS)
     streams = [scores.normal_scores(seed, t, row, columns + c) for t, row, c in [(0, 0, 0), *np.eye(3, dtype=int)]]
     assert np.abs(np.corrcoef(streams) - np.eye(4)).max() < 4 / DRAWS**0.5
+
+
+def test_a_filters_scores_are_normal_and_unrelated_across_particles_rows_and_steps():
+    seed, size = jnp.uint32([3, 4]), 2**17
+    z = np.array([scores.filter_scores(seed, t, jnp.arange(8)[:, None], jnp.arange(size)) for t in range(4)], float)
+    bins = np.floor(special.ndtr(z) * 16).astype(int).reshape(-1, size)
+    pairs = [(row[:-lag], row[lag:]) for row in bins for lag in (1, 2, 3, 16, 1024, 2**16)]
+    pairs += [(bins[i], bins[j]) for i in range(len(bins)) for j in range(i)]
+    p_values = [stats.chi2_contingency(np.bincount(16 * a + b).reshape(16, 16)).pvalue for a, b in pairs]
+    assert stats.kstest(z.ravel(), "norm").pvalue > 1e-3
+    assert stats.kstest(p_values, "uniform").pvalue > 1e-3
+    assert min(p_values) > 1e-3 / len(pairs)
+    assert stats.kstest(z.reshape(-1, 1024).mean(1) * 32, "norm").pvalue > 1e-3

@@ -1,6 +1,8 @@
 """Checks of a fit: how well it predicts its data, and how much the data say about each parameter."""
 
 import dataclasses
+import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,17 +12,24 @@ import pandas as pd
 from jax import Array
 
 from popjax.analysis.fitted import Fitted, observed
-from popjax.compiling.kernels import quick_jit
+from popjax.analysis.replicates import Replicates, replicated
+from popjax.compiling.outermost import quick_jit
+from popjax.filters.exact import expected_path
 from popjax.filters.kalman import forward
 from popjax.filters.linear import Linearised
 from popjax.inference.problem import Problem
-from popjax.model.observe.side import Cohorts, Likelihood
 from popjax.model.parameters import Params
 from popjax.model.statespace import joined
 from popjax.model.system import System
 
+_MOST_NUMBERS = 4_000_000
 
-def predictive_check(fit: Fitted) -> pd.DataFrame:
+
+def side_replicates(fit: Fitted, draws: int = 200) -> dict[str, Replicates]:
+    return replicated(fit.system, fit.survey.series, *fit.draws(draws))
+
+
+def predictive_check(fit: Fitted, sides: Mapping[str, Replicates] | None = None) -> pd.DataFrame:
     """For each series, the share of its data inside 95% replicate intervals, and a chi-square Bayesian p-value."""
     means, replicates, rows = fit.surveys("mean"), fit.surveys("sample"), {}
     for name in fit.model.surveys:
@@ -38,6 +47,7 @@ def predictive_check(fit: Fitted) -> pd.DataFrame:
                 "inside_95": float(np.mean((low <= data) & (data <= high))),
                 "p_value": float(np.mean(replicated > real) + np.mean(replicated == real) / 2),
             }
+    rows |= {name: found.verdict() for name, found in (side_replicates(fit) if sides is None else sides).items()}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("series")
 
 
@@ -45,14 +55,13 @@ def predictive_check(fit: Fitted) -> pd.DataFrame:
 def _information_root(system: System, params: Params) -> tuple[Array, Array]:
     """Each observation's standardised one-step-ahead error; and a vector whose Jacobian J gives the information J'J."""
     system = dataclasses.replace(system, layout=dataclasses.replace(system.layout, stateless=frozenset()))
-    errors, log_precisions = joined(*((u.residual, u.log_precision) for u in forward(Linearised(system, params))))
-    parts = [errors, log_precisions * 2**0.5]
-    for name, part in system.model.observations.items():
-        if isinstance(part, Cohorts):
-            chances = part.chances(system.cohort_context(name, params), system.present[name])
-            parts.append(2 * jnp.sqrt(system.values[name].sum(1, keepdims=True) * chances + 1e-12))
-        elif isinstance(part, Likelihood):
-            parts.append(system.likelihood_terms(name, params))
+    updates = forward(Linearised(system, params), pool=False)
+    errors, log_precisions = joined(*((update.residual, update.log_precision) for update in updates))
+    parts, path = [errors, log_precisions * 2**0.5], expected_path(system, params) if system.reads_path() else None
+    years = functools.partial(system.years_context, params, path)
+    for name, plan in system.layout.sides:
+        if name not in system.layout.each_year:
+            parts.append(system.model.sides[name].information_root(years, plan, system.sides[name]))
     return errors, jnp.concatenate([part.ravel() for part in parts])
 
 
@@ -66,6 +75,8 @@ def _for_each(system: System, params: dict[str, np.ndarray]) -> tuple[np.ndarray
 
 def residuals(fit: Fitted) -> pd.DataFrame:
     """Approximate one-step-ahead residuals, from the Kalman filter. They are near N(0, 1) if the model is right."""
+    if not fit.model.surveys:
+        return pd.DataFrame(columns=["series", "cell", "year", "residual"])
     params = {name: np.moveaxis(value, -1, 0) for name, value in fit.draws(50)[0].items()}
     errors = np.nanmean(_for_each(fit.system, params)[0], axis=0)
     columns = [
@@ -85,7 +96,8 @@ def parameter_table(system: System, params: dict[str, np.ndarray]) -> pd.DataFra
 
 
 def prior_draws(system: System, count: int = 4000, seed: int = 0) -> dict[str, np.ndarray]:
-    problem = Problem(system, system.space, seed)
+    """There are fewer than `count` if the parameters are very many."""
+    problem, count = Problem(system, system.space, seed), min(count, max(_MOST_NUMBERS // len(system.space.names), 200))
     return problem.params(problem.from_prior(count))
 
 
@@ -153,7 +165,7 @@ def _reduced(rows: np.ndarray) -> np.ndarray:
     for i in range(len(rows)):
         pivot = np.abs(rows[i]).argmax()
         rows[i] /= rows[i, pivot]
-        rows -= np.outer(rows[:, pivot] * (np.arange(len(rows)) != i), rows[i])
+        rows -= np.outer(np.where(np.arange(len(rows)) == i, 0, rows[:, pivot]), rows[i])
     return np.where(np.abs(rows) > 1e-3, rows, 0.0)
 
 

@@ -9,30 +9,27 @@ import xarray as xr
 from scipy import special
 
 from popjax.analysis.fitted import Fitted, pooled
-from popjax.compiling.kernels import tuned_jit
+from popjax.compiling.outermost import tuned_jit
 from popjax.errors import InputError, one_of
 from popjax.filters import Filter
 from popjax.inference.methods.mle import maximise
 from popjax.inference.problem import Problem
-from popjax.model.system import System
 
 
-def check_same_data(systems: Mapping[str, System]) -> None:
+def check_same_data(fits: Mapping[str, Fitted]) -> None:
     """Evidence can be compared only for the same observations. Covariates may differ."""
 
-    def used(system: System) -> dict[str, list[tuple[float, ...]]]:
-        cells = {}
+    def used(fit: Fitted) -> dict[str, list[tuple[float, ...]]]:
+        system, cells = fit.system, {}
         for name, present in system.present.items():
-            values = np.asarray(system.values[name], dtype=np.float32)
-            if name in system.model.surveys:
-                values = values[-system.steps :].reshape(system.steps, -1)
-                mask = np.asarray(present).reshape(system.steps, -1)
-                cells[name] = [(system.years[t], *np.sort(values[t][mask[t]])) for t in np.flatnonzero(mask.any(1))]
-            else:
-                cells[name] = [tuple(values.ravel())]
+            values = np.asarray(system.values[name], dtype=np.float32)[-system.steps :].reshape(system.steps, -1)
+            mask = np.asarray(present).reshape(system.steps, -1)
+            cells[name] = [(system.years[t], *np.sort(values[t][mask[t]])) for t in np.flatnonzero(mask.any(1))]
+        for name in set(system.model.sides).intersection(fit.survey.series):
+            cells[name] = [tuple(np.sort(np.nan_to_num(fit.survey.series[name].values, nan=-np.inf), axis=None))]
         return cells
 
-    (first, reference), *others = ((name, used(system)) for name, system in systems.items())
+    (first, reference), *others = ((name, used(fit)) for name, fit in fits.items())
     for name, cells in others:
         if sorted(cells.values()) != sorted(reference.values()):
             differing = sorted(key for key in {*cells, *reference} if cells.get(key) != reference.get(key))
@@ -95,9 +92,9 @@ def yearly_draws(fit: Fitted) -> xr.Dataset:
     arrays = {
         name: xr.DataArray(pooled(x.values), {d: x[d] for d in x.dims[2:]}, x.dims[1:])
         for name, x, _ in fit.quantities()
-        if name not in fit.model.priors and "year" in x.dims
+        if name not in fit.posterior.params and "year" in x.dims
     }
-    return xr.Dataset(arrays | {"population": arrays["n"].sum(arrays["n"].dims[2:])})
+    return xr.Dataset(arrays | {"population": (("draw", "year"), fit.totals().T)})
 
 
 def predictive_score(fit: Fitted, seed: int = 0) -> float:
@@ -105,11 +102,13 @@ def predictive_score(fit: Fitted, seed: int = 0) -> float:
 
     States are predicted one step ahead, but parameters come from the whole posterior, so it flatters a large model.
     """
+    if not fit.model.surveys and not fit.system.layout.each_year:
+        return np.nan
     params = {name: np.moveaxis(value, -1, 0) for name, value in fit.draws(64)[0].items()}
     keys = jax.random.split(jax.random.key(seed), len(next(iter(params.values()))))
-    how = Filter("bootstrap", 2048)
+    bootstrap = Filter("bootstrap", 2048)
     increments = tuned_jit(
-        lambda system, draws: jax.lax.map(lambda draw: how(draw[0], system, draw[1]).increments, draws)
+        lambda system, draws: jax.lax.map(lambda draw: bootstrap(draw[0], system, draw[1]).increments, draws)
     )
     return float(special.logsumexp(increments(fit.system, (keys, params)), axis=0, b=1 / len(keys)).sum())
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from popjax.analysis.fitted import Fitted, labelled, statistics
 from popjax.analysis.matrix import analyse
 from popjax.analysis.projection import Frozen, curved_year, jacobian, per_animal, projection_matrices, state_at
-from popjax.compiling.kernels import quick_jit
+from popjax.compiling.outermost import quick_jit
 from popjax.errors import InputError
 from popjax.filters.linear import flatten
 from popjax.model.draws import Expected, Random
@@ -29,6 +29,8 @@ _BURN_IN, _HORIZON = 100, 2000
 def demography(fit: Fitted, year: int | None = None, draws: int = 200, seed: int = 0) -> xr.Dataset:
     """The measures of the step that ends in `year` (the last by default), at each draw's own counts and rates."""
     system = fit.system
+    if fit.model.initial is None:
+        raise InputError("the model has no population. Give it `initial` counts and `processes`.")
     year = int(system.years[-1]) if year is None else year
     if year not in system.years[1:]:
         raise InputError(f"the year must be from {system.years[0] + 1} to {system.years[-1]}.")

@@ -1,6 +1,6 @@
 """Say where and why a likelihood failed, and which data it leaves out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -8,14 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from popjax.compiling.kernels import tuned_jit
+from popjax.compiling.outermost import quick_jit, tuned_jit
 from popjax.errors import USE_FLOAT64, InputError, located
 from popjax.filters import Filter
+from popjax.filters.exact import expected_path
 from popjax.filters.loop import Generation
-from popjax.model.data import Series
+from popjax.model.binding import gaps_between
+from popjax.model.data import Series, Survey
 from popjax.model.draws import Random, Shape
+from popjax.model.fields import Process
 from popjax.model.laws import Law
 from popjax.model.parameters import Params
+from popjax.model.side_binding import SideBinder
 from popjax.model.system import System
 from popjax.random.numerics import count_limit
 
@@ -42,9 +46,17 @@ class _Watchful(Random):
         return after
 
 
-def unused_data(system: System, data: Mapping[str, Series]) -> list[str]:
-    """A note for each covariate that goes back before the model, or that a `Likelihood` reads beyond its years."""
-    notes, first = [], system.layout.first_year
+def data_notes(system: System, survey: Survey) -> list[str]:
+    """What may have been misread, tables that lie years apart, and covariates of which some years play no part."""
+    data, first = survey.series, system.layout.first_year
+    apart = gaps_between(system.model, data)
+    notes = [*survey.cautions, *(words for length, words in apart if length > 10)]
+    for name, (form, places) in system.space.fields.items():
+        if isinstance(form, Process):
+            notes.append(
+                f"The prior of '{name}' is an approximate Gaussian process, true to lengths from about "
+                "{:.3g} to {:.3g}. For shorter ones, give it more `functions`.".format(*form.lengths(places))
+            )
     for name in system.model.covariates:
         series, lags = data[name], [lag for read, lag in system.layout.process_reads if read == name]
         if series.years is None:
@@ -64,6 +76,12 @@ def unused_data(system: System, data: Mapping[str, Series]) -> list[str]:
     return notes
 
 
+def side_doubts(system: System, data: Mapping[str, Series], draws: Sequence[Params]) -> list[str]:
+    """Why the likelihood of some side data may be wrong at these sets of parameters."""
+    doubts = (side.doubt(SideBinder(system, data, name), draws) for name, side in system.model.sides.items())
+    return [doubt for doubt in doubts if doubt]
+
+
 def check_rates(system: System, params: Params, seed: int = 0) -> None:
     """Run a few particles year by year, and raise at the first invalid rate or count."""
     words, columns = jnp.array([seed % 2**32, 0], jnp.uint32), jnp.arange(64)
@@ -78,16 +96,30 @@ def check_rates(system: System, params: Params, seed: int = 0) -> None:
             state = system.step(_Watchful(words, t, columns), params, state, jnp.asarray(t))
 
 
+def check_records(system: System, data: Mapping[str, Series], params: Params, along_path: bool = False) -> None:
+    """Refuse the first record that is impossible at these parameters; with `along_path`, or at the expected counts."""
+    for name, side in system.model.sides.items():
+        reads_state = name in system.layout.each_year | system.layout.path_readers
+        if name in data and (along_path or not reads_state):
+            path = quick_jit(expected_path)(system, params) if reads_state else None
+            if fault := side.fault(SideBinder(system, data, name), params, path):
+                raise InputError(f"{fault} Correct it, or the model.")
+
+
 def explain_failure(
-    system: System, data: Mapping[str, Series], params: Params, how: Filter, seed: Array | np.ndarray
+    system: System, data: Mapping[str, Series], params: Params, filter: Filter, seed: Array | np.ndarray
 ) -> str:
     """Why this filter, run from this seed, found the data impossible or met invalid numbers."""
 
     def best_by_cell(t: Array, generation: Generation) -> dict[str, Array]:
         return {name: jnp.nanmax(density, axis=-1) for name, density in generation.state.measures.items()}
 
-    result = jax.device_get(tuned_jit(lambda s, p: how.run(jnp.asarray(seed), s, p, best_by_cell))(system, params))
+    result = jax.device_get(tuned_jit(lambda s, p: filter.run(jnp.asarray(seed), s, p, best_by_cell))(system, params))
     side = float(system.side_log_likelihood(params))
+    try:
+        check_records(system, data, params, along_path=bool(np.isfinite(result.increments).all()))
+    except InputError as error:
+        return str(error)
     if result.invalid.any() or np.isnan(side):
         try:
             check_rates(system, params)
@@ -104,11 +136,15 @@ def explain_failure(
     year, cure = int(system.years[step]), "Check that value and the parameters, or use more particles."
     for name, best in result.history.items():
         for cell in np.flatnonzero(best[step] == -np.inf)[:1]:
+            if name in system.model.sides:
+                return f"no particle could explain the rows of '{name}' for {year} ({data[name].source}). {cure}"
             by = system.classes.ordered(system.model.surveys[name].by)
             label = f" [{system.classes.flat_labels(by)[cell]}]" if by and best[step].size > 1 else ""
             return (
                 f"no particle could explain the series '{name}'{label} in {year} "
                 f"({data[name].place(year, cell)}). {cure}"
             )
-    names = ", ".join(f"'{name}'" for name in result.history if np.asarray(system.present[name])[step].any())
+    names = ", ".join(
+        f"'{name}'" for name in result.history if np.asarray(system.present.get(name, [True] * (step + 1)))[step].any()
+    )
     return f"no one particle could explain all of {names} in {year}. {cure}"

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from popjax.compiling.kernels import quick_jit
+from popjax.compiling.outermost import quick_jit
+from popjax.errors import InputError
 from popjax.inference import Posterior
 from popjax.model.data import Survey
 from popjax.model.draws import Random
@@ -19,6 +20,10 @@ from popjax.model.parameters import cell_names
 from popjax.model.statespace import joined
 from popjax.model.system import System
 
+POPULATION = "n.total"
+"""Among the summaries of a model with a table of sites: the sum of all counts at all sites, by year."""
+
+_MOST_LISTED = 60
 STATISTICS = ["mean", "sd", "q2.5", "q50", "q97.5"]
 
 
@@ -38,7 +43,7 @@ def pooled(values: np.ndarray) -> np.ndarray:
 def labelled(system: System, values: np.ndarray, leading: Mapping[str, Any]) -> xr.DataArray:
     """An array of shape (*leading, *classes) with named axes, less those along which it does not vary."""
     varying = system.classes.varying(values.shape[len(leading) :])
-    coordinates = {**leading, **{name: list(system.classes.labels[name]) for name in varying}}
+    coordinates = {**leading, **{system.axis_names[name]: list(system.classes.labels[name]) for name in varying}}
     return xr.DataArray(
         values.reshape([len(labels) for labels in coordinates.values()]), coordinates, list(coordinates)
     )
@@ -63,14 +68,15 @@ class Fitted:
     @property
     def labels(self) -> list[str]:
         """What must be said wherever these results are shown."""
-        approximate = [f"approximate ({self.posterior.method})"] * bool(self.posterior.approximation)
-        return ["NOT CONVERGED"] * (not self.converged) + approximate + self.survey.labels
+        approximate = [f"approximate ({self.posterior.method})"] if self.posterior.approximation else []
+        return (["NOT CONVERGED"] if not self.converged else []) + approximate + self.survey.labels
 
     def quantities(self) -> Iterator[tuple[str, xr.DataArray, np.ndarray]]:
         """Each parameter, then the counts `n` and each named value: its draws, and the ESS of its cells."""
         for name, values in self.posterior.params.items():
-            coordinates = self.system.space.parameters[name].coordinates
-            array = xr.DataArray(values, {d: list(v) for d, v in coordinates.items()}, ["chain", "draw", *coordinates])
+            axes = self.system.space.parameters[name].coordinates
+            coordinates = {self.system.axis_names.get(d, d): list(labels) for d, labels in axes.items()}
+            array = xr.DataArray(values, coordinates, ["chain", "draw", *coordinates])
             yield name, array, self.posterior.ess[name]
         for name in ["n", *dict(self.system.layout.outputs)]:
             values, ess = self.posterior.paths[name], self.posterior.ess[name]
@@ -80,21 +86,63 @@ class Fitted:
                 "year": self.system.years,
             }
             array = labelled(self.system, values, leading)
-            yield (
-                (name, array.isel(year=-1, drop=True), ess[-1])
-                if name in self.system.layout.timeless
-                else (name, array, ess)
-            )
+            if name in self.system.layout.timeless:
+                yield name, array.isel(year=-1, drop=True), ess[-1]
+            elif name in self.model.by_interval:
+                later = array.isel(year=slice(1, None)).rename(year="interval")
+                yield name, later.assign_coords(interval=self.system.years[:-1]), ess[1:]
+            else:
+                yield name, array, ess
+        for name in (name for name in self.model.summaries if name in self.posterior.summaries):
+            values, group = self.posterior.summaries[name], getattr(self.model.summaries[name], "by", None)
+            leading = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
+            own: Any = leading | {self.system.axis_names[group]: list(self.system.groups[group])} if group else {}
+            array = xr.DataArray(values, own, list(own)) if group else labelled(self.system, values, leading)
+            yield name, array, self.posterior.ess[name]
+
+    def varies_by_site(self, array: xr.DataArray) -> bool:
+        """Whether a quantity has a value for each of many sites of a table, and so belongs with `sites`."""
+        dimension = self.model.site_dimension
+        return dimension is not None and array.sizes.get(self.system.axis_names[dimension], 0) > _MOST_LISTED
+
+    def totals(self, most: int | None = None) -> np.ndarray:
+        """(years, draws): the sum of all the counts, at all sites."""
+        values = pooled(self.posterior.summaries.get(POPULATION, self.posterior.paths["n"]))
+        values = values[np.linspace(0, len(values) - 1, min(most or len(values), len(values))).astype(int)]
+        return values.reshape(*values.shape[:2], -1).sum(2).T
+
+    def sites(self) -> pd.DataFrame:
+        """A row for each site of the table, with data or not, and the mean and SD of all that varies by site.
+
+        `n[year]` is the sum of the site's classes, and `n.slope` its trend in animals a year.
+        """
+        if (dimension := self.model.site_dimension) is None:
+            raise InputError("the model has no sites from a table. Use `states`.")
+        places, system = self.model.places[dimension], self.system
+        columns: dict[str, Any] = dict(zip(places.sites.coordinates, places.everywhere.T, strict=True))
+        for name, values in sorted(self.posterior.by_site.items(), key=lambda pair: pair[0] == "n"):
+            if name in system.space.parameters:
+                axes = {d: labels for d, labels in system.coordinates(name).items() if d != dimension}
+            else:
+                others = {d: labels for d, labels in system.classes.labels.items() if d != dimension}
+                sizes = values.shape[-1 - len(others) : -1] if name not in ("n", "n.slope") else ()
+                axes = {"year": system.years.tolist()} if values.ndim > 2 + len(sizes) else {}
+                axes |= {d: labels for (d, labels), size in zip(others.items(), sizes, strict=False) if size > 1}
+            for cell, (mean, sd) in zip(
+                cell_names(name, axes), np.moveaxis(values.reshape(2, -1, len(places.everywhere)), 1, 0), strict=True
+            ):
+                columns |= {f"{cell}.mean": mean, f"{cell}.sd": sd}
+        return self._noted(pd.DataFrame(columns, pd.Index(places.columns[dimension], name=dimension)))
 
     def summary(self) -> pd.DataFrame:
         """The parameters and derived quantities, with their effective sample sizes and Monte Carlo errors."""
-        order = [*self.model.priors, *self.model.derived]
+        order = [*self.model.priors, *self.model.derived, *self.model.summaries]
         tables = {
             name: _table(array, ess).set_axis(cell_names(name, {str(d): list(array[d].values) for d in array.dims[2:]}))
             for name, array, ess in self.quantities()
-            if name in order
+            if name in order and not self.varies_by_site(array)
         }
-        table = pd.concat([tables[name] for name in order]).dropna(subset="mean").rename_axis("name")
+        table = pd.concat([tables[name] for name in order if name in tables]).dropna(subset="mean").rename_axis("name")
         if "estimate" in self.posterior.diagnostics:
             table["estimate"] = pd.Series(self.posterior.diagnostics["estimate"], self.system.space.names)
         return self._noted(table)
@@ -103,11 +151,12 @@ class Fitted:
         """The smoothed counts `n` and named values, with a row for each year and class."""
         tables = []
         for name, array, ess in self.quantities():
-            if name not in self.model.priors and "year" in array.dims:
+            if name not in self.posterior.params and "year" in array.dims:
                 cells = pd.MultiIndex.from_product([array[d].values for d in array.dims[2:]], names=array.dims[2:])
                 tables.append(_table(array, ess).set_axis(cells).reset_index().assign(name=name))
         table = pd.concat(tables, ignore_index=True).dropna(subset="mean")
-        front = ["name", "year", *(d for d in self.system.classes.names if d in table)]
+        table = table[table["name"] != "n"] if self.model.initial is None else table
+        front = ["name", "year", *(d for d in self.system.axis_names.values() if d in table)]
         return self._noted(table[[*front, *STATISTICS, "ess", "mcse"]])
 
     def _noted(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -128,7 +177,7 @@ class Fitted:
     def surveys(self, measure: str, most: int = 1000, seed: int = 0) -> dict[str, np.ndarray]:
         """Each survey's "mean", or a replicate "sample", along each path: (steps, cells, draws)."""
         system, (params, paths) = self.system.measuring(measure), self.draws(most)
-        columns = jnp.arange(paths["n"].shape[-1])
+        columns = np.arange(paths["n"].shape[-1], dtype=np.int32)
         words = np.random.default_rng(seed).integers(2**32, size=2, dtype=np.uint32)
 
         measured = _surveys_along(system, params, paths, words, columns)
@@ -148,6 +197,18 @@ def observed(system: System, survey: Survey, name: str) -> tuple[np.ndarray, lis
     request = system.model.requests[name]
     labels = list(request.columns) if len(request.columns) > 1 else system.classes.flat_labels(list(request.labels))
     return survey.series[name].on(system.years).reshape(system.steps, -1), labels
+
+
+def draws_table(fit: Fitted, states: bool) -> pd.DataFrame:
+    """A row for each draw, numbered as R's `posterior` package expects, and a column for each row of the summary."""
+    reported = [*fit.model.priors, *fit.model.derived, *fit.model.summaries]
+    columns: dict[str, np.ndarray] = {}
+    for name, array, _ in fit.quantities():
+        if states or (name in reported and not fit.varies_by_site(array)):
+            cells = cell_names(name, {str(d): list(array[d].values) for d in array.dims[2:]})
+            columns |= dict(zip(cells, pooled(array.values).reshape(-1, len(cells)).T.astype(float), strict=True))
+    chain, iteration = np.indices(next(iter(fit.posterior.params.values())).shape[:2]).reshape(2, -1) + 1
+    return pd.DataFrame({".chain": chain, ".iteration": iteration} | columns).dropna(axis=1, how="all")
 
 
 def _table(array: xr.DataArray, ess: np.ndarray) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Forecasts that carry parameter, process and observation uncertainty forward, under scenarios."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +12,11 @@ import pandas as pd
 import xarray as xr
 from jax import Array, lax
 
+from popjax.analysis.everywhere import extended, whole_system
 from popjax.analysis.fitted import Fitted, labelled, observed, pooled, short, statistics
 from popjax.analysis.projection import state_at
 from popjax.analysis.scenario import Scenario
-from popjax.compiling.kernels import quick_jit, tuned_jit
+from popjax.compiling.outermost import quick_jit, tuned_jit
 from popjax.errors import USE_FLOAT64, InputError, located, one_of
 from popjax.model.binding import bind
 from popjax.model.draws import Random
@@ -23,7 +24,7 @@ from popjax.model.parameters import Params
 from popjax.model.processes import Block, Harvest
 from popjax.model.system import System, Year
 
-_MOST_REDRAWS = 1000
+_MOST_REDRAWS, _MOST_KEPT = 1000, 2e7
 _SOURCES = {True: "are drawn from their hierarchical priors", False: "are those of fitted years, picked at random"}
 
 
@@ -41,24 +42,43 @@ class Futures:
     notes: list[str]
 
     def series(self, of: str = "population") -> xr.DataArray:
-        """A quantity summed over its classes: (scenario, draw, year)."""
+        """A quantity summed over its classes: (scenario, draw, year).
+
+        Args:
+            of: "population", a derived quantity or a survey.
+        """
         array = self.draws[one_of("quantity", of, map(str, self.draws.data_vars))]
         return array.sum([d for d in array.dims if d not in ("scenario", "draw", "year")], skipna=False)
 
     def summary(self, of: str = "population") -> pd.DataFrame:
-        """The mean, SD and 95% interval for each scenario and year."""
+        """The mean, SD and 95% interval for each scenario and year.
+
+        Args:
+            of: "population", a derived quantity or a survey.
+        """
         array = self.series(of)
         index = pd.MultiIndex.from_product([array["scenario"].values, array["year"].values], names=["scenario", "year"])
         return pd.DataFrame(statistics(array.transpose("draw", "scenario", "year").values), index)
 
     def quasi_extinction(self, threshold: float, of: str = "population") -> pd.DataFrame:
-        """The chance of having fallen to `threshold` or below by each year (rows), in each scenario."""
+        """The chance of having fallen to `threshold` or below by each year (rows), in each scenario.
+
+        Args:
+            threshold: the size that counts as quasi-extinction.
+            of: "population", a derived quantity or a survey.
+        """
         return ((self.series(of) <= threshold).cumsum("year") > 0).mean("draw").to_pandas().T
 
     def risk(
         self, *, threshold: float | None = None, target: float | None = None, of: str = "population"
     ) -> pd.DataFrame:
-        """For each scenario: the final size, the yield, and the chances of decline, quasi-extinction and the target."""
+        """For each scenario: the final size, the yield, and the chances of decline, quasi-extinction and the target.
+
+        Args:
+            threshold: the size that counts as quasi-extinction.
+            target: a size to have reached in the last year.
+            of: "population", a derived quantity or a survey.
+        """
         array = self.series(of)
         final = array.isel(year=-1, drop=True)
         harvest = self.draws["yield"].isel(year=slice(1, None)).mean("year")
@@ -88,25 +108,41 @@ class Futures:
 def forecast(fit: Fitted, years: int, scenarios: Mapping[str, Scenario], draws: int, seed: int) -> Futures:
     if not 1 <= years <= 10_000 or draws < 2 or not scenarios:
         raise InputError("a forecast needs from 1 to 10,000 years, at least 2 draws, and at least one scenario.")
+    if fit.model.initial is None:
+        raise InputError("the model has no population to forecast. Give it `initial` counts and `processes`.")
     future, rng = fit.system.years[-1] + np.arange(1, years + 1), np.random.default_rng(seed)
-    points = pooled(fit.posterior.sample_stats["point"])
-    index = np.linspace(0, len(points) - 1, draws).astype(int)
-    paths = {name: np.moveaxis(pooled(value)[index], 0, -1) for name, value in fit.posterior.paths.items()}
-    words, params, results, notes = rng.integers(2**32, size=2, dtype=np.uint32), None, [], []
+    index = np.linspace(0, len(pooled(fit.posterior.paths["n"])) - 1, draws).astype(int)
+    whole, systems, notes = whole_system(fit), {}, []
     for name, scenario in scenarios.items():
         with located(f"scenario '{name}'"):
-            model = scenario.applied_to(fit.model)
-            data = scenario.extended(model, fit.survey.series, future)
-            system = bind(model, data, checked_from=fit.system.steps).measuring("sample")
-            params = _continued(fit.system, system, points[index], rng) if params is None else params
-            known = {c: np.isfinite(data[c].on(future)).all() for c in model.covariates}
-            idle = {s for s, reads in system.layout.survey_reads if not all(known.get(read, True) for read in reads)}
-            overrides = tuple((key, rate) for key, rate in scenario.rates.items() if key in model.priors)
-            results.append(_futures(fit, dataclasses.replace(system, overrides=overrides), params, paths, words, idle))
+            model = scenario.applied_to(whole.model)
+            data = scenario.extended(model, fit.survey.whole.series, future)
+            system = bind(model, data, checked_from=whole.steps).measuring("sample")
+        known = {c: np.isfinite(data[c].on(future)).all() for c in model.covariates}
+        idle = {s for s, reads in system.layout.survey_reads if not all(known.get(read, True) for read in reads)}
+        overrides = tuple((key, rate) for key, rate in scenario.rates.items() if key in model.priors)
+        systems[name] = (
+            dataclasses.replace(system, overrides=overrides),
+            tuple(s for s in model.surveys if s not in idle),
+        )
         notes += [f"The survey '{s}' is left out, for want of its future covariates." for s in sorted(idle)]
+    pooling = fit.model.site_dimension if np.prod(whole.classes.shape) * draws * years > _MOST_KEPT else None
+    if pooling:
+        notes.append(f"The results are summed over '{pooling}'. Ask for fewer draws to keep its sites apart.")
+    real = {name: observed(whole, fit.survey.whole, name)[0][-1] for name in fit.model.surveys}
+    batches: dict[str, list[xr.Dataset]] = {name: [] for name in scenarios}
+    for points, paths in _starts(fit, whole, index, rng):
+        words, params = rng.integers(2**32, size=2, dtype=np.uint32), None
+        for name, (system, surveys) in systems.items():
+            with located(f"scenario '{name}'"):
+                params = _continued(whole, system, points, rng) if params is None else params
+                found = _futures(whole, system, params, paths, words, {s: real[s] for s in surveys})
+            batches[name].append(_summed_over(found, whole.axis_names[pooling]) if pooling else found)
+    results = [xr.concat(parts, "draw").assign_coords(draw=np.arange(draws)) for parts in batches.values()]
     for hierarchical, source in _SOURCES.items():
-        timed = [name for name, p in fit.system.space.parameters.items() if p.timed and p.hierarchical == hierarchical]
-        notes += [f"Future values of {', '.join(timed)} {source}."] * bool(timed)
+        timed = [name for name, p in system.space.parameters.items() if p.timed and p.hierarchical == hierarchical]
+        if timed:
+            notes.append(f"Future values of {', '.join(timed)} {source}.")
     shared = [
         name
         for name in results[0]
@@ -114,6 +150,24 @@ def forecast(fit: Fitted, years: int, scenarios: Mapping[str, Scenario], draws: 
     ]
     joined = xr.concat([result[shared] for result in results], pd.Index(list(scenarios), name="scenario"))
     return Futures(joined, fit.labels, list(dict.fromkeys(notes)))
+
+
+def _starts(
+    fit: Fitted, whole: System, index: np.ndarray, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """The points and paths of these draws; with a table of sites, at them all and a batch at a time."""
+    if fit.model.site_dimension:
+        batches = ((points, found[1]) for points, found in extended(fit, whole, index, rng))
+    else:
+        batches = iter(
+            [jax.tree.map(lambda x: pooled(x)[index], (fit.posterior.sample_stats["point"], fit.posterior.paths))]
+        )  # type: ignore[assignment]
+    return ((points, {name: np.moveaxis(x, 0, -1) for name, x in paths.items()}) for points, paths in batches)
+
+
+def _summed_over(futures: xr.Dataset, dimension: str) -> xr.Dataset:
+    """With the counts added up along a dimension, and without anything else that varies along it."""
+    return futures.drop_dims(dimension).assign(n=futures["n"].sum(dimension, skipna=False))
 
 
 def _continued(fitted: System, longer: System, points: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -126,7 +180,7 @@ def _continued(fitted: System, longer: System, points: np.ndarray, rng: np.rando
     for _ in range(_MOST_REDRAWS):
         # The picked years go in before the effects that depend on them are drawn.
         years_back, known = rng.integers(max(fitted.steps - 1, 1), size=(len(pending), ahead)), {}
-        for name, parameter in fitted.space.parameters.items():
+        for name, parameter in longer.space.parameters.items():
             known[name] = part = given[name][pending]
             if parameter.timed and not parameter.hierarchical:
                 picked = part[np.arange(len(pending))[:, None], part.shape[1] - 1 - years_back]
@@ -143,43 +197,40 @@ def _continued(fitted: System, longer: System, points: np.ndarray, rng: np.rando
     )
 
 
+def _run(fitted: System, system: System, params: Params, paths: dict[str, Array], seed: Array, real: Any) -> Any:
+    """The surveys of the last fitted year, which are `real` where they were made; and all the later years."""
+    last, columns = fitted.steps - 1, jnp.arange(paths["n"].shape[-1])
+    own = {name: value[tuple(map(slice, fitted.space.parameters[name].shape))] for name, value in params.items()}
+    drawn = fitted.measuring("sample").surveys_on_path(Random(seed, last, columns), own, paths, last)
+    made = {name: x.reshape(*drawn[name].shape[:-1], 1) for name, x in real.items()}
+    latest, state = {name: jnp.where(jnp.isnan(x), drawn[name], x) for name, x in made.items()}, state_at(paths, last)
+    context = system.context(params, last, draw := Random(seed, last, columns))
+    context.values["n"] = state.counts
+    for process in system.model.year.values():
+        if isinstance(process, Block):  # one that the scenario adds has no memory yet
+            process.begin(draw, context)
+    state = state._replace(memory={name: state.memory.get(name, value) for name, value in context.memory.items()})
+
+    def year(carry: tuple[Year, dict[str, Array]], t: Array) -> Any:
+        draw = Random(seed, t, columns)
+        context = system.context(params, t, draw)
+        context.values.update(carry[1])
+        state = system.next_year(context, draw, carry[0], t)
+        surveys = {name: state.measures[name] for name in real}
+        return (system.carried(state), surveys), {"n": state.counts, **state.outputs}
+
+    return latest, lax.scan(year, (state, latest), jnp.arange(last + 1, system.steps))[1]
+
+
+_RUN_ONCE, _RUN_LONG = quick_jit(_run), tuned_jit(_run)
+
+
 def _futures(
-    fit: Fitted, system: System, params: Any, paths: dict[str, np.ndarray], seed: np.ndarray, idle: set[str]
+    fitted: System, system: System, params: Any, paths: dict[str, np.ndarray], seed: np.ndarray, real: Any
 ) -> xr.Dataset:
-    last, columns = fit.system.steps - 1, jnp.arange(paths["n"].shape[-1])
-    surveys = [name for name in system.model.surveys if name not in idle]
-
-    def run(system: System, params: Params, paths: dict[str, Array]) -> Any:
-        latest = fit.system.measuring("sample").surveys_on_path(Random(seed, last, columns), fit_params, paths, last)
-        for name in surveys:
-            real = observed(fit.system, fit.survey, name)[0][-1].reshape(*latest[name].shape[:-1], 1)
-            latest[name] = jnp.where(np.isnan(real), latest[name], real)
-        state = state_at(paths, last)
-        context = system.context(params, last, draw := Random(seed, last, columns))
-        context.values["n"] = state.counts
-        for process in system.model.year.values():
-            if isinstance(process, Block):  # one that the scenario adds has no memory yet
-                process.begin(draw, context)
-        state = state._replace(memory={name: state.memory.get(name, value) for name, value in context.memory.items()})
-
-        def year(carry: tuple[Year, dict[str, Array]], t: Array) -> Any:
-            draw = Random(seed, t, columns)
-            context = system.context(params, t, draw)
-            context.values.update(carry[1])
-            state = system.next_year(context, draw, carry[0], t)
-            return (system.carried(state), {name: state.measures[name] for name in surveys}), {
-                "n": state.counts,
-                **state.outputs,
-            }
-
-        latest = {name: latest[name] for name in surveys}
-        return latest, lax.scan(year, (state, latest), jnp.arange(last + 1, system.steps))[1]
-
-    fit_params = {
-        name: value[tuple(map(slice, fit.system.space.parameters[name].shape))] for name, value in params.items()
-    }
-    jit = quick_jit if len(columns) * (system.steps - last) <= 10**5 else tuned_jit
-    latest, later = jax.device_get(jit(run)(system, params, paths))
+    last, columns = fitted.steps - 1, range(paths["n"].shape[-1])
+    run = _RUN_ONCE if paths["n"][0].size * (system.steps - last) <= 10**6 else _RUN_LONG
+    latest, later = jax.device_get(run(fitted, system, params, paths, seed, real))
     if not np.isfinite(later["n"]).all():
         year = system.years[last + 1 + np.isfinite(later["n"]).reshape(len(later["n"]), -1).all(1).argmin()]
         raise InputError(
@@ -195,7 +246,7 @@ def _futures(
                 else values[0] * np.nan
             )
             variables[name] = labelled(system, np.moveaxis(np.concatenate([first[None], values]), -1, 0), leading)
-    classes = [name for name in system.classes.names if name in variables["n"].dims]
+    classes = [name for name in system.axis_names.values() if name in variables["n"].dims]
     taken = [
         variables[str(p.record)].sum(classes, skipna=False)
         for p in system.model.year.values()

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from popjax.compiling.kernels import quick_jit
+from popjax.compiling.outermost import quick_jit
 from popjax.model.draws import Draw, Expected, Shape
 from popjax.model.laws import Law
 from popjax.model.parameters import Params
@@ -59,12 +59,17 @@ class Frozen(Expected):
         return super()._read(law, scores_shape, arguments)
 
 
-def jacobian(function: Callable[[Array], Array], at: Array) -> Array:
-    """Of a function that treats particles apart, on arrays of shape (..., particles): (particles, to, from)."""
+def jacobian(function: Callable[[Array], Array], at: Array, among: Any = None) -> Array:
+    """Of a function that treats particles apart, on arrays of shape (..., particles): (particles, to, from).
+
+    `among` picks some of the rows, and the same columns.
+    """
     size, particles = at.size // at.shape[-1], at.shape[-1]
-    directions = jnp.broadcast_to(jnp.eye(size)[..., None], (size, size, particles)).reshape(size, *at.shape)
+    units = jnp.eye(size) if among is None else jax.nn.one_hot(among, size, dtype=at.dtype)
+    directions = jnp.broadcast_to(units[..., None], (len(units), size, particles)).reshape(-1, *at.shape)
     columns = jax.vmap(lambda direction: jax.jvp(function, (at,), (direction,))[1])(directions)
-    return columns.reshape(size, -1, particles).T
+    columns = columns.reshape(len(units), -1, particles)
+    return (columns if among is None else columns[:, among]).T
 
 
 def state_at(paths: dict[str, Any], step: int) -> Year:
@@ -77,6 +82,7 @@ Step = Callable[..., tuple[Array, Frozen]]
 """From counts, and arguments for `Frozen`, the next counts and that reading."""
 
 _FEW = 1e-9
+DRAWN_CLASSES = 20
 
 
 def _gain(step: Step, counts: Array, removals: Collection[str]) -> tuple[Callable[[Array], Array], Array, Array]:
@@ -165,36 +171,48 @@ class Stage(NamedTuple):
     random: bool
 
 
+def first_classes(system: System, most: int) -> np.ndarray:
+    """The positions of up to `most` classes: all of the leading dimensions, at the first labels of the others."""
+    positions = np.arange(np.prod(system.classes.shape)).reshape(system.classes.shape)
+    while positions.size > most and positions.ndim > 1:
+        positions = positions[..., 0]
+    return positions.ravel()[:most]
+
+
+@quick_jit
 def expected_start(system: System, params: Params) -> Year:
-    return quick_jit(lambda s, p: s.carried(s.initial(Expected(), p)))(system, params)
+    return system.carried(system.initial(Expected(), params))
 
 
 def stages(system: System, params: Params) -> list[Stage]:
-    """Each process of the first full year, with its own matrix and whether it draws anything."""
-    random = {}
+    """Each process of the first full year, with its own matrix for the `DRAWN_CLASSES`, and whether it is random."""
+    found = jax.device_get(_stage_matrices(system, params, first_classes(system, DRAWN_CLASSES)))
+    return [Stage(name, matrix, bool(random)) for name, (matrix, random) in zip(system.model.year, found, strict=True)]
 
-    def matrices(system: System, params: Params, state: Year) -> list[Array]:
-        context, found = system.context(params, 1, Frozen(1)), []
-        context.values.update(n=state.counts, start=state.counts)
-        context.memory.update(state.memory)
-        for name, process in system.model.year.items():
 
-            def alone(counts: Array, process: Any = process) -> Array:
-                # What reads the start of the year is drawn as coming from the same class now.
-                apart = copy.copy(context)
-                apart.values = context.values | {
-                    "n": counts,
-                    "start": context.start + counts - lax.stop_gradient(counts),
-                }
-                apart.memory = dict(context.memory)
-                return process(Frozen(1), counts, apart)
+@quick_jit
+def _stage_matrices(system: System, params: Params, among: Array) -> list[tuple[Array, bool]]:
+    state = system.plausible(system.carried(system.initial(Expected(), params)))
+    context, found = system.context(params, 1, Frozen(1)), []
+    context.values.update(n=state.counts, start=state.counts)
+    context.memory.update(state.memory)
+    for process in system.model.year.values():
 
-            found.append(jacobian(alone, context.n)[0])
-            context.values["n"] = process(draw := Expected(), context.n, context)
-            random[name] = draw.used > 0
-        return found
+        def alone(counts: Array, process: Any = process) -> Array:
+            # What reads the start of the year is drawn as coming from the same class now.
+            apart = copy.copy(context)
+            apart.values = context.values | {"n": counts, "start": context.start + counts - lax.stop_gradient(counts)}
+            apart.memory = dict(context.memory)
+            return process(Frozen(1), counts, apart)
 
-    found = quick_jit(matrices)(system, params, system.plausible(expected_start(system, params)))
-    return [
-        Stage(name, np.asarray(matrix), random[name]) for name, matrix in zip(system.model.year, found, strict=True)
-    ]
+        matrix = jacobian(alone, context.n, among)[0]
+        context.values["n"] = process(draw := Expected(), context.n, context)
+        found.append((matrix, draw.used > 0))
+    return found
+
+
+@partial(quick_jit, static_argnums=4)
+def matrix_among(system: System, params: Params, state: Year, among: Array, removals: tuple[str, ...] | None) -> Array:
+    """The rows and columns `among` of the first step's projection matrix."""
+    counts = system.plausible(state).counts
+    return jacobian(per_animal(_stepping(system, params, state, 1), counts, removals), counts, among)[0]

@@ -32,9 +32,8 @@ def _watched() -> Iterator[dict[str, float]]:
     process = psutil.Process()
 
     def listen(event: str, duration_secs: float, **_: Any) -> None:
-        figures["compile_seconds"] += duration_secs * event.endswith(
-            ("backend_compile_duration", "jaxpr_to_mlir_module_duration")
-        )
+        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
+            figures["compile_seconds"] += duration_secs
 
     def watch() -> None:
         while not done.wait(0.02):
@@ -79,7 +78,9 @@ def _fit_row(case: Case, options: dict[str, Any], seed: int) -> dict[str, Any]:
     means = parameter_table(system, {name: pooled(value) for name, value in posterior.params.items()}).mean()
     error = np.nan if case.posterior is None else ((means - case.posterior["mean"]) / case.posterior["sd"]).abs().max()
     labels = (
-        ["NOT CONVERGED"] * (not posterior.converged) + ["approximate"] * bool(posterior.approximation) + survey.labels
+        (["NOT CONVERGED"] if not posterior.converged else [])
+        + (["approximate"] if posterior.approximation else [])
+        + survey.labels
     )
     return {
         "ess": posterior.worst_ess,
@@ -117,5 +118,9 @@ def rows(config: Bench) -> Iterator[dict[str, Any]]:
 
 
 def bench(config: str | Path) -> pd.DataFrame:
-    """The table for a bench file. Unlike a model file, a bench file may name Python code, which is then run."""
+    """Run a grid of models, methods and seeds, and give a row for each run.
+
+    Args:
+        config: a bench file. Unlike a model file, it may name Python code, which is then run.
+    """
     return pd.DataFrame(rows(load_bench(Path(config))))

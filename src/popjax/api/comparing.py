@@ -28,7 +28,11 @@ class Comparison:
     labels: list[str]
 
     def states(self, draws: int = 4000) -> xr.Dataset:
-        """Model-averaged draws of the `population`, and of each yearly quantity that all the models have."""
+        """Model-averaged draws of the `population`, and of each yearly quantity that all the models have.
+
+        Args:
+            draws: how many.
+        """
         return comparison.mixed(
             [comparison.yearly_draws(fit) for fit in self.fits.values()], self.table["probability"].to_numpy(), draws
         )
@@ -41,7 +45,14 @@ class Comparison:
         draws: int = 2000,
         seed: int = 0,
     ) -> Forecast:
-        """A forecast that carries model uncertainty too."""
+        """A forecast that carries model uncertainty too.
+
+        Args:
+            years: how far ahead.
+            scenarios: one `Scenario`, or several by name; by default, nothing changes.
+            draws: how many futures to simulate for each.
+            seed: of all random numbers.
+        """
         parts = [fit.forecast(years, scenarios, draws=draws, seed=seed + i) for i, fit in enumerate(self.fits.values())]
         averaged = comparison.mixed([part.draws for part in parts], self.table["probability"].to_numpy(), draws)
         notes = [
@@ -63,12 +74,16 @@ def compare(
     seed: int = 0,
     **options: Any,
 ) -> Comparison:
-    """Posterior model probabilities under prior `weights` (equal by default).
+    """Posterior model probabilities.
 
     Args:
-        route: "evidence" uses each fit's own. "sis" carries the model as a label on SIS particles, and "pmmh"
-            jumps between the models; `options` go to those.
+        fits: fits of the same data, or their folders; as a mapping, with names of your own.
+        weights: the models' prior weights; by default, equal.
+        route: "evidence" uses each fit's own. "sis" carries the model as a label on SIS particles, and "pmmh" jumps
+            between the models.
         aic: also maximise each likelihood, for Akaike's criterion.
+        seed: of all random numbers.
+        **options: for the routes "sis" and "pmmh".
     """
     given = list(fits.values() if isinstance(fits, Mapping) else fits)
     loaded = [fit if isinstance(fit, Fit) else load(fit) for fit in given]
@@ -79,7 +94,7 @@ def compare(
         name if names.count(name) == 1 else f"{name} ({i})": fit
         for i, (name, fit) in enumerate(zip(names, loaded, strict=True), 1)
     }
-    comparison.check_same_data({name: fit.system for name, fit in named.items()})
+    comparison.check_same_data(named)
     prior = comparison.prior_weights(list(named), weights)
     table = comparison.probabilities(named, prior)
     labels = [f"{name}: {'; '.join(fit.labels)}" for name, fit in named.items() if fit.labels]
@@ -93,7 +108,8 @@ def compare(
     points = [pooled(fit.posterior.sample_stats["point"]) for fit in loaded]
     if one_of("route", route, ["evidence", "sis", "pmmh"]) == "sis":
         table["probability"], table["probability_error"] = across_models.by_labels(problems, prior, **options)
-        labels += ["probabilities approximate (sis)"] * (options.get("smoothing", 1) > 0)
+        if options.get("smoothing", 1) > 0:
+            labels.append("probabilities approximate (sis)")
     elif route == "pmmh":
         table["probability"], table["probability_error"] = across_models.by_jumps(problems, prior, points, **options)
     table["predictive_score"] = [comparison.predictive_score(fit, seed) for fit in loaded]

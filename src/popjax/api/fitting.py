@@ -1,6 +1,7 @@
 """Fit a model, with checkpoints and a record of how it was done."""
 
 import dataclasses
+import functools
 import hashlib
 import importlib.metadata
 import platform
@@ -15,8 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from popjax.analysis.diagnosis import explain_failure, unused_data
-from popjax.api.inputs import ModelLike, check_seed, prepared
+from popjax.analysis.diagnosis import data_notes, explain_failure
+from popjax.analysis.everywhere import completed
+from popjax.analysis.fitted import Fitted
+from popjax.api.inputs import ModelLike, check_seed, surveyed
 from popjax.api.progress import showing_progress
 from popjax.api.result import Fit
 from popjax.errors import USE_FLOAT64, ConvergenceWarning, InputError
@@ -26,9 +29,11 @@ from popjax.inference.methods import check_options, smc2, solve
 from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.runner import Devices, Runner, chosen_devices
 from popjax.io.checkpoint import Checkpoint
-from popjax.io.saved import RUN_RECORD, load_fit, refuse_overwriting
+from popjax.io.saved import RUN_RECORD, claim_for_fit, load_fit, save_fit
+from popjax.io.survey import input_files
 from popjax.model.data import Survey
 from popjax.model.model import Model
+from popjax.model.simulation import behaviour
 from popjax.model.system import System
 from popjax.random.numerics import count_limit
 
@@ -44,6 +49,7 @@ def fit(
     overwrite: bool = False,
     devices: Devices = None,
     progress: bool = True,
+    report: bool = True,
     **options: Any,
 ) -> Fit:
     """The posterior of a model, given its data. A fit that fails its checks warns, and says why.
@@ -51,10 +57,16 @@ def fit(
     Args:
         model: a `Model`, a model file, or a shipped name.
         data: a folder, or `{table: file or data frame}`. These replace the model's own tables.
-        method: "auto" is exact and needs no tuning. `options` go to the method, such as `target_ess`, or
-            `max_seconds`, after which the fit ends with the draws that it has.
-        out: a folder for checkpoints and the results. With `resume`, an interrupted fit there continues.
+        method: "auto" is exact and needs no tuning.
+        seed: of all random numbers.
+        out: a folder for checkpoints and the results.
+        resume: whether to continue an interrupted fit in `out`.
+        overwrite: whether to replace a finished fit in `out`.
         devices: how many of JAX's devices to spread the work across, "all", or a list of them.
+        progress: whether to show it.
+        report: whether to write `report.html` and `fit.png` there too. `Fit.save_report` can make them later.
+        **options: those of the method, such as `target_ess`, or `max_seconds`, after which the fit ends with the draws
+            that it has.
     """
     started = time.perf_counter()
     folder = None if out is None else Path(out)
@@ -62,39 +74,54 @@ def fit(
     check_options(method, options)
     if resume and folder is None:
         raise InputError("there is nothing to resume without `out`. Give the folder of the interrupted fit.")
-    system, survey = prepared(model, data)
+    system, survey = surveyed(model, data)
     chosen = chosen_devices(devices)
     checkpoint, stages = None, dict[str, float]()
     settings = {"seed": check_seed(seed), "options": options}
     if folder is not None:
         identity = _identity(system.model, survey, method, settings)
         if resume and (folder / RUN_RECORD).exists() and not overwrite:
+            claim_for_fit(folder, input_files(survey), overwrite=True)
             done = load(folder, None if system.model.source else system.model)
             if _identity(done.model, done.survey, done.posterior.method, done.run) == identity:
+                if leads and report and not (folder / "report.html").exists():
+                    done.save_report(folder)
                 return done
-        refuse_overwriting(folder, overwrite)
-        in_python = system.model.source is None
+        claim_for_fit(folder, input_files(survey), overwrite, bool(system.model.site_dimension))
+        probed = None if system.model.source else behaviour(system)
         checkpoint = Checkpoint(
-            folder, identity, _versions(), resume=resume, overwrite=overwrite, verify=in_python, writes=leads
+            folder, identity, _versions(), resume=resume, overwrite=overwrite, behaviour=probed, writes=leads
         )
     try:
         with showing_progress(progress and leads, stages) as show:
             posterior = solve(Problem(system, system.space, seed, Runner(chosen, checkpoint, show)), method, options)
+            posterior = completed(Fitted(system, survey, posterior), np.random.default_rng([seed, 1]), show).posterior
     except NothingFits as error:
+        if checkpoint:
+            checkpoint.remove()
         params = system.space.constrain(jnp.asarray(error.point, dtype=float))[0]
         reason = explain_failure(system, survey.series, params, Filter(), np.zeros(2, np.uint32))
         raise InputError(f"model '{system.model.name}': {error}. At the prior's median, {reason}") from None
     finally:
         if checkpoint:
             checkpoint.flush()
-    result = _finished(system, survey, posterior, settings, chosen, started, stages)
+    result = _announced(finished(system, survey, posterior, settings, chosen, started, stages))
     if folder is not None and checkpoint and leads:
-        result.save(folder, overwrite=overwrite)
+        claim_for_fit(folder, [], overwrite=True)
+        save_fit(result, folder)
         checkpoint.remove()
+        if report:
+            result.save_report(folder)
     return result
 
 
-def _finished(
+def _announced(fit: Fit) -> Fit:
+    if problems := fit.posterior.problems:
+        warnings.warn(f"This fit has NOT CONVERGED. {' '.join(problems)}", ConvergenceWarning, stacklevel=3)
+    return fit
+
+
+def finished(
     system: System,
     survey: Survey,
     posterior: Posterior,
@@ -103,13 +130,11 @@ def _finished(
     started: float,
     stages: dict[str, float],
 ) -> Fit:
-    """A `Fit` with its record, and a warning if it failed its checks."""
+    """A `Fit` with its record."""
     if system.layout.whole_animals and not posterior.approximation and posterior.paths["n"].max() > count_limit() / 2:
         crowded = f"Counts come near {count_limit():,.0f}, above which they cannot be kept whole. {USE_FLOAT64}"
         posterior = dataclasses.replace(posterior, problems=(*posterior.problems, crowded))
-    posterior = dataclasses.replace(posterior, decisions=(*unused_data(system, survey.series), *posterior.decisions))
-    if posterior.problems:
-        warnings.warn(f"This fit has NOT CONVERGED. {' '.join(posterior.problems)}", ConvergenceWarning, stacklevel=3)
+    posterior = dataclasses.replace(posterior, decisions=(*data_notes(system, survey), *posterior.decisions))
     record = {
         **settings,
         "versions": _versions(),
@@ -122,6 +147,7 @@ def _finished(
     return Fit(system, survey, posterior, record)
 
 
+@functools.cache
 def _versions() -> dict[str, str]:
     libraries = {name: importlib.metadata.version(name) for name in ("popjax", "jax", "numpyro", "numpy", "scipy")}
     return libraries | {"python": platform.python_version()}
@@ -143,7 +169,10 @@ def _outline(model: Model) -> str:
     parts = [
         getattr(model, field.name)
         for field in dataclasses.fields(model)
-        if field.init and field.name not in ("data", "priors")
+        if field.init
+        and field.name not in ("data", "priors", "places")
+        # Left empty, what release 0.1.0 lacked must not stop its checkpoints from resuming.
+        and (field.name not in ("groups", "by_interval", "summaries") or getattr(model, field.name))
     ]
     priors = jax.tree.map(
         lambda leaf: repr(np.asarray(leaf).tolist()) if hasattr(leaf, "shape") else repr(leaf), dict(model.priors)
@@ -152,16 +181,30 @@ def _outline(model: Model) -> str:
 
 
 def load(folder: str | Path, model: Model | None = None) -> Fit:
-    """A saved fit. One whose model was written in Python needs that `model` again, since code is never saved."""
+    """A saved fit.
+
+    Args:
+        folder: the one that a fit wrote.
+        model: needed if it was written in Python, since code is never saved.
+    """
     return Fit(**vars(load_fit(Path(folder), model)))
 
 
 def update(
     earlier: Fit | str | Path, data: Any, *, seed: int = 0, draws: int = 256, runs: int = 4, progress: bool = True
 ) -> Fit:
-    """Take new years into a fit by SMC2, without starting over. `data` are the whole tables, old years and new."""
+    """Take new years into a fit by SMC2, without starting over.
+
+    Args:
+        earlier: a fit, or its folder.
+        data: the whole tables, old years and new.
+        seed: of all random numbers.
+        draws: how many sets of parameters each run carries.
+        runs: how many independent runs to make. Their spread gives the Monte Carlo error.
+        progress: whether to show it.
+    """
     started, old = time.perf_counter(), earlier if isinstance(earlier, Fit) else load(earlier)
-    system, survey = prepared(old.model, data)
+    system, survey = surveyed(old.model, data)
     if system.layout.calendar_start != old.system.layout.calendar_start or system.steps < old.system.steps:
         raise InputError(
             f"the new tables must start as the old ones did, and reach at least {old.system.years[-1]}. "
@@ -171,12 +214,6 @@ def update(
     with showing_progress(progress, stages) as show, np.errstate(all="ignore"):
         problem = Problem(system, system.space, check_seed(seed), Runner(progress=show))
         posterior = smc2.update(problem, Problem(old.system, old.system.space), old.posterior, draws, runs)
-    return _finished(
-        system,
-        survey,
-        posterior,
-        {"seed": seed, "options": {"draws": draws, "runs": runs}},
-        jax.devices()[:1],
-        started,
-        stages,
-    )
+        posterior = completed(Fitted(system, survey, posterior), problem.rng, show).posterior
+    settings = {"seed": seed, "options": {"draws": draws, "runs": runs}}
+    return _announced(finished(system, survey, posterior, settings, jax.devices()[:1], started, stages))

@@ -1,43 +1,37 @@
-"""The likelihood at given parameters, and simulation from them."""
+"""The likelihood at given parameters."""
 
 import dataclasses
 import time
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 from jax import Array
 
-from popjax.analysis.diagnosis import check_rates, explain_failure, unused_data
-from popjax.analysis.fitted import labelled
+from popjax.analysis.diagnosis import data_notes, explain_failure, side_doubts
 from popjax.api.inputs import (
     ModelLike,
     ParamsLike,
-    as_model,
     check_seed,
     prepared,
     read_params,
 )
-from popjax.compiling.kernels import lean_jit, tuned_jit
+from popjax.compiling.outermost import lean_jit, tuned_jit
 from popjax.errors import InputError, one_of
 from popjax.filters import Filter, Status, kalman_filter
+from popjax.filters.enumerated import ENUMERATED, Enumerated
 from popjax.filters.exact import needs_no_filter
 from popjax.filters.particle import KINDS
 from popjax.inference.diagnostics.second_opinion import WITNESS, is_steered, shortfall
 from popjax.inference.diagnostics.weights import log_mean
 from popjax.inference.memory import check_memory
-from popjax.inference.problem import Problem
+from popjax.inference.methods.summing import settled_sum
 from popjax.inference.runner import Devices, chosen_devices
-from popjax.io.survey import blank_tables, write_survey
-from popjax.model.data import Survey
-from popjax.model.model import Model
 from popjax.model.parameters import Params
-from popjax.model.simulation import simulate_survey
 from popjax.model.statespace import outline
+from popjax.model.surveyed import params_at, surveyed_only
 from popjax.model.system import System
 
 
@@ -57,17 +51,20 @@ class Likelihood(NamedTuple):
 
 @dataclass(frozen=True)
 class _Estimate:
-    how: Filter | None
+    estimator: Filter | Enumerated | None
 
     def __call__(self, shared: tuple[System, Params], seed: Array) -> dict[str, Array]:
-        if self.how is None:
+        if self.estimator is None:
             value = kalman_filter(*shared).log_likelihood
             return {
                 "value": value,
                 "status": jnp.where(jnp.isnan(value), Status.INVALID, Status.OK),
                 "ess": jnp.ones(1),
             }
-        result = self.how.run(seed, *shared)
+        if isinstance(self.estimator, Enumerated):
+            summed = self.estimator.with_path(seed, *shared)
+            return {"value": summed.log_likelihood, "status": summed.status, "ess": jnp.ones(1)}
+        result = self.estimator.run(seed, *shared)
         return {"value": result.log_likelihood, "status": result.status, "ess": result.ess}
 
 
@@ -83,37 +80,63 @@ def loglik(
     devices: Devices = None,
     **options: Any,
 ) -> Likelihood:
-    """Estimate the log likelihood. `filter` may also be "kalman"; `options` are those of `Filter`.
+    """Estimate the log likelihood at given parameters.
 
-    With several `devices`, each filter's particles are spread across them.
+    Args:
+        model: a `Model`, a model file, or a shipped name.
+        params: their values by name, or a JSON file of them.
+        data: a folder, or `{table: file or data frame}`. These replace the model's own tables.
+        filter: a kind of `Filter`; "kalman", which is approximate; or "enumerated", the exact sum over small counts.
+        particles: how many each filter has.
+        replicates: how many independent estimates to make.
+        seed: of all random numbers.
+        devices: how many of JAX's devices to spread each filter's particles across, "all", or a list of them.
+        **options: those of `Filter`; or for "enumerated", a `bound` on the counts.
     """
-    system, survey = prepared(model, data)
-    shared, chosen = (system, read_params(system, params)), chosen_devices(devices)
+    whole, survey = prepared(model, data)
+    given, (system, survey) = read_params(whole, params), surveyed_only(whole, survey)
+    if system is not whole and (dimension := system.model.site_dimension):
+        given = params_at(whole, given, dimension, system.places[dimension].rows)
+    shared, chosen, notes = (system, given), chosen_devices(devices), survey.labels
     if replicates < 1:
         raise InputError("ask for at least one replicate.")
-    how = None if one_of("filter", filter, [*KINDS, "kalman"]) == "kalman" else Filter(filter, particles, **options)
-    if how:
-        check_memory(particles // len(chosen), 3 * (outline(*shared).size + 4))
-        how = dataclasses.replace(how, devices=tuple(chosen)) if len(chosen) > 1 else how
+    bound, summed = options.pop("bound", None), None
+    estimator = (
+        Filter(filter, particles, **options)
+        if one_of("filter", filter, [*KINDS, "kalman", ENUMERATED]) in KINDS
+        else None
+    )
+    if filter == ENUMERATED:
+        summed, at_bound = settled_sum(system, given, bound)
+        if at_bound > 1e-3:
+            notes.append(f"Counts reach the bound of {summed.bound}, so this is too low. Give a higher one.")
+    elif bound is not None:
+        raise InputError("a `bound` is for the filter 'enumerated'. Remove it.")
+    if estimator:
+        check_memory(
+            particles // len(chosen), (3 + 2 * system.steps * system.reads_path()) * (outline(*shared).size + 4)
+        )
+        estimator = dataclasses.replace(estimator, devices=tuple(chosen)) if len(chosen) > 1 else estimator
     seeds = np.random.default_rng(check_seed(seed)).integers(2**32, size=(replicates, 2), dtype=np.uint32)
     started = time.perf_counter()
     inputs = jax.device_get(shared)  # from the host, every process gives the same values to its devices
-    estimate = tuned_jit(_Estimate(how)).lower(inputs, seeds[0]).compile()
+    estimate = tuned_jit(_Estimate(estimator or summed)).lower(inputs, seeds[0], keep=len(chosen) == 1).compile()
     compile_seconds, results, seconds = time.perf_counter() - started, [], []
     for words in seeds:
         started = time.perf_counter()
         results.append(jax.device_get(estimate(inputs, words)))
         seconds.append(time.perf_counter() - started)
     values, statuses = (np.array([result[name] for result in results]) for name in ("value", "status"))
-    notes = survey.labels + ["approximate (kalman)"] * (not how) + unused_data(system, survey.series)
-    if how and not needs_no_filter(*shared):
-        notes += _doubts(how, inputs, values, np.array([result["ess"] for result in results]), seeds[0])
+    notes += (["approximate (kalman)"] if filter == "kalman" else []) + data_notes(system, survey)
+    notes += side_doubts(system, survey.series, shared[1:])
+    if estimator and not needs_no_filter(*shared):
+        notes += _doubts(estimator, inputs, values, np.array([result["ess"] for result in results]), seeds[0])
     if statuses.any():
         reason = explain_failure(
             system,
             survey.series,
             shared[1],
-            dataclasses.replace(how, devices=()) if how else Filter(),
+            dataclasses.replace(estimator, devices=()) if estimator else Filter(),
             seeds[statuses.argmax()],
         )
         if statuses.max() == Status.INVALID:
@@ -125,22 +148,24 @@ def loglik(
 
 
 def _doubts(
-    how: Filter, shared: tuple[System, Params], values: np.ndarray, ess: np.ndarray, seed: np.ndarray
+    estimator: Filter, shared: tuple[System, Params], values: np.ndarray, ess: np.ndarray, seed: np.ndarray
 ) -> list[str]:
     """Notes on estimates that may be steady and yet wrong. `ess` is (replicates, steps)."""
     notes, finite = [], np.isfinite(values)
     least = np.median(ess[finite], axis=0) if finite.any() else np.full(1, np.inf)
-    if how.kind == "bootstrap" and least.min() < min(2, how.particles / 16):
+    if estimator.kind == "bootstrap" and least.min() < min(2, estimator.particles / 16):
         notes.append(
             f"In {shared[0].years[least.argmin()]} the weight fell on about one particle, so the estimate may be far "
             "too low however steady it is. Use more particles, or another filter."
         )
-    if is_steered(how) and finite.sum() > 1 and (scatter := values[finite].std(ddof=1)) > 2:
+    elif shared[0].reads_path() and least[-1] < 8:
+        notes.append("Few paths suit the marked animals, so the estimate may be far too low. Use more particles.")
+    if is_steered(estimator) and finite.sum() > 1 and (scatter := values[finite].std(ddof=1)) > 2:
         notes.append(
             f"These estimates scatter with an SD of {scatter:.1f}, so most are too low. Use more particles, or the "
             "filter 'bootstrap'."
         )
-    if is_steered(how) and finite.any():
+    if is_steered(estimator) and finite.any():
         words = np.random.default_rng(seed).integers(2**32, size=(32, 2), dtype=np.uint32)
         witness = lean_jit(_Estimate(WITNESS))
         witnessed = np.array([witness(shared, pair)["value"] for pair in words], float)
@@ -151,58 +176,3 @@ def _doubts(
                 "misled by this model, so use the filter 'bootstrap'."
             )
     return notes
-
-
-@dataclass(frozen=True, repr=False)
-class Simulation:
-    """A simulated history. Pass `data` to `fit`, or `save` it as tables."""
-
-    model: Model
-    params: dict[str, Any]
-    states: xr.Dataset
-    data: Survey
-    seed: int
-
-    def save(self, folder: str | Path) -> list[Path]:
-        """Write the tables, and `simulation.json`, which labels them as simulated and holds the parameters."""
-        return write_survey(
-            self.model, self.data, Path(folder), {"model": self.model.name, "seed": self.seed, "params": self.params}
-        )
-
-    def __repr__(self) -> str:
-        return f"Simulated survey of '{self.model.name}', with the true states\n{self.states}"
-
-
-def simulate(
-    model: ModelLike, params: ParamsLike | None = None, data: Any = None, *, years: Any = None, seed: int = 0
-) -> Simulation:
-    """Simulate the population and its surveys, from `params` or else from a draw of the prior.
-
-    The tables give the years, covariates, sample sizes and gaps. Observations with no table are made in
-    each of `years`: a range, or a number of years counted from 1.
-    """
-    if years is not None:
-        model = as_model(model)
-        blank = blank_tables(model, range(1, years + 1) if isinstance(years, int) else years)
-        data = [blank, *([] if data is None else data if isinstance(data, list) else [data])]
-    system, survey = prepared(model, data)
-    rng = np.random.default_rng(check_seed(seed))
-    if params is None and system.space.size:
-        problem = Problem(system, system.space, int(rng.integers(2**62)))
-        params = {name: value[0] for name, value in problem.params(problem.from_prior(1)).items()}
-    values = read_params(system, params or {})
-    states, series = simulate_survey(system, survey.series, values, rng)
-    if not np.isfinite(states["n"]).all():
-        check_rates(system, values, seed)
-        raise InputError(
-            "the simulation met an invalid rate or too large a count. Keep the rates in range, or use float64."
-        )
-    tables = {system.model.requests[name].table for name in system.model.observations if name in series}
-    simulated = tuple(table for table in system.model.tables if table in (*tables, *survey.simulated))
-    named = {
-        name: labelled(system, states[name], {"year": system.years}) for name in ["n", *dict(system.layout.outputs)]
-    }
-    made = dataclasses.replace(survey, series=series, simulated=simulated)
-    return Simulation(
-        system.model, system.space.write(values), xr.Dataset(named, attrs={"note": "simulated"}), made, seed
-    )

@@ -1,10 +1,12 @@
 """`Fit`: a finished fit, and all that can be done with it."""
 
 import html
+import importlib.metadata
+import importlib.util
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +16,14 @@ from popjax.analysis import checks
 from popjax.analysis.demography import demography
 from popjax.analysis.fitted import Fitted, pooled, short
 from popjax.analysis.forecast import Futures, forecast
+from popjax.analysis.pointwise import pointwise
 from popjax.analysis.scenario import Scenario
 from popjax.inference.methods.mle import profile
 from popjax.inference.problem import Problem
-from popjax.io.files import write_text
-from popjax.io.saved import as_tree, refuse_overwriting, saving_fit
+from popjax.io.files import write_file, write_files
+from popjax.io.ownership import claim
+from popjax.io.saved import REPORT_FILES, as_tree, claim_for_fit, save_fit
+from popjax.io.survey import input_files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +33,12 @@ class Forecast(Futures):
     __doc__ = Futures.__doc__
 
     def plot(self, of: str = "population", threshold: float | None = None) -> "Figure":
-        """Each scenario's median and 95% band; with a `threshold`, quasi-extinction curves too."""
+        """Each scenario's median and 95% band; with a `threshold`, quasi-extinction curves too.
+
+        Args:
+            of: "population", a derived quantity or a survey.
+            threshold: the size that counts as quasi-extinction.
+        """
         from popjax.report import plots
 
         return plots.forecast(self, of, threshold)
@@ -38,6 +48,24 @@ def named_scenarios(scenarios: Scenario | Mapping[str, Scenario] | None) -> Mapp
     if scenarios is None:
         return {"no change": Scenario()}
     return {"scenario": scenarios} if isinstance(scenarios, Scenario) else scenarios
+
+
+def _for_installed_arviz(tree: xr.DataTree) -> Any:
+    if importlib.util.find_spec("arviz") is None or not importlib.metadata.version("arviz").startswith("0."):
+        return tree
+    from arviz import InferenceData
+
+    class Groups(InferenceData):
+        def __getattr__(self, name: str) -> Any:
+            if name.startswith("_"):
+                raise AttributeError(name)
+            return getattr(tree, name)
+
+        def __getitem__(self, key: str) -> Any:
+            return tree[key] if "/" in key else super().__getitem__(key)
+
+    groups: dict[str, Any] = {name: node.to_dataset() for name, node in tree.children.items()}
+    return Groups(attrs=dict(tree.attrs), **groups)
 
 
 class Fit(Fitted):
@@ -57,11 +85,24 @@ class Fit(Fitted):
         draws: int = 2000,
         seed: int = 0,
     ) -> Forecast:
-        """Simulate `years` ahead from the posterior, unchanged or under each of the named scenarios."""
+        """Simulate the future from the posterior.
+
+        Args:
+            years: how far ahead.
+            scenarios: one `Scenario`, or several by name; by default, nothing changes.
+            draws: how many futures to simulate for each.
+            seed: of all random numbers.
+        """
         return Forecast(**vars(forecast(self, years, named_scenarios(scenarios), draws, seed)))
 
     def demography(self, year: int | None = None, *, draws: int = 200, seed: int = 0) -> xr.Dataset:
-        """Growth, structure, sensitivities, transients and equilibrium for each draw; see `attrs["notes"]`."""
+        """Growth, structure, sensitivities, transients and equilibrium for each draw; see `attrs["notes"]`.
+
+        Args:
+            year: the one whose rates and counts to use; by default, the last.
+            draws: how many of the posterior's to use.
+            seed: of all random numbers.
+        """
         return demography(self, year, draws, seed)
 
     def predictive_check(self) -> pd.DataFrame:
@@ -84,7 +125,12 @@ class Fit(Fitted):
         return checks.redundancy(self.system, self.typical_params())
 
     def profile(self, name: str, points: int = 15) -> pd.DataFrame:
-        """The profile log likelihood of one parameter, under the Gaussian approximation."""
+        """The profile log likelihood of one parameter, under the Gaussian approximation.
+
+        Args:
+            name: the parameter, as the summary names it.
+            points: at how many values.
+        """
         values, heights = profile(
             Problem(self.system, self.system.space), pooled(self.posterior.sample_stats["point"]), name, points
         )
@@ -96,24 +142,47 @@ class Fit(Fitted):
 
         return render(self)
 
-    def to_arviz(self) -> xr.DataTree:
-        """The fit in ArviZ's groups, as `posterior.nc` holds it."""
-        return as_tree(self)
+    def to_arviz(self) -> Any:
+        """The fit in ArviZ's groups, with replicate surveys and each observation's log likelihood given its state.
 
-    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write `summary.csv`, `states.csv`, `posterior.nc`, `run.json`, `report.html` and `fit.png`."""
-        from popjax.report.figures import save_figure
+        It is an `xarray.DataTree`. An ArviZ older than 1.0 cannot read that, so with one installed it is an
+        `InferenceData` that has the tree's attributes too.
+        """
+        tree = as_tree(self)
+        for name, group in pointwise(self).items():
+            tree[name] = xr.DataTree(group)
+        return _for_installed_arviz(tree)
 
-        refuse_overwriting(Path(folder), overwrite)
-        with saving_fit(self, Path(folder)):
-            try:
-                with np.errstate(all="ignore"):
-                    write_text(Path(folder) / "report.html", self.report())
-                    save_figure(self.plot(), Path(folder) / "fit.png")
-            except Exception as error:  # whatever it is, it must not cost the draws
-                failure = f"The report could not be made ({type(error).__name__}: {error}). The fit itself is saved."
-                write_text(Path(folder) / "report.html", f"<!doctype html><p>{html.escape(failure)}</p>")
-                warnings.warn(failure, stacklevel=2)
+    def save(self, folder: str | Path, *, overwrite: bool = False, report: bool = True) -> None:
+        """Write `summary.csv`, `states.csv`, `posterior.nc` and `run.json`.
+
+        Args:
+            folder: where to write them.
+            overwrite: whether to replace a finished fit there.
+            report: whether to make the report afterwards.
+        """
+        claim_for_fit(Path(folder), input_files(self.survey), overwrite, bool(self.model.site_dimension))
+        save_fit(self, Path(folder))
+        if report:
+            self.save_report(folder)
+
+    def save_report(self, folder: str | Path) -> None:
+        """Write `report.html` and `fit.png`. If they cannot be made, it warns, and the page says why.
+
+        Args:
+            folder: where to write them.
+        """
+        from popjax.report.figures import as_png
+
+        claim(folder := Path(folder), REPORT_FILES)
+        try:
+            with np.errstate(all="ignore"):
+                contents = self.report().encode(), as_png(self.plot())
+            write_files({folder / name: content for name, content in zip(REPORT_FILES, contents, strict=True)})
+        except Exception as error:  # whatever it is, it must not cost the draws
+            failure = f"The report could not be made ({type(error).__name__}: {error}). The fit itself is saved."
+            write_file(folder / "report.html", f"<!doctype html><!-- popjax --><p>{html.escape(failure)}</p>")
+            warnings.warn(failure, stacklevel=3)
 
     def _lines(self) -> list[str]:
         posterior = self.posterior
@@ -126,10 +195,10 @@ class Fit(Fitted):
         return [
             f"The {posterior.method} fit of '{self.model.name}' {verdict}.",
             *posterior.problems,
-            *[f"APPROXIMATE: {posterior.approximation}"] * bool(posterior.approximation),
-            *[f"SIMULATED DATA, not real: {', '.join(self.survey.simulated)}."] * bool(self.survey.simulated),
+            *([f"APPROXIMATE: {posterior.approximation}"] if posterior.approximation else []),
+            *([f"SIMULATED DATA, not real: {', '.join(self.survey.simulated)}."] if self.survey.simulated else []),
             *posterior.decisions,
-            *[evidence] * ("nan" not in evidence),
+            *([evidence] if "nan" not in evidence else []),
         ]
 
     def __repr__(self) -> str:

@@ -3,13 +3,15 @@
 import gc
 import signal
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 
 import jax
 import typer
 
-from popjax.cli import fitting, models, results
+from popjax.cli import cluster, fitting, models, results
+from popjax.compiling import store
 from popjax.errors import ConvergenceWarning, InputError
 
 app = typer.Typer(
@@ -25,7 +27,10 @@ for command in (
     models.simulate,
     fitting.loglik,
     fitting.fit,
+    fitting.fit_many,
     fitting.update,
+    results.report,
+    results.draws,
     results.compare,
     results.bench,
     results.forecast,
@@ -43,8 +48,26 @@ def main(arguments: Sequence[str] | None = None) -> None:
     gc.freeze()
     gc.set_threshold(100_000)
     jax.config.update("jax_traceback_in_locations_limit", 0)
+    store.default_folder = store.user_folder()
+    try:
+        _run(arguments)
+    except SystemExit as ending:
+        if ending.code:
+            cluster.leave_at_once(ending.code if isinstance(ending.code, int) else 1)
+        raise
+    except Exception:
+        if jax.distributed.is_initialized():
+            traceback.print_exc()
+            cluster.leave_at_once(1)
+        raise
+    finally:
+        store.default_folder = None
+
+
+def _run(arguments: Sequence[str] | None) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the commands print it themselves
+        warnings.showwarning = lambda message, *_, **__: typer.echo(f"Note: {message}", err=True)
         try:
             app(arguments, prog_name="popjax")
         except InputError as error:

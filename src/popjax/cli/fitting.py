@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Annotated
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
 from typer import Argument, Option
 
 import popjax
+from popjax.api import many
 from popjax.cli.options import (
     Coordinator,
     Data,
@@ -27,16 +27,19 @@ from popjax.cli.options import (
     set_up,
     tables,
 )
+from popjax.errors import InputError
 from popjax.inference import METHODS
-from popjax.io import checkpoint
-from popjax.io.saved import as_json, refuse_overwriting
+from popjax.io.ownership import claim
+from popjax.io.saved import DRAWS, as_json, claim_for_fit
 
 
 def loglik(
     model: ModelName,
     params: Annotated[Path, Option(help="A JSON file of parameters.")],
     data: Data = None,
-    filter: Annotated[str, Option(help="bootstrap, auxiliary, guided, grouped or kalman (approximate).")] = "bootstrap",
+    filter: Annotated[
+        str, Option(help="bootstrap, auxiliary, guided, grouped, enumerated or kalman (approximate).")
+    ] = "bootstrap",
     particles: Annotated[int, Option(min=1)] = 1024,
     replicates: Annotated[int, Option(min=1, max=10**7)] = 1,
     resampler: Annotated[
@@ -44,6 +47,7 @@ def loglik(
     ] = None,
     threshold: Annotated[float | None, Option(help="Resample below this share of effective particles (0.5).")] = None,
     exact: Annotated[bool, Option("--exact", help="Use the slow, exact count samplers.")] = False,
+    bound: Annotated[int | None, Option(min=1, help="The largest count, for enumerated; by default, chosen.")] = None,
     seed: Seed = 0,
     float64: Float64 = False,
     devices: Devices = None,
@@ -54,7 +58,7 @@ def loglik(
     """Estimate the log likelihood at given parameters, and print it as JSON."""
     with _native_output_aside():
         set_up(float64, devices, coordinator, processes, process_id)
-        options = given(resampler=resampler, threshold=threshold, exact=exact)
+        options = given(resampler=resampler, threshold=threshold, exact=exact, bound=bound)
         result = popjax.loglik(
             model,
             params,
@@ -86,19 +90,6 @@ def _native_output_aside() -> Iterator[None]:
         os.close(saved)
 
 
-@contextlib.contextmanager
-def _caching_in(folder: Path) -> Iterator[None]:
-    """Keep compiled code beside the checkpoint, unless the user has a cache, so that a resumed fit need not compile."""
-    theirs = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    compilation_cache.set_cache_dir(theirs or str(folder / checkpoint.FOLDER / "compiled"))
-    try:
-        yield
-    finally:
-        compilation_cache.set_cache_dir(theirs)
-        compilation_cache.reset_cache()
-
-
 def fit(
     model: ModelName,
     out: Annotated[Path, Option(help="The folder for checkpoints and results.")],
@@ -114,7 +105,7 @@ def fit(
         int | None, Option(min=1, help="Particles in each filter, or in all of SIS's runs; by default, chosen for you.")
     ] = None,
     filter: Annotated[
-        str | None, Option(help="bootstrap, auxiliary, guided or grouped; by default, chosen for you.")
+        str | None, Option(help="bootstrap, auxiliary, guided, grouped or enumerated; by default, chosen for you.")
     ] = None,
     chains: Annotated[int | None, Option(help="Parallel chains, for pmmh and gibbs.")] = None,
     correlation: Annotated[
@@ -125,8 +116,10 @@ def fit(
     smoothing: Annotated[
         float | None, Option(help="The relative SD of the parameters' jitter, for sis (0.15).")
     ] = None,
+    look_ahead: Annotated[bool, Option("--look-ahead", help="Steer sis by all the later data.")] = False,
     use_prior: Annotated[bool, Option("--use-prior", help="With mle, find the MAP estimate.")] = False,
     seed: Seed = 0,
+    report: Annotated[bool, Option(help="Write report.html. `popjax report` can make it later.")] = True,
     resume: Annotated[bool, Option("--resume", help="Continue an interrupted fit in the folder.")] = False,
     overwrite: Overwrite = False,
     float64: Float64 = False,
@@ -147,8 +140,9 @@ def fit(
         runs=runs,
         use_prior=use_prior or None,
         smoothing=smoothing,
+        look_ahead=look_ahead or None,
     )
-    with _native_output_aside(), _caching_in(out):
+    with _native_output_aside():
         set_up(float64, devices, coordinator, processes, process_id)
         result = popjax.fit(
             model,
@@ -157,6 +151,7 @@ def fit(
             seed=seed,
             out=out,
             resume=resume,
+            report=report,
             overwrite=overwrite,
             devices=devices,
             **options,
@@ -165,9 +160,35 @@ def fit(
 
 
 def _announce(result: popjax.Fit, out: Path) -> None:
-    say(f"{result}\n\nWrote {out / 'report.html'}, with the tables and draws beside it.")
+    page = out / "report.html"
+    say(f"{result}\n\nWrote {page if page.exists() else out / 'summary.csv'}, with the tables and draws beside it.")
     if not result.converged:
         say(f"\nWARNING: this fit has NOT CONVERGED. {' '.join(result.posterior.problems)}", err=True)
+
+
+def fit_many(
+    model: ModelName,
+    folders: Annotated[list[Path], Argument(metavar="FOLDER...", help="A folder of tables for each data set.")],
+    out: Annotated[Path, Option(help="The folder for verdicts.csv and summaries.csv.")],
+    method: Annotated[str, Option(help=f"One of {', '.join(METHODS)}.")] = "auto",
+    target_ess: Annotated[
+        float | None, Option(help="The effective sample size that each fit must reach (400).")
+    ] = None,
+    max_seconds: Annotated[float | None, Option(help="About the longest that any one fit may take.")] = None,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    float64: Float64 = False,
+    devices: Devices = None,
+) -> None:
+    """Fit one model to many data sets, with a verdict for each."""
+    set_up(float64, devices)
+    claim(out, many.FILES)
+    if (out / many.FILES[0]).exists() and not overwrite:
+        raise InputError(f"{out} already holds such results. Choose another folder, or pass --overwrite.")
+    options, data_sets = given(target_ess=target_ess, max_seconds=max_seconds), {str(path): path for path in folders}
+    result = popjax.fit_many(model, data_sets, method=method, seed=seed, devices=devices, **options)
+    result.save(out)
+    say(f"{result}\n\nWrote {' and '.join(str(out / name) for name in many.FILES)}")
 
 
 def update(
@@ -180,7 +201,7 @@ def update(
 ) -> None:
     """Take new years of data into a saved fit, without starting over."""
     set_up(float64)
-    refuse_overwriting(out, overwrite)
+    claim_for_fit(out, [fit, fit / DRAWS], overwrite)
     result = popjax.update(fit, tables(data), seed=seed)
     result.save(out, overwrite=overwrite)
     _announce(result, out)

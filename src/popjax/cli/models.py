@@ -9,8 +9,11 @@ from typer import Option
 import popjax
 from popjax.cli.options import Data, Float64, ModelName, Overwrite, Seed, set_up, tables
 from popjax.errors import InputError
-from popjax.io.files import write_csv
+from popjax.io.files import write_file
 from popjax.io.modelfile import shipped_models
+from popjax.io.ownership import claim
+from popjax.io.simulated import TRUE_STATES
+from popjax.io.survey import SIMULATION_RECORD
 
 
 def models(
@@ -33,14 +36,15 @@ def check(
     float64: Float64 = False,
 ) -> None:
     """Validate a model against its data; show its year, its projection matrix and its prior predictions."""
-    from popjax.report.figures import save_figure
+    from popjax.report.figures import as_png
 
     set_up(float64)
+    folder = out or Path(f"{Path(model).stem}-check")
+    claim(folder, ["diagram.png", "prior_predictive.png"])
     result = popjax.check(model, tables(data), params=params, seed=seed)
     typer.echo(result)
-    folder = out or Path(f"{Path(model).stem}-check")
-    save_figure(result.diagram(), folder / "diagram.png")
-    save_figure(result.prior_predictive(), folder / "prior_predictive.png")
+    write_file(folder / "diagram.png", as_png(result.diagram()))
+    write_file(folder / "prior_predictive.png", as_png(result.prior_predictive()))
     typer.echo(f"Drew {folder / 'diagram.png'} and {folder / 'prior_predictive.png'}")
 
 
@@ -58,10 +62,9 @@ def simulate(
 ) -> None:
     """Simulate a population and its surveys, in the layout of the model's tables."""
     set_up(float64)
+    claim(out, [SIMULATION_RECORD, TRUE_STATES], [params] if params else [])
     if out.is_dir() and any(out.glob("*.csv")) and not overwrite:
-        raise InputError(f"{out} already holds tables. Choose another folder, or pass --overwrite.")
-    result = popjax.simulate(model, params, tables(data), years=years, seed=seed)
-    paths = result.save(out)
-    counts = result.states["n"].to_dataframe("simulated_count").reset_index()
-    write_csv(out / "true_states.csv", list(counts), counts.itertuples(index=False))
+        cure = ", or pass --overwrite to replace the simulated ones" if (out / SIMULATION_RECORD).exists() else ""
+        raise InputError(f"{out} already holds tables. Choose another folder{cure}.")
+    paths = popjax.simulate(model, params, tables(data), years=years, seed=seed).save(out, true_states=True)
     typer.echo(f"Wrote simulated data: {', '.join(map(str, paths))}, with simulation.json and true_states.csv")

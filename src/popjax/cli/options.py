@@ -9,6 +9,7 @@ import jax
 import typer
 from typer import Argument, Option
 
+from popjax.cli import cluster
 from popjax.errors import InputError
 
 ModelName = Annotated[str, Argument(metavar="MODEL", help="A model file, or a name from `popjax models`.")]
@@ -47,8 +48,8 @@ def set_up(
     explicit = given(coordinator=coordinator, processes=processes, process_id=process_id)
     if len(explicit) not in (0, 3) or (process_id or 0) >= (processes or 1):
         raise InputError("give --coordinator, --processes and a lower --process-id together, or none of them.")
-    if explicit or int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
-        jax.distributed.initialize(coordinator, processes, process_id)
+    if explicit or cluster.slurm_tasks(os.environ) > 1:
+        cluster.join(coordinator, processes, process_id)
     elif (
         devices
         and devices.isdigit()

@@ -9,20 +9,39 @@ from typer import Argument, Option
 
 import popjax
 from popjax.analysis.demography import tabulate
-from popjax.analysis.fitted import short, statistics
+from popjax.analysis.fitted import draws_table, short, statistics
 from popjax.api.bench import rows
 from popjax.api.result import Forecast
 from popjax.cli.options import Float64, Seed, set_up
 from popjax.errors import InputError
 from popjax.io.benchfile import load_bench
-from popjax.io.files import write_csv
+from popjax.io.files import frame_as_csv, write_file, write_files
+from popjax.io.ownership import claim
 from popjax.io.saved import as_json
 from popjax.io.scenarios import load_scenarios
 
 
-def save_table(table: pd.DataFrame, path: Path, labels: list[str]) -> None:
-    table = table.reset_index().assign(**{"note": "; ".join(labels)} if labels else {})
-    write_csv(path, list(table.columns), table.itertuples(index=False))
+def _table(table: pd.DataFrame, labels: list[str]) -> bytes:
+    return frame_as_csv(table.reset_index().assign(**{"note": "; ".join(labels)} if labels else {}))
+
+
+def report(fit: Annotated[Path, Argument(help="The folder of a saved fit.")], float64: Float64 = False) -> None:
+    """Write report.html and fit.png beside a saved fit."""
+    set_up(float64)
+    folder = fit.parent if fit.suffix == ".nc" else fit
+    popjax.load(fit).save_report(folder)
+    typer.echo(f"Wrote {folder / 'report.html'}")
+
+
+def draws(
+    fit: Annotated[Path, Argument(help="A saved fit.")],
+    states: Annotated[bool, Option("--states", help="Add the counts and the named values of every year.")] = False,
+) -> None:
+    """Print a saved fit's draws as CSV, with a column for each row of its summary."""
+    result = popjax.load(fit)
+    for label in result.labels:
+        typer.echo(f"Note: {label}", err=True)
+    typer.echo(frame_as_csv(draws_table(result, states)), nl=False)
 
 
 def forecast(
@@ -43,6 +62,10 @@ def forecast(
 ) -> None:
     """Forecast from a saved fit, and compare management scenarios."""
     set_up(float64)
+    if out:
+        claim(
+            out, ["forecast.csv", "risk.csv", "forecast.png", *([] if threshold is None else ["quasi_extinction.csv"])]
+        )
     source = popjax.load(fits[0]) if len(fits) == 1 else popjax.compare(fits)
     result: Forecast = source.forecast(years, load_scenarios(scenarios) if scenarios else None, draws=draws, seed=seed)
     risk = result.risk(threshold=threshold, target=target, of=of)
@@ -57,13 +80,13 @@ def forecast(
         )
     )
     if out:
-        from popjax.report.figures import save_figure
+        from popjax.report.figures import as_png
 
-        save_table(result.summary(of), out / "forecast.csv", result.labels)
-        save_table(risk, out / "risk.csv", result.labels)
+        tables = {"forecast.csv": result.summary(of), "risk.csv": risk}
         if threshold is not None:
-            save_table(result.quasi_extinction(threshold, of), out / "quasi_extinction.csv", result.labels)
-        save_figure(result.plot(of, threshold), out / "forecast.png")
+            tables["quasi_extinction.csv"] = result.quasi_extinction(threshold, of)
+        contents = {out / name: _table(table, result.labels) for name, table in tables.items()}
+        write_files(contents | {out / "forecast.png": as_png(result.plot(of, threshold))})
 
 
 def demography(
@@ -114,16 +137,15 @@ def compare(
 ) -> None:
     """Compare models by evidence, posterior probability, AIC and predictive score."""
     set_up(float64)
+    if out:
+        claim(out, ["comparison.csv", "averaged_population.csv"])
     result = popjax.compare(fits, weight, route=route, aic=aic, seed=seed)
     typer.echo(result)
     if out:
-        save_table(result.table, out / "comparison.csv", result.labels)
+        write_file(out / "comparison.csv", _table(result.table, result.labels))
         draws = result.states()["population"]
-        save_table(
-            pd.DataFrame(statistics(draws.values), draws["year"].to_index()),
-            out / "averaged_population.csv",
-            result.labels,
-        )
+        averaged = pd.DataFrame(statistics(draws.values), draws["year"].to_index())
+        write_file(out / "averaged_population.csv", _table(averaged, result.labels))
 
 
 def bench(
@@ -134,13 +156,13 @@ def bench(
 ) -> None:
     """Run a grid of models, methods, particle counts and seeds."""
     from popjax.report.bench import bench_figure
-    from popjax.report.figures import save_figure
+    from popjax.report.figures import as_png
 
+    claim(out, ["bench.csv", "bench.png"])
     done = []
     for row in rows(load_bench(config)):
         typer.echo(f"{row['model']}, {row['method']}, seed {row['seed']}: {row['seconds']:.1f} s")
         done.append(row)
-        table = pd.DataFrame(done)
-        write_csv(out / "bench.csv", list(table.columns), table.itertuples(index=False))
-    save_figure(bench_figure(pd.DataFrame(done)), out / "bench.png")
+        write_file(out / "bench.csv", frame_as_csv(pd.DataFrame(done)))
+    write_file(out / "bench.png", as_png(bench_figure(pd.DataFrame(done))))
     typer.echo(f"Wrote {out / 'bench.csv'} and {out / 'bench.png'}")

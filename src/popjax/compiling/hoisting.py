@@ -58,6 +58,29 @@ def scan_steps(step: Callable[[Any, Array], tuple[Any, Any]], carry: Any, steps:
     return lax.scan(jax.checkpoint(body, prevent_cse=False), carry, by_year(*rows.values()), length=steps - 1)
 
 
+def for_each_step(function: Callable[[Array], Any], steps: int) -> Any:
+    """`function` of steps 1 to `steps - 1`, on a new first axis. A result that is the same for all has just one row."""
+    times = jnp.arange(1, steps)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(times[0])
+    program, constants = closed.jaxpr, dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    timed = reached(program.eqns, program.invars)
+    yearly = [equation for equation in needed(program.eqns, program.outvars) if timed.intersection(equation.outvars)]
+    wanted = [v for v in variables([*(a for e in yearly for a in e.invars), *program.outvars]) if v not in timed]
+    fixed = dict(zip(wanted, run_part(program, program.eqns, constants, wanted), strict=True))
+    lookups = [e for e in yearly if _takes_row(e, program.invars[0], steps) and e.invars[0] in fixed]
+    rows = {program.invars[0]: times} | {e.outvars[0]: fixed[e.invars[0]][1:, None] for e in lookups}
+    yearly = [equation for equation in yearly if equation.outvars[0] not in rows]
+    axes = [0 if timed.intersection(variables([result])) else None for result in program.outvars]
+
+    def one_step(*now: Array) -> list[Array]:
+        return run_part(program, yearly, fixed | dict(zip(rows, now, strict=True)), program.outvars)
+
+    results = zip(jax.vmap(one_step, out_axes=axes)(*rows.values()), axes, strict=True)
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), [x if axis == 0 else jnp.asarray(x)[None] for x, axis in results]
+    )
+
+
 def _repeats(equation: Any) -> bool:
     sizes = [math.prod(atom.aval.shape) for atom in (*equation.invars[:1], equation.outvars[0])]
     return equation.primitive.name == "broadcast_in_dim" and sizes[-1] > 8 * sizes[0]

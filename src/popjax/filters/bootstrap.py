@@ -10,9 +10,9 @@ from jax import Array
 from jax.scipy.special import logsumexp, ndtr
 
 from popjax.filters.tiles import in_tiles, pick, tile_for
-from popjax.model.draws import Draw, Expected, FromScores, Random
+from popjax.model.draws import Draw, Expected, FromScores, InFilter
 from popjax.model.statespace import State, StateSpace
-from popjax.random.scores import normal_scores, random_bits
+from popjax.random.scores import filter_scores, random_bits
 
 _START_ROW = 2**31 - 4  # of the random stream; no draw uses it
 
@@ -29,7 +29,7 @@ class Noise:
 
     def rows(self, t: Any, count: int, columns: Array) -> Array:
         if self.scores is None:
-            return normal_scores(self.seed, t, jnp.arange(count)[:, None], self.first + columns)
+            return filter_scores(self.seed, t, jnp.arange(count)[:, None], self.first + columns)
         return self.scores[t, :count][:, columns]
 
     def one_in(self, count: int, t: Any, columns: Array) -> Array:
@@ -42,11 +42,11 @@ class Noise:
 
     def draw(self, t: Any, columns: Array) -> Draw:
         if self.scores is None:
-            return Random(self.seed, t, self.first + columns, self.exact)
+            return InFilter(self.seed, t, self.first + columns, self.exact)
         return FromScores(self.scores[t][:, columns], self.exact)
 
 
-def defended(look: Array, log_weights: Array) -> Array:
+def with_a_floor(look: Array, log_weights: Array) -> Array:
     """A look-ahead mixed with a constant, so that it never rules out a particle that might have done well."""
     look = jnp.where(look < jnp.inf, look, -jnp.inf)
     mean = logsumexp(log_weights + look)
@@ -99,4 +99,4 @@ class Auxiliary(Bootstrap):
         def tile(columns: Array, state: State) -> Array:
             return self._weighed(self.system.step(Expected(len(columns)), self.params, state, t), t, columns)[1]
 
-        return state, defended(self._in_tiles(tile, state, state), log_weights)
+        return state, with_a_floor(self._in_tiles(tile, state, state), log_weights)

@@ -88,6 +88,7 @@ class _OneGroup:
             constant=step.constant / self.count,
             freedom=jnp.append(self._own(groups.observations, step.freedom, jnp.inf), jnp.full(len(shared), jnp.inf)),
             switches=self._own(inputs[-1][0], step.switches.astype(float)) > 0.5,
+            bounded=self._own(inputs[-1][0], step.bounded.astype(float)) > 0.5,
         )
 
     def _shared_gradients(self, t: Array | None, point: Array) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from popjax.errors import InputError
 from popjax.filters import loop
 from popjax.filters.particle import Filter, choose_one
 from popjax.filters.tiles import pick
@@ -57,10 +58,19 @@ class _Pinned:
         return (state, draw.values), inherited[parents] + self._weigh(state, t), parents
 
 
+def refuse_paths(system: StateSpace, method: str) -> None:
+    if system.reads_path():
+        raise InputError(
+            f"{method} cannot take marked animals whose rates read the hidden state. Use the default method."
+        )
+
+
 def conditional_sweep(
     seed: Array, system: StateSpace, params: Any, particles: int, reference: Record | None
 ) -> tuple[Record, dict[str, Array], Array]:
     """A new record given the `reference` (None for a plain filter), its recorded path, and the run's log weight."""
+
+    refuse_paths(system, "conditional SMC")
 
     def resampler(key: Array, weights: Array) -> Array:
         parents = jax.random.choice(key, particles, (particles,), p=weights)

@@ -20,7 +20,14 @@ def needs_no_filter(system: StateSpace, params: Any) -> bool:
 
 def smooth_log_likelihood(system: StateSpace, params: Any) -> Array:
     """The log likelihood with no count rounded, which can be differentiated."""
-    return _one_pass(lambda t: Expected(), system, params, lambda state: {})[0]
+    return _one_pass(
+        lambda t: Expected(), system, params, system.recorded if system.reads_path() else lambda state: {}
+    )[0]
+
+
+def expected_path(system: StateSpace, params: Any) -> dict[str, Array]:
+    """The recorded states when every draw is its mean."""
+    return _one_pass(lambda t: Expected(), system, params, system.recorded)[1]
 
 
 def exact_path(seed: Array, system: StateSpace, params: Any) -> tuple[Array, dict[str, Array]]:
@@ -39,4 +46,5 @@ def _one_pass(
 
     state, first = weighed(system.initial(draw_at(0), params), jnp.zeros((), int))
     increments, path = joined(first, scan_steps(later, state, system.steps)[1])
-    return increments.sum() + system.side_log_likelihood(params), jax.tree.map(lambda x: x[..., 0], path)
+    path = jax.tree.map(lambda x: x[..., 0], path)
+    return increments.sum() + system.side_log_likelihood(params) + system.path_log_likelihood(params, path), path

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from popjax.errors import InputError
 from popjax.filters import loop
-from popjax.filters.bootstrap import defended
+from popjax.filters.bootstrap import with_a_floor
 from popjax.filters.groups import AXIS, LARGEST_WHOLE, Rows
 from popjax.filters.guided import Guided
 from popjax.filters.linear import flatten, unflatten
@@ -52,7 +52,7 @@ class _Apart:
 
     def prepare(self, t: Array, state: State, log_weights: Array) -> tuple[State, Array]:
         terms = self.whole.guide.at(t).look_ahead_terms(self._pooled(state))
-        return state, defended(terms.sum(1)[self.me], log_weights)
+        return state, with_a_floor(terms.sum(1)[self.me], log_weights)
 
     def advance(self, t: Array, state: State, parents: Array, inherited: Array) -> tuple[State, Array, Array]:
         template = outline(self.whole.system, self.whole.params).carried

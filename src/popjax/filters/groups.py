@@ -1,8 +1,7 @@
 """Find the groups of a large system that never affect each other, such as regions with no movement between them."""
 
 import functools
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +11,10 @@ from jax import Array
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from popjax.compiling.kernels import quick_jit
+from popjax.compiling.outermost import worked_out_now
 from popjax.filters.linear import Linear, Linearised
+from popjax.model.draws import Gaussian
 from popjax.model.statespace import StateSpace, numbers_in, outline, signature
-from popjax.random.numerics import at_this_precision
 
 AXIS = "groups"
 LARGEST_WHOLE = 24
@@ -97,8 +96,25 @@ def find_groups(system: StateSpace, params: Any) -> Groups:
     """
     template, first, later = outline(system, params)
     size = numbers_in(template)
-    found = _detected(*signature(system, params)) if size > LARGEST_WHOLE else None
+    key = signature(system, params)
+    found = _detected(*key) if size > LARGEST_WHOLE or (size > 1 and _observations(*key) > 4 * LARGEST_WHOLE) else None
     return found or _grouped([np.zeros(rows, int) for rows in (size, first, later, 0)], 1)
+
+
+@functools.lru_cache(maxsize=64)
+def _observations(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> int:
+    """How many residuals a step has. Only rows can give a small state many."""
+    if (
+        max((math.prod(x.shape[1:]) for x in shapes), default=0) <= 4 * LARGEST_WHOLE
+        or not structure.unflatten(shapes)[0].has_working_form()
+    ):
+        return 0
+
+    def residuals(system: StateSpace, params: Any) -> Array:
+        model = Linearised(system, params)
+        return model.outputs(None, jnp.zeros((model.first_scores, 1)))[0][1]
+
+    return len(jax.eval_shape(residuals, *structure.unflatten(shapes)))
 
 
 @functools.lru_cache(maxsize=64)
@@ -131,6 +147,11 @@ def _grouped(owners: list[np.ndarray], count: int) -> Groups:
     return Groups(state, first, later, observations, np.flatnonzero(owners[-1] < 0))
 
 
+class _Apart(Gaussian):
+    def loosely(self, value: Array) -> Array:
+        return jax.lax.stop_gradient(value)
+
+
 def _probed(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[Linear, Linear]:
     """The first and a later step, linearised with every datum present and every number arbitrary."""
     rng = np.random.default_rng(0)
@@ -140,16 +161,10 @@ def _probed(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[L
     ]
 
     def linearised(system: StateSpace, params: Any) -> tuple[Linear, Linear]:
-        model = Linearised(system, params)
+        model = Linearised(system, params, _Apart)
         first, state, later = (
             jnp.asarray(rng.uniform(0.1, 0.2, n)) for n in (model.first_scores, model.size, model.later_scores)
         )
         return model.first(first), model.later(jnp.ones((), int), 10 * state, later)
 
     return worked_out_now(linearised, *structure.unflatten(leaves))
-
-
-def worked_out_now(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The result as plain arrays, even in the middle of tracing something else."""
-    with ThreadPoolExecutor(1) as pool:  # a new thread is outside any trace that this one is in
-        return jax.device_get(pool.submit(at_this_precision(quick_jit(function)), *arguments).result())

@@ -16,7 +16,8 @@ from popjax.filters.by_group import by_group
 from popjax.filters.groups import Groups, Rows, find_groups
 from popjax.filters.kalman import forward, smoothed_means
 from popjax.filters.linear import Linear, Linearised
-from popjax.filters.matrices import product, triangular_inverse, whitener
+from popjax.filters.matrices import applied, product, triangular_inverse, whitener
+from popjax.model.draws import UNIFORM_REACH
 from popjax.model.statespace import StateSpace
 
 
@@ -50,14 +51,14 @@ class StepGuide(NamedTuple):
     def steered(self, state: Array, noise: Array) -> Array:
         """The scores that standard normal `noise` becomes, given the previous state."""
         steering = self.steering
-        shift = product(steering.gain, self._deviation(state)) + product(steering.spread, self.scores.split(noise))
+        shift = applied(steering.gain, self._deviation(state)) + applied(steering.spread, self.scores.split(noise))
         return self.scores.merge(steering.mean[..., None] + shift)
 
     def noise_for(self, state: Array, scores: Array) -> Array:
         """The inverse of `steered`."""
         steering = self.steering
-        shift = self.scores.split(scores) - steering.mean[..., None] - product(steering.gain, self._deviation(state))
-        return self.scores.merge(product(steering.unspread, shift))
+        shift = self.scores.split(scores) - steering.mean[..., None] - applied(steering.gain, self._deviation(state))
+        return self.scores.merge(applied(steering.unspread, shift))
 
     def widths(self) -> tuple[Array, Array]:
         """Each score's SD given the later ones, and its variance."""
@@ -67,7 +68,7 @@ class StepGuide(NamedTuple):
     def look_ahead_terms(self, state: Array) -> Array:
         """Of shape (groups, rows, particles). A group's log look-ahead is the sum of its rows."""
         deviation = self._deviation(state)
-        return deviation * (self.steering.slope[..., None] - product(self.steering.curvature, deviation) / 2)
+        return deviation * (self.steering.slope[..., None] - applied(self.steering.curvature, deviation) / 2)
 
 
 class Guide(NamedTuple):
@@ -105,9 +106,11 @@ def _steer(step: Linear, reference: Array, scores: Array, after: tuple[Array, Ar
     remaining = product(closed.T, weighted(closed)) + product(gain.T, gain)
     steered = ~step.switches[:, None]  # a switch follows the model, since its normal form means nothing
     spread = jnp.where(steered, inverse.T, identity)
+    # The data may pull a uniform draw's normal form past its end, where every steered particle would be lost.
+    reach = jnp.where(step.bounded, UNIFORM_REACH - jnp.sqrt((spread**2).sum(1)) / 2, jnp.inf)
     return Steering(
         reference=reference,
-        mean=jnp.where(step.switches, 0.0, scores + change),
+        mean=jnp.where(step.switches, 0.0, jnp.clip(scores + change, -reach, reach)),
         gain=jnp.where(steered, gain, 0.0),
         spread=spread,
         unspread=triangular_inverse(spread),

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from popjax.filters.bootstrap import Bootstrap, defended
+from popjax.filters.bootstrap import Bootstrap, with_a_floor
 from popjax.filters.guide import Guide, StepGuide
 from popjax.filters.linear import flatten
 from popjax.filters.matrices import column_sums
@@ -58,7 +58,7 @@ class Guided(Bootstrap):
         def tile(columns: Array, state: State) -> Array:
             return column_sums(step.look_ahead_terms(flatten(state)).reshape(-1, len(columns)))
 
-        return state, defended(self._in_tiles(tile, state, state), log_weights)
+        return state, with_a_floor(self._in_tiles(tile, state, state), log_weights)
 
     def _first(self, columns: Array) -> tuple[State, Array]:
         return self._next(0, None, columns)

@@ -6,29 +6,34 @@ States are flat vectors; for a `Model` they are the counts in storage order, the
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from popjax.compiling.hoisting import scan_steps
 from popjax.filters import tails
 from popjax.filters.by_group import by_group
 from popjax.filters.groups import find_groups
-from popjax.filters.linear import Linear, Linearised
+from popjax.filters.linear import Linear, Linearised, unflatten
 from popjax.filters.matrices import diagonal, product, whitener
-from popjax.model.statespace import StateSpace, joined
+from popjax.model.draws import Gaussian
+from popjax.model.statespace import StateSpace, joined, outline
 
 
 class Moments(NamedTuple):
     """A normal distribution for the state at each step."""
 
-    mean: Array
-    covariance: Array
+    mean: Float[Array, "steps states"]
+    covariance: Float[Array, "steps states states"]
 
 
 class KalmanFiltered(NamedTuple):
-    log_likelihood: Array
-    increments: Array
+    """The Gaussian log likelihood, each step's part in it, and the states before and after each step's data."""
+
+    log_likelihood: Float[Array, ""]
+    increments: Float[Array, " steps"]
     predicted: Moments
     filtered: Moments
 
@@ -74,12 +79,34 @@ def _update(step: Linear, shift: Array, covariance: Array) -> Update:
     )
 
 
-def forward(model: Linearised, keep: Callable[[Update], Any] = lambda update: update) -> tuple[Any, Any]:
-    """What `keep` takes from the first step's update, and from those of all later steps."""
+def _pooled(step: Linear) -> Linear:
+    """As few residuals as the step has inputs, which say the same of those and give the same likelihood."""
+    scale = lax.rsqrt(step.variance)
+    jacobian, residual = step.residual_jacobian * scale[:, None], step.residual * scale
+    information = product(jacobian.T, jacobian)
+    whiten = whitener(information + np.eye(len(information)) * (1e-5 * diagonal(information) + 1e-12))
+    pooled = (whiten * (jacobian * residual[:, None]).sum(0)).sum(1)
+    return step._replace(
+        residual=pooled,
+        residual_jacobian=product(whiten, information),
+        variance=jnp.ones_like(pooled),
+        constant=step.constant + jnp.log(scale).sum() - ((residual**2).sum() - (pooled**2).sum()) / 2,
+    )
+
+
+def forward(
+    model: Linearised, keep: Callable[[Update], Any] = lambda update: update, pool: bool = True
+) -> tuple[Any, Any]:
+    """What `keep` takes from the first step's update, and from those of all later steps.
+
+    With `pool`, a step with many more observations than inputs costs time in proportion to their number.
+    """
 
     def update(step: Linear, shift: Array, covariance: Array) -> Update:
         step = tails.as_predicted(step, shift, covariance) if model.system.has_heavy_tails() else step
-        return _update(model.amid_others(step, shift, covariance), shift, covariance)
+        step = model.amid_others(step, shift, covariance)
+        observations, inputs = step.residual_jacobian.shape
+        return _update(_pooled(step) if pool and 0 < inputs < observations / 2 - 2 else step, shift, covariance)
 
     def later(previous: Moments, t: Array) -> tuple[Moments, Any]:
         point = model.plausible(previous.mean)
@@ -97,13 +124,49 @@ def gaussian_log_likelihood(system: StateSpace, params: Any) -> Array:
         first, later = forward(model, lambda update: update.increment)
         return first + later.sum()
 
-    return by_group(total, system, params, find_groups(system, params)).sum() + system.side_log_likelihood(params)
+    def total_and_path(model: Linearised) -> tuple[Array, ...]:
+        first, later = forward(model)
+        return first.increment + later.increment.sum(), *smoothed_means(first, later)
+
+    groups, side = find_groups(system, params), system.side_log_likelihood(params)
+    if not system.reads_path():
+        return by_group(total, system, params, groups).sum() + side
+    totals, states, first, later = by_group(total_and_path, system, params, groups)
+    merged = (
+        rows.merge(jnp.moveaxis(x, 1, -1)).T for rows, x in ((groups.state, states), (groups.later_scores, later))
+    )
+    return totals.sum() + side + _along_the_mean(system, params, groups.first_scores.merge(first), *merged)
+
+
+def _along_the_mean(system: StateSpace, params: Any, first: Array, states: Array, later: Array) -> Array:
+    """The log likelihood of the data that read a whole path, as if the smoothed states and scores were known."""
+    template = outline(system, params).carried
+
+    def step(t: Array, previous: Array, scores: Array) -> dict[str, Array]:
+        state = system.plausible(unflatten(template, previous[:, None]))
+        return system.recorded(system.step(Gaussian(scores[:, None]), params, state, t))
+
+    start = system.recorded(system.initial(Gaussian(first[:, None]), params))
+    path = joined(start, jax.vmap(step)(jnp.arange(1, system.steps), states[:-1], later))
+    # What is carried is known without a step, and often that is all that the data read.
+    path |= jax.vmap(lambda state: system.recorded(system.plausible(unflatten(template, state[:, None]))))(states)
+    return system.path_log_likelihood(params, {name: values[..., 0] for name, values in path.items()})
 
 
 def kalman_filter(system: StateSpace, params: Any) -> KalmanFiltered:
-    """The Gaussian approximation to the log likelihood, and to the predicted and filtered states."""
-    increments, predicted, filtered = joined(*(update[:3] for update in forward(Linearised(system, params))))
-    return KalmanFiltered(increments.sum() + system.side_log_likelihood(params), increments, predicted, filtered)
+    """The Gaussian approximation to the log likelihood, and to the predicted and filtered states.
+
+    Args:
+        system: from `popjax.bind` or `popjax.FromFunctions`.
+        params: the parameters by name.
+    """
+    updates = forward(Linearised(system, params))
+    increments, predicted, filtered = joined(*(update[:3] for update in updates))
+    total = increments.sum() + system.side_log_likelihood(params)
+    if system.reads_path():
+        states, first, later = smoothed_means(*updates)
+        total += _along_the_mean(system, params, first, states, later)
+    return KalmanFiltered(total, increments, predicted, filtered)
 
 
 def smoothed_means(first: Update, later: Update) -> tuple[Array, Array, Array]:
@@ -121,7 +184,12 @@ def smoothed_means(first: Update, later: Update) -> tuple[Array, Array, Array]:
 
 
 def kalman_smoother(system: StateSpace, params: Any) -> Moments:
-    """The Gaussian approximation to the state at each step, given all the data."""
+    """The Gaussian approximation to the state at each step, given all the data.
+
+    Args:
+        system: from `popjax.bind` or `popjax.FromFunctions`.
+        params: the parameters by name.
+    """
     first, later = forward(Linearised(system, params))
     size = len(first.filtered.mean)
 

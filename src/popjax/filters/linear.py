@@ -42,12 +42,15 @@ class Linear(NamedTuple):
     """Of each residual's Student t tails; infinite if they are light."""
     switches: Array
     """For each score, whether its draw has few outcomes."""
+    bounded: Array
+    """For each score, whether its draw is uniform."""
 
 
 class Linearised:
     """A system and its parameters, with states as flat vectors."""
 
-    def __init__(self, system: StateSpace, params: Any) -> None:
+    def __init__(self, system: StateSpace, params: Any, reading: type[Gaussian] = Gaussian) -> None:
+        self.reading = reading
         self.system, self.params = system.gaussian(), params
         self._template, self.first_scores, self.later_scores = outline(system, params)
         self.size = numbers_in(self._template)
@@ -67,16 +70,16 @@ class Linearised:
         """The step, allowing for any part of the system that this one leaves out."""
         return step
 
-    def outputs(self, t: Array | None, inputs: Array) -> tuple[tuple[Array, Array], tuple[Working, Array]]:
-        """The next state and residuals; then the whole working form, and the switches. At the start, `t` is None."""
-        draw = Gaussian(inputs if t is None else inputs[self.size :])
+    def outputs(self, t: Array | None, inputs: Array) -> tuple[tuple[Array, Array], tuple[Working, Array, Array]]:
+        """The next state and residuals; then the working form, `switches` and `bounded`. At the start, `t` is None."""
+        draw = self.reading(inputs if t is None else inputs[self.size :])
         if t is None:
             state = self.system.initial(draw, self.params)
         else:
             state = self.system.step(draw, self.params, unflatten(self._template, inputs[: self.size]), t)
         form = self.system.working(self.params, state, jnp.zeros((), int) if t is None else t)
         residual = jnp.where(form.variance == jnp.inf, 0.0, form.residual)
-        return (flatten(self.system.carried(state)), residual), (form, draw.switches())
+        return (flatten(self.system.carried(state)), residual), (form, draw.switches(), jnp.asarray(draw.bounded()))
 
     def about(self, t: Array | None, point: Array, directions: np.ndarray) -> Linear:
         """`outputs` near `point`, with a column of the Jacobians for each column of `directions`."""
@@ -86,7 +89,8 @@ class Linearised:
             return jax.jvp(outputs, (point[:, None],), (direction[:, None],), has_aux=True)
 
         tangents = jnp.asarray(directions.T, dtype=point.dtype)
-        values, slopes, ((_, variance, offset, freedom), switches) = jax.vmap(along, out_axes=(None, 1, None))(tangents)
+        values, slopes, (form, switches, bounded) = jax.vmap(along, out_axes=(None, 1, None))(tangents)
+        _, variance, offset, freedom = form
         seen = variance[:, 0] != jnp.inf
         return Linear(
             state=values[0][:, 0],
@@ -97,4 +101,5 @@ class Linearised:
             constant=offset[0] - 0.5 * math.log(2 * math.pi) * seen.sum(),
             freedom=jnp.broadcast_to(freedom, variance.shape)[:, 0],
             switches=switches,
+            bounded=bounded,
         )

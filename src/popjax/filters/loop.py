@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from popjax.filters.sharding import Shards
 from popjax.model.statespace import State, joined
@@ -25,17 +26,22 @@ class Status(enum.IntEnum):
 
 
 class Filtered(NamedTuple):
-    """The result of a particle filter. All but the first two have an entry for each step."""
+    """The result of a particle filter. All but the first two have an entry for each step.
 
-    log_likelihood: Array
-    status: Array
-    increments: Array
+    Attributes:
+        log_likelihood: the log of an unbiased estimate of the likelihood.
+        status: a `Status`.
+    """
+
+    log_likelihood: Float[Array, ""]
+    status: Int[Array, ""]
+    increments: Float[Array, " steps"]
     """The log density of each step's data given the earlier ones. Side data are not among them."""
-    ess: Array
+    ess: Float[Array, " steps"]
     """The effective number of particles after weighting."""
-    ancestors: Array
+    ancestors: Int[Array, " steps"]
     """How many first-step particles still have descendants."""
-    invalid: Array
+    invalid: Int[Array, " steps"]
     """How many particles had a NaN weight."""
     history: Any
     """What was kept of each step; None unless it was asked for."""
@@ -45,10 +51,10 @@ class Generation(NamedTuple):
     """The particles of one step, as `keep` sees them."""
 
     state: State
-    log_weights: Array
+    log_weights: Float[Array, " particles"]
     """Normalised; with `state` they are the filtered distribution."""
-    parents: Array
-    log_prior_weights: Array
+    parents: Int[Array, " particles"]
+    log_prior_weights: Float[Array, " particles"]
     """The weights before this step's proposal and data."""
 
 

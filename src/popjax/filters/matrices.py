@@ -6,6 +6,9 @@ import numpy as np
 from jax import Array, lax
 
 from popjax.compiling.kernels import kernel, tuned_for_cpu
+from popjax.compiling.native import twin
+
+_LONGEST_TWIN_SUM = 48
 
 
 def product(left: Array, right: Array) -> Array:
@@ -16,9 +19,16 @@ def product(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+def applied(matrix: Array, columns: Array) -> Array:
+    """`product`, for a small matrix and a column for each particle."""
+    if columns.shape[-2] > _LONGEST_TWIN_SUM:
+        return product(matrix, columns)
+    return twin("product", product, matrix, columns, shape=(*matrix.shape[:-1], columns.shape[-1]), dtype=columns.dtype)
+
+
 def column_sums(matrix: Array) -> Array:
     """As a product, which a CPU runs faster than a reduction."""
-    return product(jnp.ones(len(matrix)), matrix)
+    return applied(jnp.ones((1, len(matrix))), matrix)[0]
 
 
 def diagonal(matrix: Array) -> Array:

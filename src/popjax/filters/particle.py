@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import ndtr
+from jax import Array, lax
+from jax.scipy.special import logsumexp, ndtr
 from jax.sharding import Mesh, PartitionSpec
 
 from popjax.errors import InputError, one_of
@@ -21,11 +21,14 @@ from popjax.filters.linear import flatten
 from popjax.filters.loop import Filtered, Generation
 from popjax.filters.resampling import RESAMPLERS, Resampler, systematic, systematic_at
 from popjax.filters.sharding import AXIS, Shards
+from popjax.filters.tiles import pick
+from popjax.model.contracts import check_shape
 from popjax.model.statespace import State, StateSpace, outline
 from popjax.random.scores import random_bits, seed_from, uniforms
 
 STEERED = ("guided", "grouped")
 KINDS = ("bootstrap", "auxiliary", *STEERED)
+_PATHS_AT_ONCE = 256
 # Rows of the random stream that no draw uses.
 _RESAMPLING_ROW, _PATH_ROW = 2**31 - 1, 2**31 - 2
 
@@ -35,9 +38,10 @@ class Filter:
     """A particle filter. `Filter("guided", 256)(key, system, params)` gives an unbiased likelihood.
 
     Attributes:
-        kind: "bootstrap" suits any model; "auxiliary" looks one step ahead; "guided" looks at all later
-            data, and is by far the most precise unless counts are tiny; "grouped" is the guided filter
-            for many regions or other groups that never affect each other.
+        kind: "bootstrap" suits any model; "auxiliary" looks one step ahead; "guided" looks at all later data, and is by
+            far the most precise unless counts are tiny; "grouped" is the guided filter for many regions or other groups
+            that never affect each other.
+        particles: how many.
         resampler: a name from `popjax.filters`, or a function `(key, weights) -> ancestors`.
         threshold: resample when the ESS falls below this share of the particles; 1 is always, 0 never.
         exact: draw counts from their true distribution functions, slowly, to confirm the fast samplers.
@@ -67,7 +71,14 @@ class Filter:
             )
 
     def __call__(self, key: Array, system: StateSpace, params: Any, *, history: bool = False) -> Filtered:
-        """Run the filter. With `history`, the result keeps every step's `Generation`, with its recorded states."""
+        """Run the filter.
+
+        Args:
+            key: any JAX key.
+            system: from `popjax.bind` or `popjax.FromFunctions`.
+            params: the parameters by name.
+            history: whether to keep every step's `Generation`, with its recorded states.
+        """
 
         def keep(t: Array, generation: Generation) -> Generation:
             return generation._replace(state=system.recorded(generation.state))
@@ -83,6 +94,35 @@ class Filter:
         scores: Array | None = None,
     ) -> Filtered:
         """Run from two words of seed, or from given `scores` of shape `score_shape`, keeping what `keep` returns."""
+        if system.reads_path():
+            return self._with_paths_weighed(seed, system, params, keep, scores)
+        return self._run(seed, system, params, keep, scores)
+
+    def _with_paths_weighed(self, seed: Array, system: StateSpace, params: Any, keep: Any, scores: Any) -> Filtered:
+        """Each final particle's line of ancestors is a path, and its weight takes in the data that read one."""
+
+        def both(t: Array, generation: Generation) -> Any:
+            return keep and keep(t, generation), system.recorded(generation.state), *generation[1:3]
+
+        result = self._run(seed, system, params, both, scores)
+        kept, states, log_weights, parents = result.history
+        lines = loop.lineage(parents, jnp.arange(parents.shape[1]))
+        paths = jax.tree.map(lambda x: jnp.moveaxis(jax.vmap(pick)(x, lines), -1, 0), states)
+        terms = lax.map(lambda path: system.path_log_likelihood(params, path), paths, batch_size=_PATHS_AT_ONCE)
+        invalid = jnp.isnan(terms) & (log_weights[-1] > -jnp.inf)
+        final = log_weights[-1] + jnp.where(jnp.isnan(terms), -jnp.inf, terms)
+        total = logsumexp(final)
+        final = jnp.where(total > -jnp.inf, final - total, log_weights[-1])
+        if isinstance(kept, Generation):
+            kept = kept._replace(log_weights=kept.log_weights.at[-1].set(final))
+        return result._replace(
+            log_likelihood=result.log_likelihood + total,
+            status=jnp.where(invalid.any(), loop.Status.INVALID, jnp.maximum(result.status, total == -jnp.inf)),
+            ess=result.ess.at[-1].set(1 / jnp.exp(2 * final).sum()),
+            history=kept,
+        )
+
+    def _run(self, seed: Array, system: StateSpace, params: Any, keep: Any, scores: Array | None) -> Filtered:
         shards = Shards(max(len(self.devices), 1))
 
         def on_each(seed: Array, system: StateSpace, params: Any) -> Filtered:
@@ -101,7 +141,10 @@ class Filter:
             raise InputError("a grouped filter cannot be spread across devices, or correlated. Use the guided one.")
         if shards.count > 1:
             if keep or scores is not None:
-                raise InputError("a filter that is spread across devices keeps no history. Run it on one device.")
+                raise InputError(
+                    "a filter that is spread across devices keeps no history, which paths and some side data need. "
+                    "Run it on one device."
+                )
             everywhere = PartitionSpec()
             mesh = Mesh(np.array(self.devices), (AXIS,))
             on_each = jax.shard_map(on_each, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False)
@@ -114,10 +157,8 @@ class Filter:
 
     def with_path(self, seed: Array, system: StateSpace, params: Any, scores: Array | None = None) -> Filtered:
         """Run, and keep one smoothed path: the recorded states of a final particle and its ancestors."""
-        result = self.run(
-            seed, system, params, lambda t, g: (system.recorded(g.state), g.log_weights, g.parents), scores
-        )
-        states, log_weights, parents = result.history
+        result = self.run(seed, system, params, lambda t, g: g._replace(state=system.recorded(g.state)), scores)
+        states, log_weights, parents, _ = result.history
         line = loop.lineage(parents, choose_one(seed, log_weights[-1]))
         return result._replace(history=jax.tree.map(lambda x: x[jnp.arange(system.steps), ..., line], states))
 
@@ -134,7 +175,10 @@ class Filter:
             if resampler is systematic:  # it needs only one word, and a JAX key is slow to compile
                 return systematic_at(random_bits(seed, t, _RESAMPLING_ROW, 0), weights)
             words = random_bits(seed, t, _RESAMPLING_ROW, jnp.arange(2))
-            return resampler(jax.random.wrap_key_data(words, impl="threefry2x32"), weights)
+            ancestors = resampler(jax.random.wrap_key_data(words, impl="threefry2x32"), weights)
+            if not isinstance(self.resampler, str):
+                check_shape(ancestors, weights.shape, "the resampler", "ancestors")
+            return ancestors
 
         return resample
 

@@ -9,8 +9,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from popjax.compiling.kernels import kernel
+from popjax.compiling.native import twin
 from popjax.random.numerics import running_sum
 
 Resampler = Callable[[Array, Array], Array]
@@ -33,20 +35,34 @@ def ancestors_from(ends: Array) -> Array:
     return running_sum(jnp.zeros(slots, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True))
 
 
-@kernel
 def systematic_at(offset: Array, weights: Array) -> Array:
     """Systematic resampling with its one uniform number given, as 32 bits."""
+    return twin("systematic", _systematic_at, offset, weights, shape=weights.shape, dtype=jnp.int32)
+
+
+@kernel
+def _systematic_at(offset: Array, weights: Array) -> Array:
     whole, fraction = cumulative(weights * len(weights))
     return ancestors_from(whole + (offset < fraction))
 
 
-def systematic(key: Array, weights: Array) -> Array:
-    """One uniform number places evenly spaced points. The fastest, and usually the least noisy."""
+def systematic(key: PRNGKeyArray, weights: Float[Array, " particles"]) -> Int[Array, " particles"]:
+    """One uniform number places evenly spaced points. The fastest, and usually the least noisy.
+
+    Args:
+        key: any JAX key.
+        weights: they sum to 1.
+    """
     return systematic_at(jax.random.bits(key, (), jnp.uint32), weights)
 
 
-def stratified(key: Array, weights: Array) -> Array:
-    """One independent point in each of N equal strata."""
+def stratified(key: PRNGKeyArray, weights: Float[Array, " particles"]) -> Int[Array, " particles"]:
+    """One independent point in each of N equal strata.
+
+    Args:
+        key: any JAX key.
+        weights: they sum to 1.
+    """
     whole, fraction = cumulative(weights * len(weights))
     offsets = jax.random.bits(key, weights.shape, jnp.uint32)
     return ancestors_from(whole + (offsets.at[whole].get(mode="clip") < fraction))
@@ -69,13 +85,23 @@ def _independent_offspring(key: Array, expected: Array, draws: Array | int) -> A
     return jnp.zeros(size, jnp.int32).at[parents].add(jnp.arange(size) < draws, mode="drop")
 
 
-def multinomial(key: Array, weights: Array) -> Array:
-    """N independent draws. The noisiest; it is the one that most theory assumes."""
+def multinomial(key: PRNGKeyArray, weights: Float[Array, " particles"]) -> Int[Array, " particles"]:
+    """N independent draws. The noisiest; it is the one that most theory assumes.
+
+    Args:
+        key: any JAX key.
+        weights: they sum to 1.
+    """
     return ancestors_from(jnp.cumsum(_independent_offspring(key, weights * len(weights), len(weights))))
 
 
-def residual(key: Array, weights: Array) -> Array:
-    """Each particle gets its whole offspring, and the fractions are drawn independently (Liu and Chen 1998)."""
+def residual(key: PRNGKeyArray, weights: Float[Array, " particles"]) -> Int[Array, " particles"]:
+    """Each particle gets its whole offspring, and the fractions are drawn independently (Liu and Chen 1998).
+
+    Args:
+        key: any JAX key.
+        weights: they sum to 1.
+    """
     expected = weights * len(weights)
     sure = jnp.floor(expected).astype(jnp.int32)
     return ancestors_from(jnp.cumsum(sure + _independent_offspring(key, expected - sure, len(weights) - sure.sum())))

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from popjax.filters.dependence import highest_marks
-from popjax.filters.groups import Rows, find_groups, worked_out_now
+from popjax.compiling.dependence import highest_marks
+from popjax.compiling.outermost import worked_out_now
+from popjax.filters.groups import Rows, find_groups
 from popjax.filters.linear import flatten, unflatten
 from popjax.model import laws
 from popjax.model.draws import FromScores, Shape

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from popjax.filters.conditional import conditional_sweep
 from popjax.filters.loop import Generation, lineage
@@ -17,7 +18,7 @@ from popjax.filters.resampling import systematic
 from popjax.model.statespace import StateSpace
 from popjax.random.scores import seed_from
 
-States = dict[str, Array]
+States = dict[str, Float[Array, "steps ... draws"]]
 
 
 def _history(key: Array, system: StateSpace, params: Any, filter: Filter) -> tuple[Generation, Array]:
@@ -34,20 +35,39 @@ def _at(states: States, positions: Array) -> States:
 
 
 def predicted_states(key: Array, system: StateSpace, params: Any, filter: Filter) -> States:
-    """Each step's state given the data before it. Particles must follow the model, so the filter is a bootstrap one."""
+    """Each step's state given the data before it. Particles must follow the model, so the filter is a bootstrap one.
+
+    Args:
+        key: any JAX key.
+        system: from `popjax.bind` or `popjax.FromFunctions`.
+        params: the parameters by name.
+        filter: the filter to run. There is a draw for each of its particles.
+    """
     history, key = _history(key, system, params, dataclasses.replace(filter, kind="bootstrap"))
     return _at(history.state, _by_weight(key, history.log_prior_weights))
 
 
 def filtered_states(key: Array, system: StateSpace, params: Any, filter: Filter) -> States:
-    """Each step's state given the data up to it."""
+    """Each step's state given the data up to it.
+
+    Args:
+        key: any JAX key.
+        system: from `popjax.bind` or `popjax.FromFunctions`.
+        params: the parameters by name.
+        filter: the filter to run. There is a draw for each of its particles.
+    """
     return smoothed_states(key, system, params, filter, lag=0)
 
 
 def smoothed_states(key: Array, system: StateSpace, params: Any, filter: Filter, lag: int | None = None) -> States:
     """Each step's state given all the data, by tracing ancestors.
 
-    With `lag`, only that many later steps are used: an approximation, but one with more distinct early states.
+    Args:
+        key: any JAX key.
+        system: from `popjax.bind` or `popjax.FromFunctions`.
+        params: the parameters by name.
+        filter: the filter to run. There is a draw for each of its particles.
+        lag: use only this many later steps: an approximation, but one with more distinct early states.
     """
     if lag is not None and filter.kind == "grouped":  # its paths have seen all the data
         filter = dataclasses.replace(filter, kind="guided")
@@ -63,7 +83,15 @@ def smoothed_states(key: Array, system: StateSpace, params: Any, filter: Filter,
 
 
 def conditional_states(key: Array, system: StateSpace, params: Any, particles: int, sweeps: int) -> States:
-    """A Markov chain of smoothed paths by conditional SMC, exact for any number of particles after burn-in."""
+    """A Markov chain of smoothed paths by conditional SMC, exact for any number of particles after burn-in.
+
+    Args:
+        key: any JAX key.
+        system: from `popjax.bind` or `popjax.FromFunctions`.
+        params: the parameters by name.
+        particles: how many each sweep has.
+        sweeps: how many paths to draw.
+    """
     seeds = jax.vmap(seed_from)(jax.random.split(key, sweeps + 1))
 
     def sweep(reference: Any, seed: Array) -> tuple[Any, States]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from popjax.filters import Filter, Status
+from popjax.filters.enumerated import ENUMERATED, Enumerated
 from popjax.inference.problem import Problem
 from popjax.inference.targets import Estimator, Evaluated
 
@@ -19,15 +20,19 @@ class Posterior:
     """Equally weighted draws, each with a smoothed state path, and how far to trust them.
 
     Attributes:
+        method: its name.
         params: by name, of shape (chains, draws, ...).
         paths: by name, of shape (chains, draws, steps, ...).
         ess: the effective sample size of each entry of `params` and `paths`.
-        log_evidence, log_evidence_error: the log marginal likelihood, and its Monte Carlo standard error.
+        log_evidence: the log marginal likelihood; NaN if it is withheld.
+        log_evidence_error: its Monte Carlo standard error.
         approximation: what is approximate about the method, beyond Monte Carlo error; empty if nothing is.
         problems: why the result should not be trusted; empty if it passed its checks.
         decisions: what the method chose, and why.
         diagnostics: its figures, such as `pareto_k`, `r_hat` and `particles`.
         sample_stats: for each draw, its unconstrained `point`, its filter's `seed` and `log_likelihood`.
+        summaries: the model's, of shape (chains, draws, ...).
+        by_site: the mean and SD of all that varies along a table of sites, as (2, ..., sites).
     """
 
     method: str
@@ -41,6 +46,8 @@ class Posterior:
     decisions: tuple[str, ...] = ()
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     sample_stats: Arrays = field(default_factory=dict)
+    summaries: Arrays = field(default_factory=dict)
+    by_site: Arrays = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
@@ -55,6 +62,8 @@ class Posterior:
 def describe(estimator: Estimator) -> dict[str, Any]:
     if isinstance(estimator, Filter):
         return {"filter": estimator.kind, "particles": estimator.particles}
+    if isinstance(estimator, Enumerated):
+        return {"filter": ENUMERATED, "bound": estimator.bound}
     return {"filter": estimator}
 
 
@@ -65,6 +74,7 @@ def assembled(problem: Problem, method: str, draws: Evaluated, figures: Mapping[
         "invalid": float(np.mean(draws.extras.get("status", Status.OK) == Status.INVALID)),
         "impossible": float(np.mean(draws.log_likelihood == -np.inf)) if draws.log_likelihood is not None else 0.0,
     }
+    shares |= {"at_bound": float(np.mean(draws.extras["at_bound"]))} if "at_bound" in draws.extras else {}
     return Posterior(
         method,
         problem.params(draws.points),

@@ -10,6 +10,7 @@ import numpy as np
 
 from popjax.errors import InputError
 from popjax.filters import Filter
+from popjax.filters.enumerated import Enumerated
 from popjax.filters.exact import needs_no_filter
 from popjax.filters.groups import find_groups
 from popjax.filters.particle import STEERED
@@ -20,7 +21,7 @@ from popjax.model.parameters import ParameterSpace
 from popjax.model.restricted import Restricted, restricted_prior
 from popjax.model.statespace import StateSpace, outline
 
-_FEW_PARTICLES = 256
+_FEW_PARTICLES, _FEW_COUNTS = 256, 8192
 
 
 class NothingFits(InputError):
@@ -29,20 +30,20 @@ class NothingFits(InputError):
     point: np.ndarray | None = None
 
 
-def is_lean(estimator: Estimator) -> bool:
-    """Whether a program of this estimator is made of many small operations, and not a few large ones."""
-    return not isinstance(estimator, Filter) or estimator.particles <= _FEW_PARTICLES
-
-
 @dataclass(frozen=True)
 class _Evaluate(Estimate):
-    @property
-    def lean(self) -> bool:
-        return is_lean(self.estimator)
+    lean: bool
 
 
 class Problem:
-    """What a method needs: the model, its priors, a source of randomness, and somewhere to run."""
+    """What a method needs: the model, its priors, a source of randomness, and somewhere to run.
+
+    Args:
+        system: from `popjax.bind` or `popjax.FromFunctions`.
+        space: the priors.
+        seed: of its generator, `rng`.
+        runner: where its batches run.
+    """
 
     def __init__(self, system: StateSpace, space: ParameterSpace, seed: int = 0, runner: Runner | None = None) -> None:
         if not space.size:
@@ -69,24 +70,52 @@ class Problem:
         """How many numbers the covariance of the state holds."""
         return self.state_size * find_groups(self.system, self.example).state.width
 
+    @property
+    def records(self) -> int:
+        """The length of the longest list of positions in the data, by which records pick their parameters."""
+        return max((x.size for x in jax.tree.leaves(self.system) if jnp.issubdtype(x.dtype, jnp.integer)), default=0)
+
+    def is_lean(self, estimator: Estimator) -> bool:
+        """Whether a program of this estimator is made of many small operations, and not a few large ones."""
+        if isinstance(estimator, Filter):
+            return estimator.particles <= min(_FEW_PARTICLES, _FEW_COUNTS / max(self.state_size, 1))
+        return not (isinstance(estimator, Enumerated) and estimator.is_large)
+
     def seeds(self, count: int) -> np.ndarray:
         return self.rng.integers(2**32, size=(count, 2), dtype=np.uint32)
 
-    def evaluate(self, filter: Estimator, points: np.ndarray, seeds: np.ndarray | None = None) -> Evaluated:
-        """Each point's `log_prior` and `log_likelihood`, by a `Filter` or, approximately, by "kalman"."""
-        if not isinstance(filter, Filter) and filter not in (KALMAN, self.cheap):
+    def evaluate(
+        self, filter: Estimator, points: np.ndarray, seeds: np.ndarray | None = None, paths: bool = True
+    ) -> Evaluated:
+        """Each point's `log_prior` and `log_likelihood`.
+
+        Args:
+            filter: a `Filter`; or "kalman", which is approximate.
+            points: (points, parameters), on the unconstrained scale.
+            seeds: (points, 2) unsigned words; by default, fresh ones.
+            paths: whether to keep a state path for each.
+        """
+        if not isinstance(filter, Filter | Enumerated) and filter not in (KALMAN, self.cheap):
             raise InputError(f"'{filter}' is not a filter. Give a `popjax.filters.Filter`, or 'kalman'.")
         items = np.asarray(points, float), self.seeds(len(points)) if seeds is None else seeds
-        return in_float64(self.runner.map(_Evaluate(self.space, filter), self.system, items, self.batch(filter)))
+
+        def trim(found: Evaluated) -> Evaluated:
+            return found._replace(extras={name: x for name, x in found.extras.items() if paths or name != "path"})
+
+        task = _Evaluate(self.space, filter, self.is_lean(filter))
+        return in_float64(self.runner.map(task, self.system, items, self.batch(filter), trim))
 
     def prepare(self, estimator: Estimator) -> None:
         """Have `evaluate(estimator, ...)` compiled in the background."""
         items = np.zeros((1, self.space.size)), np.zeros((1, 2), np.uint32)
-        self.runner.prepare(_Evaluate(self.space, estimator), self.system, items, self.batch(estimator))
+        task = _Evaluate(self.space, estimator, self.is_lean(estimator))
+        self.runner.prepare(task, self.system, items, self.batch(estimator))
 
     def batch(self, estimator: Estimator) -> int:
         """How many evaluations to give one core or device at a time."""
         size, steps = self.state_size, self.system.steps
+        if isinstance(estimator, Enumerated):
+            return self.runner.batch_for(estimator.size * 4, 32)
         if not isinstance(estimator, Filter):
             return self.runner.batch_for(2 * (self.matrix_size if estimator == KALMAN else size) + 64, 32)
         floats = size * estimator.particles + (2 * self.matrix_size if estimator.kind in STEERED else 0)
@@ -101,7 +130,11 @@ class Problem:
         return self.runner.filling(count, self.batch(estimator))
 
     def from_prior(self, count: int) -> np.ndarray:
-        """Points from the joint prior. Under constraints, they come from a pool of some thousands."""
+        """Points from the joint prior. Under constraints, they come from a pool of some thousands.
+
+        Args:
+            count: how many. They come as (points, parameters), on the unconstrained scale.
+        """
         if self.space.allowed is None:
             return self.space.sample(self.rng, count)
         pool = self._restricted.points
@@ -126,7 +159,11 @@ class Problem:
         return self._restricted.log_mass_variance
 
     def params(self, points: np.ndarray) -> Results:
-        """The parameters at points, which may have any leading axes."""
+        """The parameters by name.
+
+        Args:
+            points: (..., parameters), on the unconstrained scale.
+        """
         flat = self.space.at(points.reshape(-1, points.shape[-1])).params
         return {name: value.reshape(points.shape[:-1] + value.shape[1:]) for name, value in flat.items()}
 

@@ -20,7 +20,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from popjax.compiling.kernels import lean_jit, tuned_for_cpu, tuned_jit
+from popjax.compiling import native
+from popjax.compiling.kernels import tuned_for_cpu
+from popjax.compiling.outermost import lean_jit, narrow_jit, tuned_jit
 from popjax.errors import InputError
 from popjax.random.numerics import at_this_precision, batches
 
@@ -56,7 +58,7 @@ def chosen_devices(devices: Devices) -> list[Any]:
 class _Program:
     """`task(shared, *item)` over a batch of items of one shape. It is compiled once, whichever thread asks."""
 
-    def __init__(self, task: Callable[..., Any], mesh: Mesh | None, lean: bool, *signature: Any) -> None:
+    def __init__(self, task: Callable[..., Any], mesh: Mesh | None, *signature: Any) -> None:
         def batched(shared: Any, items: tuple[Any, ...]) -> Any:
             if len(jax.tree.leaves(items)[0]) == 1:  # `vmap` would only add an axis for the compiler to work around
                 return jax.tree.map(lambda x: x[None], task(shared, *jax.tree.map(lambda x: x[0], items)))
@@ -67,7 +69,8 @@ class _Program:
             batched = jax.shard_map(
                 batched, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
             )
-        self._jitted, self._mesh, self._lock = (lean_jit if lean else tuned_jit)(batched), mesh, threading.RLock()
+        jit = lean_jit if getattr(task, "lean", False) else narrow_jit if getattr(task, "narrow", False) else tuned_jit
+        self._jitted, self._mesh, self._lock = jit(batched), mesh, threading.RLock()
         self._lowered: Any = None
         self._executable: Any = None
 
@@ -80,7 +83,9 @@ class _Program:
 
     def lowered(self, shared: Any, items: Any) -> Any:
         with self._lock:
-            self._lowered = self._lowered or self._jitted.lower(shared, self.placed(items, "items"))
+            self._lowered = self._lowered or self._jitted.lower(
+                shared, self.placed(items, "items"), keep=self._mesh is None
+            )
         return self._lowered
 
     def executable(self, shared: Any, items: Any) -> Any:
@@ -146,9 +151,9 @@ class Runner:
     ) -> Any:
         """`task(shared, *item)` for each item along the first axis of the pytrees `items`, with `batch` on each device.
 
-        `trim` cuts each batch's results down to what is wanted. A task that sets `lean` is compiled by `lean_jit`.
+        `trim` cuts each batch's results down to what is wanted. A task may set `lean` or `narrow`, to choose its `jit`.
         """
-        shared, items, count = _typed(shared), _typed(tuple(items)), len(jax.tree.leaves(items)[0])
+        shared, items, count = in_own_types(shared), in_own_types(tuple(items)), len(jax.tree.leaves(items)[0])
         rows = batches(count, batch * self.shards)
         program, shared, first = self._program(task, shared, items, rows[0])
         shapes = program.lowered(shared, first).out_info
@@ -173,14 +178,18 @@ class Runner:
 
     def prepare(self, task: Callable[..., Any], shared: Any, items: Sequence[Any], batch: int) -> None:
         """Compile for a later `map` in the background, while the next one compiles and runs."""
+        if not self.accelerated:
+            native.build_ahead()
         if self.mesh is None:
-            self._waiting.append(self._program(task, _typed(shared), _typed(tuple(items)), np.zeros(batch, int)))
+            self._waiting.append(
+                self._program(task, in_own_types(shared), in_own_types(tuple(items)), np.zeros(batch, int))
+            )
 
     def _program(self, task: Any, shared: Any, items: Any, rows: np.ndarray) -> tuple[_Program, Any, Any]:
         first = jax.tree.map(lambda x: x[rows], items)
         leaves, structure = jax.tree.flatten((shared, first))
         shapes = ((leaf.shape, leaf.dtype) for leaf in leaves)
-        program = _program(task, self.mesh, getattr(task, "lean", False), structure, *shapes)
+        program = _program(task, self.mesh, structure, *shapes)
         return program, program.placed(shared), first
 
 
@@ -192,7 +201,7 @@ def _compile_ahead(programs: list[tuple[_Program, Any, Any]]) -> None:
             pool.submit(at_this_precision(program.executable), *inputs)
 
 
-def _typed(tree: Any) -> Any:
+def in_own_types(tree: Any) -> Any:
     """A pytree of arrays in JAX's own types."""
 
     def typed(x: Any) -> Any:

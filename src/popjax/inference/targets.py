@@ -9,14 +9,15 @@ import numpy as np
 from jax import Array
 
 from popjax.filters import Filter, Status
+from popjax.filters.enumerated import Enumerated
 from popjax.filters.exact import exact_path, smooth_log_likelihood
 from popjax.filters.kalman import gaussian_log_likelihood
 from popjax.model.parameters import ParameterSpace
 from popjax.model.statespace import StateSpace
 
 KALMAN, EXACT = "kalman", "exact"
-Estimator = Filter | str
-"""What gives a likelihood: a particle filter, the `KALMAN` filter, or one `EXACT` pass where no filter is needed."""
+Estimator = Filter | Enumerated | str
+"""What gives a likelihood: a particle filter, a sum over the counts, the `KALMAN` filter, or one `EXACT` pass."""
 
 
 class Evaluated(NamedTuple):
@@ -58,10 +59,13 @@ class Estimate:
     estimator: Estimator
 
     def __call__(self, system: StateSpace, point: Array, seed: Array, scores: Array | None = None) -> Evaluated:
-        params, log_prior = self.space.constrain(point)
+        params, log_prior = self.space.within(system, point)
         if isinstance(self.estimator, Filter):
             result = self.estimator.with_path(seed, system, params, scores)
             value, extras = result.log_likelihood, {"path": result.history, "status": result.status.astype(jnp.int32)}
+        elif isinstance(self.estimator, Enumerated):
+            value, status, at_bound, path = self.estimator.with_path(seed, system, params)  # type: ignore[arg-type]
+            extras = {"path": path, "status": status, "at_bound": at_bound}
         elif self.estimator == EXACT:
             value, path = exact_path(seed, system, params)
             extras = {"path": path, "status": jnp.where(jnp.isnan(value), Status.INVALID, Status.OK).astype(jnp.int32)}
@@ -72,12 +76,14 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Cheap:
-    """The log density that gradient chains follow: under the `KALMAN` filter, or under the `EXACT` pass unrounded."""
+    """The log density that gradient chains follow: under the `KALMAN` filter, a sum, or the `EXACT` pass unrounded."""
 
     space: ParameterSpace
-    estimator: str
+    estimator: Enumerated | str
 
     def __call__(self, system: StateSpace, point: Array) -> Array:
-        params, log_prior = self.space.constrain(point)
+        params, log_prior = self.space.within(system, point)
+        if isinstance(self.estimator, Enumerated):
+            return log_prior + self.estimator.log_likelihood(system, params)  # type: ignore[arg-type]
         likelihood = smooth_log_likelihood if self.estimator == EXACT else gaussian_log_likelihood
         return log_prior + likelihood(system, params)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from popjax.errors import InputError, located, one_of
-from popjax.io.grid import read_bytes
 from popjax.io.modelfile import load_model
 from popjax.io.table import Table
+from popjax.io.text import read_bytes
 from popjax.io.toml import check_keys, read_text, read_toml
 from popjax.model.model import Model
 
@@ -61,11 +61,10 @@ def _case(name: str, fields: dict[str, Any], folder: Path) -> Case:
         model, params, reference = fields.get("model", name), fields.get("params"), None
         if "posterior" in fields:
             table = Table(folder / fields["posterior"], fields["posterior"], {"name", "mean", "sd"})
-            key, *columns = (table.columns[one_of("column", title, table.columns)] for title in ("name", "mean", "sd"))
-            rows = {
-                table.grid[row][key]: [table.number(row, column, "real") for column in columns] for row in table.rows
-            }
-            reference = pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd"])
+            key, mean, sd = map(table.need, ("name", "mean", "sd"))
+            table.will_read({mean: "real", sd: "real"})
+            figures = {"mean": table.numbers(mean, "real"), "sd": table.numbers(sd, "real")}
+            reference = pd.DataFrame(figures, table.texts(key))
         return Case(
             load_model(folder / model if Path(model).suffix else model),
             folder / fields["data"] if "data" in fields else None,

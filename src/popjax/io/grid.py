@@ -1,141 +1,128 @@
-"""Read a CSV, TSV or Excel file, or a data frame, into a grid of cells, however it was saved."""
+"""Read a text table, a workbook or a data frame into rows of cells, however it was saved."""
 
-import codecs
 import csv
 import io
-import math
-import numbers
-import zipfile
-from collections import Counter
+import itertools
+import re
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from popjax.errors import InputError
+from popjax.errors import InputError, located
+from popjax.io.notation import Cell, as_cell, is_number, is_words, spelling
+from popjax.io.text import decode, read_bytes
+from popjax.io.workbooks import MOST_CELLS, is_workbook, read_sheets, too_large
 
-LARGEST_FILE = 50 * 2**20
-MOST_CELLS = 10_000_000
-
-Cell = str | float
-"""Text as it was typed, or a number that the source stored as a number."""
-
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+HEADER_WITHIN = 50
+"""How many filled rows are searched for a header."""
 
 
-def read_bytes(path: Path, largest: int = LARGEST_FILE) -> bytes:
-    try:
-        with path.open("rb") as file:
-            content = file.read(largest + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot read it ({error.strerror}). Check the path.") from None
-    if len(content) > largest:
-        raise InputError(
-            f"{path}: the limit for this kind of file is {largest // 2**20} MB. Check that it is the right one."
-        )
-    return content
+class Grid(NamedTuple):
+    """Rows of text keep the lengths that they were typed with."""
+
+    rows: list[list[Cell]]
+    delimiter: str | None = None
+    notes: tuple[str, ...] = ()
+    first_line: int = 1
+    """The number that messages give to the first row."""
 
 
-def decode(content: bytes, name: object) -> str:
-    """Text from its byte-order mark, or else UTF-16 if it has that shape, UTF-8, then Windows-1252."""
-    encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1] or ["utf-8", "cp1252"]
-    if len(encodings) > 1 and content.count(0) > len(content) // 4:
-        encodings = ["utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"]
-    for encoding in encodings:
-        try:
-            text = content.decode(encoding)
-        except UnicodeError:
-            continue
-        if "\0" not in text:
-            return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{name}: this is not text that can be read. Save it as UTF-8 (a table as CSV or .xlsx).")
+def names_in(row: Sequence[Cell], known: Collection[str]) -> int:
+    """How many of the `known` spellings a row holds."""
+    return len({name for cell in row if is_words(cell) and (name := spelling(str(cell).lstrip("#"))) in known})
 
 
-def read_grid(source: Any, name: str) -> tuple[list[list[Cell]], str | None]:
-    """Equally long rows, and the delimiter if the source was text."""
-    delimiter = None
-    if isinstance(source, str | Path):
-        content = read_bytes(Path(source))
-        if content.startswith(b"PK\x03\x04"):
-            rows = _excel(content, name)
+def _best_header(rows: Sequence[Sequence[Cell]], known: Collection[str]) -> int:
+    filled = (row for row in rows if any(cell != "" for cell in row))
+    return max((names_in(row, known) for row in itertools.islice(filled, HEADER_WITHIN)), default=0)
+
+
+def read_grid(source: Any, name: str, known: Collection[str] = (), sheet: str = "") -> Grid:
+    """`known` are the spellings that a header may hold. They choose the delimiter, and a sheet if none is `sheet`."""
+    content = read_bytes(Path(source)) if isinstance(source, str | Path) else None
+    text = None if content is None or is_workbook(content) else decode(content, name)
+    with located(name):
+        if content is None:
+            grid = Grid(_frame(source))
         else:
-            rows, delimiter = _delimited(decode(content, name), name)
-    else:
-        rows = _frame(source, name)
-    width = max(map(len, rows), default=0)
-    if width * len(rows) > MOST_CELLS:
-        raise _too_large(name)
-    return [[_cell(value) for value in row] + [""] * (width - len(row)) for row in rows], delimiter
+            grid = _chosen_sheet(content, known, sheet) if text is None else split_text(text, known)
+        if max(map(len, grid.rows), default=0) * len(grid.rows) > MOST_CELLS:
+            raise too_large()
+    return grid
 
 
-def _too_large(name: str) -> InputError:
-    return InputError(f"{name}: the limit is {MOST_CELLS:,} cells. Keep just the columns that the model reads.")
+def _chosen_sheet(content: bytes, known: Collection[str], wanted: str) -> Grid:
+    sheets = read_sheets(content)
+    numeric = [title for title, (rows, _) in sheets.items() if any(is_number(cell) for row in rows for cell in row)]
+    scores = {title: (spelling(title) == spelling(wanted), _best_header(sheets[title][0], known)) for title in numeric}
+    best = [title for title in numeric if scores[title] == max(scores.values())]
+    if len(best) > 1:
+        cure = f"Name the one to use '{wanted}', or save it by itself." if wanted else "Save the one to use by itself."
+        raise InputError(f"the sheets {', '.join(best)} all hold numbers. {cure}")
+    if not best:
+        return Grid([])
+    rows, notes = sheets[best[0]]
+    others = [title for title, (rows, _) in sheets.items() if title != best[0] and any(rows)]
+    if others:
+        notes.insert(0, f"The sheet '{best[0]}' was read, and not {', '.join(map(repr, others))}.")
+    return Grid(rows, None, tuple(notes))
 
 
-def _cell(value: Any) -> Cell:
-    if isinstance(value, numbers.Real):
-        return "" if math.isnan(value) else float(value)
-    return "" if value is None else " ".join(str(value).replace("\u200b", "").split())
+def split_text(text: str, known: Collection[str] = ()) -> Grid:
+    """By the delimiter that shows the most known names, or else the most numbers and the fewest broken ones."""
 
+    def merit(delimiter: str) -> tuple[int, int]:
+        try:
+            rows = [list(map(as_cell, row)) for row in itertools.islice(_fields(text[:100_000], delimiter), 200)]
+        except csv.Error:
+            return -1, 0
+        cells = [cell for row in rows for cell in row]
+        broken = sum(is_words(cell) and bool(re.match(r"[-+\d]", str(cell))) for cell in cells)
+        return _best_header(rows, known), sum(map(is_number, cells)) - broken
 
-def _delimited(text: str, name: str) -> tuple[list[list[Any]], str]:
-    def split(delimiter: str, text: str) -> list[list[str]]:
-        return list(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True))
-
-    def regularity(delimiter: str) -> tuple[int, int]:
-        """The most lines that split into the same number of cells; commas lose ties, as they may be decimal."""
-        widths = Counter(len(row) for row in split(delimiter, text[:100_000]) if len(row) > 1)
-        return max(widths.values(), default=0), delimiter != ","
-
+    declared = re.match(r'(?i)"?sep=([^"\n])"?\n', text)
+    # Commas and spaces lose ties, since they may stand within numbers.
+    delimiter = declared[1] if declared else max("\t;|, ", key=merit)
+    rows: list[list[Cell]] = []
+    cells = 0
     try:
-        declared = text[4] if text[:4].lower() == "sep=" and text[5:6] == "\n" else None
-        delimiter = declared or max("\t;|,", key=regularity)
-        return split(delimiter, text[5:] if declared else text), delimiter
-    except (csv.Error, ValueError) as error:
-        raise InputError(f"{name}: cannot split it into cells ({error}). Look for an unclosed quote.") from None
+        for fields in _fields(text[declared.end() - 1 :] if declared else text, delimiter):
+            if any(_swallows_a_row(field, delimiter, rows) for field in fields if "\n" in field):
+                raise csv.Error
+            rows.append(list(map(as_cell, fields)))
+            if (cells := cells + max(len(fields), 1)) > MOST_CELLS:
+                raise too_large()
+    except csv.Error:
+        raise InputError(f"row {len(rows) + 1} opens a quote that takes in later rows. Close or remove it.") from None
+    return Grid(rows, delimiter)
 
 
-def _excel(content: bytes, name: str) -> list[list[Any]]:
-    import openpyxl
-
-    try:
-        if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()) > 10 * LARGEST_FILE:
-            raise _too_large(name)
-        stored, typed = (
-            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only) for only in (True, False)
+def _fields(text: str, delimiter: str) -> Iterator[list[str]]:
+    lines = io.StringIO(text)
+    if delimiter == " ":
+        return csv.reader(
+            (line.expandtabs(1).strip(" \n") + "\n" for line in lines), delimiter=" ", skipinitialspace=True
         )
-        sheets = {}
-        for sheet in stored.worksheets:
-            rows, cells = [], 0
-            for values, formulas in zip(sheet.values, typed[sheet.title].values, strict=True):
-                # A formula that was never calculated is shown as its text, so that it cannot pass for a gap.
-                rows.append(
-                    [formula if value is None else value for value, formula in zip(values, formulas, strict=True)]
-                )
-                if (cells := cells + len(values)) > MOST_CELLS:
-                    raise _too_large(name)
-            if any(isinstance(_cell(v), float) or str(v).isdigit() for row in rows for v in row):
-                sheets[sheet.title] = rows
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl has no common type for a damaged workbook
-        raise InputError(f"{name}: cannot open it as a workbook ({error}). Save it again as .xlsx or CSV.") from None
-    if len(sheets) > 1:
-        raise InputError(f"{name}: the sheets {', '.join(sheets)} all hold numbers. Save the one to use by itself.")
-    return next(iter(sheets.values()), [])
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _frame(source: Any, name: str) -> list[list[Any]]:
+def _swallows_a_row(field: str, delimiter: str, earlier: list[list[Cell]]) -> bool:
+    """Whether a later line of a quoted cell is as wide as a row, and holds a number."""
+    width = len(earlier[-1]) if earlier else 3
+    lines = [line.split(delimiter) for line in field.split("\n")[1:]]
+    return any(len(line) >= max(width - 1, 2) and any(is_number(as_cell(part)) for part in line) for line in lines)
+
+
+def _frame(source: Any) -> list[list[Cell]]:
     import pandas as pd
 
     try:
         frame = pd.DataFrame(source)
     except (ValueError, TypeError) as error:
-        raise InputError(f"{name}: give a path, a data frame or a dictionary of columns ({error}).") from None
-    if any(level is not None for level in frame.index.names):
-        frame = frame.reset_index()
-    return [list(frame.columns), *frame.astype(object).where(frame.notna(), None).to_numpy().tolist()]
+        raise InputError(f"give a path, a data frame or a dictionary of columns ({error}).") from None
+    if frame.size > MOST_CELLS:
+        raise too_large()
+    if not frame.index.equals(pd.RangeIndex(len(frame))) or any(frame.index.names):
+        frame = frame.reset_index(names=[title or "" for title in frame.index.names], allow_duplicates=True)
+    rows = [list(frame.columns), *frame.astype(object).where(frame.notna(), None).to_numpy().tolist()]
+    return [list(map(as_cell, row)) for row in rows]

@@ -18,9 +18,11 @@ from jax.scipy import special
 from numpyro.distributions.transforms import biject_to
 
 from popjax.compiling.kernels import kernel
+from popjax.model.fields import Field
+from popjax.model.structured import Autoregressive, Structured
 from popjax.random.numerics import at_least
 
-STANDARD = (dist.Normal, dist.Uniform, dist.Exponential)
+STANDARD = (dist.Normal, dist.Uniform, dist.Exponential, Autoregressive, Field)
 """The families that are standard normal on the real line, whatever their arguments."""
 
 
@@ -59,7 +61,7 @@ class _ExponentialQuantile(_Elementwise):
     scale: Any
 
     def __call__(self, free: Array) -> Array:
-        tail, far = _below(-jnp.abs(free)), jnp.maximum(free, 10.0)
+        tail, far = _below(jnp.where(free < 0, free, -free)), jnp.maximum(free, 10.0)
         beyond = (
             jnp.log(far) - _log_normal(far) + 1 / far**2 - 2.5 / far**4 + 37 / 3 / far**6
         )  # where `tail` underflows
@@ -92,6 +94,8 @@ class _Standardised(_Elementwise):
 
 
 def bijection_for(law: Any) -> Any:
+    if isinstance(law, Structured):
+        return law
     if type(law) is dist.Normal:
         return _Standardised(law.loc, law.scale)
     if type(law) in (dist.Beta, dist.Uniform, dist.Kumaraswamy):
@@ -101,15 +105,22 @@ def bijection_for(law: Any) -> Any:
     return biject_to(law.support)
 
 
-def transformed(law: Any, free: Array, jacobian: bool = True) -> tuple[Array, Array]:
-    """The value of a law at unconstrained coordinates, and the log density of those (or else of the value), summed."""
+def transformed(law: Any, free: Array, jacobian: bool = True, constant: Any = None) -> tuple[Array, Array]:
+    """The value of a law at unconstrained coordinates, and the log density of those (or else of the value), summed.
+
+    A law whose arguments are known to be valid may come with its `log_constant`.
+    """
     bijection = bijection_for(law)
     value = bijection(free)
+    if isinstance(law, Structured):
+        return value, law.log_density(free, jacobian)
     stretch = bijection.log_abs_det_jacobian(free, value)
     density = _on_the_line(law, free)
     if density is None:
         return value, law.log_prob(value).sum() + (stretch.sum() if jacobian else 0.0)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(law)):  # so its arguments are unchecked
+    arguments = {name: getattr(law, name) for name in law.arg_constraints}
+    density += log_constant(type(law), arguments) if constant is None else constant
+    if constant is None and any(isinstance(x, jax.core.Tracer) for x in arguments.values()):  # so they are unchecked
         density = jnp.where(_valid(law), density, -jnp.inf)
     return value, (density if jacobian else density - stretch).sum()
 
@@ -125,17 +136,24 @@ def _log_gamma(x: Any) -> Any:
     return special.gammaln(x) if isinstance(x, jax.core.Tracer) else scipy.special.gammaln(np.asarray(x, float))
 
 
+def log_constant(family: type, arguments: dict[str, Any]) -> Any:
+    """The part of a log density on the line that needs the gamma function."""
+    if family is dist.Beta:
+        a, b = arguments["concentration1"], arguments["concentration0"]
+        return _log_gamma(a + b) - _log_gamma(a) - _log_gamma(b)
+    return -_log_gamma(arguments["concentration"]) if family in (dist.Gamma, dist.InverseGamma) else 0.0
+
+
 def _on_the_line(law: Any, free: Array) -> Array | None:
-    """Closed forms. They are short, and stay finite where a vague prior's value underflows."""
+    """Closed forms, less their `log_constant`. They stay finite where a vague prior's value underflows."""
     if type(law) in STANDARD:
         return _log_normal(free)
     if type(law) in (dist.Gamma, dist.InverseGamma):
         log_value = (free if type(law) is dist.Gamma else -free) + jnp.log(law.rate)
-        return law.concentration * log_value - jnp.exp(log_value) - _log_gamma(law.concentration)
+        return law.concentration * log_value - jnp.exp(log_value)
     if type(law) is dist.Beta:
         a, b = law.concentration1, law.concentration0
-        constant = _log_gamma(a + b) - _log_gamma(a) - _log_gamma(b)
-        return _log_normal(free) + (a - 1) * jnp.log(_below(free)) + (b - 1) * jnp.log(_below(-free)) + constant
+        return _log_normal(free) + (a - 1) * jnp.log(_below(free)) + (b - 1) * jnp.log(_below(-free))
     return None
 
 
@@ -149,6 +167,8 @@ def draws_on_the_line(rng: np.random.Generator, law: Any, shape: tuple[int, ...]
         concentration = np.asarray(concentration, dtype=float)
         return np.log(rng.gamma(concentration + 1, size=shape)) - rng.exponential(size=shape) / concentration
 
+    if isinstance(law, Structured):
+        return law.draws(rng, shape)
     if type(law) is dist.Beta:
         logit = log_gamma(law.concentration1) - log_gamma(law.concentration0)
         return -np.sign(logit) * scipy.special.ndtri_exp(scipy.special.log_expit(-np.abs(logit)))

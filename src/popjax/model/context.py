@@ -13,8 +13,10 @@ from jax import Array
 
 from popjax.errors import InputError, located, unknown
 from popjax.model.classes import Classes, Selection, Selector
+from popjax.model.contracts import check_broadcasts
 from popjax.model.draws import Draw
-from popjax.model.expressions import MATHEMATICS, Scope
+from popjax.model.expressions import MATHEMATICS, Scope, label_of
+from popjax.model.sites import Places
 from popjax.random.numerics import add_up
 
 Rate = float | str | Callable[["Context"], Any] | Mapping[Any, Any]
@@ -27,7 +29,11 @@ STATE = ("n", 0)
 
 
 class Unavailable(InputError):
-    """A name that is not known at this point of the year."""
+    """A `name` that is not known at this point of the year."""
+
+    def __init__(self, reason: str, *places: object, name: str = "") -> None:
+        super().__init__(reason, *places)
+        self.name = name
 
 
 class Inputs(Protocol):
@@ -36,14 +42,23 @@ class Inputs(Protocol):
     @property
     def classes(self) -> Classes: ...
     @property
+    def groups(self) -> Mapping[str, Sequence[Any]]: ...
+    @property
     def definitions(self) -> Mapping[str, Rate]: ...
     @property
+    def processes(self) -> Mapping[str, Any]: ...
+    @property
     def names(self) -> Sequence[str]: ...
+    @property
+    def outputs(self) -> Sequence[str]: ...
     @property
     def overrides(self) -> Sequence[tuple[str, Rate]]: ...
     @property
     def whole_animals(self) -> bool: ...
-    def read(self, name: str, params: Mapping[str, Any], t: Any, lag: int) -> Array: ...
+    @property
+    def places(self) -> Mapping[str, Places]: ...
+    def coordinates(self, name: str) -> Mapping[str, Sequence[Any]]: ...
+    def read(self, name: str, params: Mapping[str, Any], t: Any, lag: int, picks: Mapping[str, int]) -> Array: ...
 
 
 class Context(Scope):
@@ -56,21 +71,28 @@ class Context(Scope):
 
     def __init__(self, inputs: Inputs, params: Mapping[str, Any], t: Any, draw: Draw | None = None) -> None:
         self._inputs, self._params, self._t, self._draw = inputs, params, t, draw
-        self.classes = inputs.classes
+        self.classes, self.whole_animals = inputs.classes, inputs.whole_animals
         self.values: dict[str, Any] = {}
         """The counts, and what this year's processes have named so far."""
         self.memory: dict[str, Array] = {}
         """Arrays that a process keeps from year to year, with particles on the last axis."""
         self.reads: set[tuple[str, int]] = set()
         """Each input read so far, with its lag in years."""
+        self.named: set[str] = set()
+        """The counts and named values that have been read."""
+        self.pooled: set[str] = set()
+        """The dimensions along which something has been added up or picked."""
         self.noted: dict[str, set[tuple[str, int]]] = {}
         self.unavailable: set[str] = set()
         """Surveys that could not be made this year."""
         self.heavy_tailed: set[str] = set()
         """Surveys whose errors may be far out."""
         self._lag, self._defining = 0, tuple[str, ...]()
+        self._worked_out: dict[Any, Any] = {}
+        """The definitions that the outermost one has used so far, so that each is worked out once."""
         self._cells: tuple[int, ...] = ()
         self._along: int | None = None
+        self._picks: Mapping[str, int] = {}
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -98,21 +120,30 @@ class Context(Scope):
             if self._lag:
                 raise InputError(f"lag() takes covariates and parameters. To lag '{name}', use a Lag process.")
             self.reads.add(STATE)
+            self.named.add(name)
             return self.values[name]
         if name in self._inputs.definitions:
-            if name in self._defining or len(self._defining) > 20:
-                raise InputError(f"'{name}' is defined in terms of itself, or over 20 definitions deep.")
-            with located(f"'{name}'"):
-                return self._with(_defining=(*self._defining, name)).rate(self._inputs.definitions[name])
+            return self._definition(name)
         if name in self._inputs.names:
             self.reads.add((name, self._lag))
             changed = dict(self._inputs.overrides)
             if name in changed and name not in self._defining:
-                return self._with(_defining=(*self._defining, name)).rate(changed[name])
-            return self._inputs.read(name, self._params, self._t, self._lag)
+                return self._with(_defining=(*self._defining, name), _worked_out={}).rate(changed[name])
+            return self._inputs.read(name, self._params, self._t, self._lag, self._picks)
         if name in RESERVED:
-            raise Unavailable(f"'{name}' is not known here. Use parameters and covariates only.")
-        raise Unavailable(str(unknown("name", name, [*self.values, *self._inputs.definitions, *self._inputs.names])))
+            raise Unavailable(f"'{name}' is not known here. Use parameters and covariates only.", name=name)
+        known = [*self.values, *self._inputs.definitions, *self._inputs.names]
+        raise Unavailable(str(unknown("name", name, known)), name=name)
+
+    def _definition(self, name: str) -> Any:
+        if name in self._defining or len(self._defining) > 20:
+            raise InputError(f"'{name}' is defined in terms of itself, or over 20 definitions deep.")
+        known, key = self._worked_out if self._defining else {}, (name, self._lag, self._along, *self._picks.items())
+        if key not in known:
+            inner = self._with(_defining=(*self._defining, name), _worked_out=known)
+            with located(f"'{name}'"):
+                known[key] = inner.rate(self._inputs.definitions[name])
+        return known[key]
 
     def rate(self, rate: Rate, default: float = 0.0) -> Any:
         """The value of a rate. Classes that a mapping leaves out get `default`; later entries win."""
@@ -132,21 +163,29 @@ class Context(Scope):
 
     def probability(self, rate: Rate, default: float = 0.0) -> Array:
         """The value of a rate that must lie from 0 to 1."""
-        return self._held(check_range(self.rate(rate, default), "a probability", 1))
+        return self._held(check_range(self._for_classes(rate, default), "a probability", 1))
 
     def amount(self, rate: Rate, default: float = 0.0) -> Array:
         """The value of a rate that must not be negative."""
-        return self._held(check_range(self.rate(rate, default), "a rate or number"))
+        return self._held(check_range(self._for_classes(rate, default), "a rate or number"))
+
+    def _for_classes(self, rate: Rate, default: float = 0.0) -> Any:
+        value = self.rate(rate, default)
+        if callable(rate) and self._draw:
+            check_broadcasts(
+                value, (*self.classes.shape, self._draw.particles), "the rate's function", further_axes=True
+            )
+        return value
 
     def number(self, rate: Rate, draw: Draw) -> Array:
         """A number of animals to add or take. One that is worked out from the counts or the parameters is rounded, if
         animals are whole. One that is given, such as a catch in tonnes, is kept as it is.
         """
         apart = self._with(reads=set())
-        value = self.classes.lift(check_range(apart.rate(rate), "a rate or number"))
+        value = self.classes.lift(check_range(apart._for_classes(rate), "a rate or number"))
         self.reads |= apart.reads
         unknown = any(read == STATE or read[0] in self._params for read in apart.reads)
-        return draw.round(value) if unknown and self._inputs.whole_animals else value
+        return draw.round(value) if unknown and self.whole_animals else value
 
     def _held(self, rate: Any) -> Array:
         return self._draw.hold(self.classes.lift(rate)) if self._draw else self.classes.lift(rate)
@@ -158,10 +197,10 @@ class Context(Scope):
             isinstance(which, str)
             and which.isidentifier()
             and which not in (*labels, "all")
-            and not self._is_expression(which)
+            and not self.is_expression(which)
         ):
             raise Unavailable(str(unknown("class or name", which, [*labels, *self.values, *self._inputs.definitions])))
-        if not callable(which) and not isinstance(which, Mapping | float) and not self._is_expression(which):
+        if not callable(which) and not isinstance(which, Mapping | float) and not self.is_expression(which):
             selection = self.classes.select(which)
             return selection, selection.take(self.lookup("n"))
         return self.classes.select(None), self.classes.lift(self.rate(which))  # type: ignore[arg-type]
@@ -180,10 +219,55 @@ class Context(Scope):
             raise InputError(f"a lag is a whole number of years from 0 to {LONGEST_LAG}.")
         return self._with(_lag=self._lag + years)
 
+    def picking(self, labels: Mapping[str, int]) -> "Context":
+        """This context, with parameters that vary by a group read at these positions."""
+        return self._with(_picks={**self._picks, **labels})
+
+    def without_draws(self) -> "Context":
+        """A copy in which nothing may be drawn, and whatever is recorded is then forgotten."""
+        return self._with(_draw=None, values=dict(self.values), memory=dict(self.memory))
+
+    def without_state(self) -> "Context":
+        return self._with(values={}, reads=set(), named=set())
+
+    def among_groups(self, labels: list[str]) -> tuple[dict[str, int], list[str]]:
+        """The position of each label that belongs to a group, by its group; and the labels of classes."""
+        picks, others = dict[str, int](), list[str]()
+        for term in (term.strip() for label in labels for term in label.split(",")):
+            group, _, label = (part.strip() for part in term.rpartition("="))
+            own = not group and any(label in known for known in self.classes.labels.values())
+            owners = [g for g, known in self._inputs.groups.items() if label in known and group in ("", g) and not own]
+            if len(owners) > 1:
+                raise InputError(f"'{label}' is in {' and '.join(owners)}. Write '{owners[0]}={label}'.")
+            if owners and owners[0] in picks:
+                raise InputError(f"pick one label of '{owners[0]}' at a time.")
+            picks |= {owners[0]: self._inputs.groups[owners[0]].index(label)} if owners else {}
+            others += [] if owners else [term]
+        return picks, others
+
+    def _value(self, node: ast.expr) -> Any:
+        if isinstance(node, ast.Subscript) and self._inputs.groups:
+            parts = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
+            picks, others = self.among_groups([label_of(part) for part in parts])
+            value = self.picking(picks)._number(node.value)
+            return self.subscript(value, others) if others else value
+        return super()._value(node)
+
     def subscript(self, value: Any, labels: list[str]) -> Array:
         """`x[labels]` adds up the chosen classes of x, and keeps the dimensions that were not named."""
         selection = self.classes.select(labels)
-        return add_up(selection.take(self.classes.lift(value)), selection.axes)
+        self._note_pooling(value := self.classes.lift(value), selection.axes)
+        return add_up(selection.take(value), selection.axes)
+
+    def _note_pooling(self, value: Array, axes: Sequence[int]) -> None:
+        self.pooled.update(self.classes.names[axis + 1] for axis in axes if value.shape[axis] > 1)
+
+    def places_along(self, dimension: str | None) -> Places:
+        """The table of sites of a dimension that has coordinates. It need not be named if there is just one."""
+        known = {n: x for n, x in self._inputs.places.items() if n in self.classes.names and x.everywhere.shape[1]}
+        if (dimension is None and len(known) != 1) or (dimension is not None and dimension not in known):
+            raise InputError("`along` must name a dimension whose table gives `coordinates`.")
+        return known[dimension or next(iter(known))]
 
     def functions(self) -> Mapping[str, Callable[..., Any]]:
         cells = self._cells
@@ -209,7 +293,8 @@ class Context(Scope):
 
     def _sum(self, x: Any, *dimensions: str) -> Array:
         axes = tuple(self.classes.axis(name) for name in dimensions or self.classes.names)
-        return add_up(self.classes.lift(x), axes)
+        self._note_pooling(x := self.classes.lift(x), axes)
+        return add_up(x, axes)
 
     def _to(self, x: Any) -> Array:
         if self._along is None:
@@ -222,7 +307,8 @@ class Context(Scope):
         self.reads.add(STATE)
         return self._draw
 
-    def _is_expression(self, text: object) -> bool:
+    def is_expression(self, text: object) -> bool:
+        """Whether text is to be worked out, and is not a selector."""
         if not isinstance(text, str):
             return False
         if text in self.values or text in self._inputs.definitions or text in self._inputs.names:

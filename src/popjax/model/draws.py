@@ -14,43 +14,95 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
+from jaxtyping import Float, Real
 
 from popjax.errors import InputError
 from popjax.model import laws
+from popjax.model.contracts import check_broadcasts
 from popjax.model.laws import Law
 from popjax.random.numerics import floats, summed
-from popjax.random.scores import normal_scores, random_bits
+from popjax.random.scores import filter_scores, normal_scores, random_bits
 
 Shape = tuple[int, ...]
+UNIFORM_REACH = 3**0.5
+_BUILT_IN = (laws.BINOMIAL, laws.POISSON, laws.NEGATIVE_BINOMIAL, laws.NORMAL, laws.UNIFORM)
 
 
 class Draw:
     """A source of randomness for `particles` particles, which lie on the last axis of every result.
 
-    Arguments broadcast against each other and against the particle axis. `shape` asks for independent
-    draws along further leading axes, and leaves the particle axis out.
+    Arguments broadcast against each other and against the particle axis, which is the last of the `cells`.
     """
 
     particles: int
+    in_filter = False
 
-    def binomial(self, n: ArrayLike, p: ArrayLike, shape: Shape = ()) -> Array:
+    def binomial(
+        self, n: Real[ArrayLike, "*#cells"], p: Real[ArrayLike, "*#cells"], shape: Shape = ()
+    ) -> Float[Array, "*cells"]:
+        """Successes among trials, such as the survivors of a class.
+
+        Args:
+            n: the number of trials.
+            p: the chance of success in each.
+            shape: further leading axes of independent draws.
+        """
         return self.sample(laws.BINOMIAL, n, p, shape=shape)
 
-    def poisson(self, rate: ArrayLike, shape: Shape = ()) -> Array:
+    def poisson(self, rate: Real[ArrayLike, "*#cells"], shape: Shape = ()) -> Float[Array, "*cells"]:
+        """Poisson counts.
+
+        Args:
+            rate: the mean.
+            shape: further leading axes of independent draws.
+        """
         return self.sample(laws.POISSON, rate, shape=shape)
 
-    def negative_binomial(self, mean: ArrayLike, size: ArrayLike, shape: Shape = ()) -> Array:
-        """Counts with variance `mean + mean^2 / size`."""
+    def negative_binomial(
+        self, mean: Real[ArrayLike, "*#cells"], size: Real[ArrayLike, "*#cells"], shape: Shape = ()
+    ) -> Float[Array, "*cells"]:
+        """Overdispersed counts.
+
+        Args:
+            mean: the mean.
+            size: the variance is `mean + mean^2 / size`.
+            shape: further leading axes of independent draws.
+        """
         return self.sample(laws.NEGATIVE_BINOMIAL, mean, size, shape=shape)
 
-    def normal(self, mean: ArrayLike = 0.0, sd: ArrayLike = 1.0, shape: Shape = ()) -> Array:
+    def normal(
+        self, mean: Real[ArrayLike, "*#cells"] = 0.0, sd: Real[ArrayLike, "*#cells"] = 1.0, shape: Shape = ()
+    ) -> Float[Array, "*cells"]:
+        """Normal values.
+
+        Args:
+            mean: the mean.
+            sd: the standard deviation.
+            shape: further leading axes of independent draws.
+        """
         return self.sample(laws.NORMAL, mean, sd, shape=shape)
 
-    def uniform(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0, shape: Shape = ()) -> Array:
+    def uniform(
+        self, low: Real[ArrayLike, "*#cells"] = 0.0, high: Real[ArrayLike, "*#cells"] = 1.0, shape: Shape = ()
+    ) -> Float[Array, "*cells"]:
+        """Uniform values.
+
+        Args:
+            low: the least.
+            high: the greatest.
+            shape: further leading axes of independent draws.
+        """
         return self.sample(laws.UNIFORM, low, high, shape=shape)
 
-    def multinomial(self, n: ArrayLike, probabilities: ArrayLike) -> Array:
-        """`n` shared among the categories on the first axis of `probabilities`, and of the result."""
+    def multinomial(
+        self, n: Real[ArrayLike, "*#cells"], probabilities: Real[ArrayLike, "categories *#cells"]
+    ) -> Float[Array, " categories *cells"]:
+        """`n` shared among the categories on the first axis of `probabilities`, and of the result.
+
+        Args:
+            n: the total.
+            probabilities: of each category. They are scaled to sum to 1, and any may be zero.
+        """
         n, shares = floats(n, probabilities)
         cells = jnp.broadcast_shapes(n.shape, shares.shape[1:], (self.particles,))
         shares = shares.reshape(len(shares), *[1] * (len(cells) + 1 - shares.ndim), *shares.shape[1:])
@@ -58,7 +110,12 @@ class Draw:
         return jnp.broadcast_to(value, (len(shares), *cells))
 
     def distribution(self, distribution: Any, shape: Shape = ()) -> Array:
-        """A draw from any scalar NumPyro distribution that has `icdf`, `mean` and `variance`."""
+        """A draw from any scalar NumPyro distribution.
+
+        Args:
+            distribution: one that has `icdf`, `mean` and `variance`.
+            shape: further leading axes of independent draws.
+        """
         law = Law(
             lambda score: distribution.icdf(jnp.clip(ndtr(score), 1e-30, 1 - jnp.finfo(score.dtype).epsneg)),
             lambda: distribution.mean,
@@ -69,13 +126,26 @@ class Draw:
         return self.sample(law, shape=cells[:-1])
 
     def sample(self, law: Law, *arguments: ArrayLike, shape: Shape = ()) -> Array:
-        """A draw from a law of your own."""
+        """A draw from a law of your own.
+
+        Args:
+            law: the distribution.
+            *arguments: those that its functions take.
+            shape: further leading axes of independent draws.
+        """
         values = floats(*arguments)
         cells = jnp.broadcast_shapes((*shape, self.particles), *(value.shape for value in values))
-        return jnp.broadcast_to(self._read(law, cells, values), cells)
+        value = self._read(law, cells, values)
+        if law not in _BUILT_IN:
+            check_broadcasts(value, cells, "the law")
+        return jnp.broadcast_to(value, cells)
 
     def round(self, value: Array) -> Array:
-        """The nearest whole number, in the readings where counts are whole."""
+        """The nearest whole number, in the readings where counts are whole.
+
+        Args:
+            value: what to round.
+        """
         return jnp.round(value)
 
     def begin(self, section: str) -> None:
@@ -84,6 +154,10 @@ class Draw:
     def finish(self, before: Array, after: Array) -> Array:
         """The counts after a process, as this reading passes them on."""
         return after
+
+    def loosely(self, value: Array) -> Array:
+        """What other sites send to each. Groups are looked for as if it were fixed."""
+        return value
 
     def hold(self, rate: Array) -> Array:
         """A rate, as this reading sees it."""
@@ -121,7 +195,8 @@ class _ByInversion(Draw):
         return self._rows(first, count).reshape(shape)
 
     def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
-        return (law.exactly if self.exact else law.quantile)(self._next_scores(scores_shape), *arguments)
+        quantile = law.exactly if self.exact else law.in_filter if self.in_filter else law.quantile
+        return quantile(self._next_scores(scores_shape), *arguments)
 
 
 class Random(_ByInversion):
@@ -147,8 +222,20 @@ class Random(_ByInversion):
         )
 
 
+class InFilter(Random):
+    """`Random`, with the cheaper scores that suffice for a filter's particles."""
+
+    in_filter = True
+
+    def _rows(self, first: int, count: int) -> Array:
+        rows = np.arange(first, first + count, dtype=np.uint32)[:, None]
+        return filter_scores(self.seed, self.step, rows, self.columns)
+
+
 class FromScores(_ByInversion):
     """Every draw is the quantile at the next rows of `scores`, of shape (scores, particles)."""
+
+    in_filter = True
 
     def __init__(self, scores: Array, exact: bool = False) -> None:
         self.scores, self.exact, self.particles = scores, exact, scores.shape[-1]
@@ -176,7 +263,7 @@ class Steered(FromScores):
         ratio = jnp.where(scores**2 < 3, (scores**2 + math.log(math.pi / 6)) / 2, -jnp.inf)
         rows = jnp.where(tight, ratio, 0.0).reshape(-1, self.particles)
         self.log_ratios += jnp.pad(rows, [(first, len(self.scores) - self.used), (0, 0)])
-        linear = law.gaussian(jnp.clip(scores, -(3**0.5), 3**0.5), *arguments)
+        linear = law.gaussian(jnp.clip(scores, -UNIFORM_REACH, UNIFORM_REACH), *arguments)
         return jnp.where(tight, linear, law.quantile(scores, *arguments))
 
 
@@ -185,7 +272,7 @@ class Gaussian(FromScores):
 
     def __init__(self, scores: Array) -> None:
         super().__init__(scores)
-        self._switches = [jnp.zeros(0, bool)]
+        self._switches, self._bounded = [jnp.zeros(0, bool)], [np.zeros(0, bool)]
 
     def round(self, value: Array) -> Array:
         return value
@@ -194,8 +281,13 @@ class Gaussian(FromScores):
         """For each score of the first particle, whether its draw has so few outcomes that it is nothing like normal."""
         return jnp.concatenate(self._switches)
 
+    def bounded(self) -> np.ndarray:
+        """For each score, whether its draw is uniform, and so ends at a score of `UNIFORM_REACH`."""
+        return np.concatenate(self._bounded)
+
     def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
         self._switches.append(jnp.broadcast_to(law.is_switch(*arguments), scores_shape)[..., 0].ravel())
+        self._bounded.append(np.full(math.prod(scores_shape[:-1]), law is laws.UNIFORM))
         return (law.quantile if law is laws.NORMAL else law.gaussian)(self._next_scores(scores_shape), *arguments)
 
 

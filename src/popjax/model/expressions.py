@@ -4,6 +4,7 @@ import ast
 import functools
 import inspect
 import operator
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -51,6 +52,8 @@ MATHEMATICS: dict[str, Callable[..., Any]] = {
     "abs": lambda x: jnp.abs(x),
     "exp": lambda x: jnp.exp(x),
     "log": lambda x: jnp.log(x),
+    "expm1": lambda x: jnp.expm1(x),
+    "log1p": lambda x: jnp.log1p(x),
     "sqrt": lambda x: jnp.sqrt(x),
     "sin": lambda x: jnp.sin(x),
     "cos": lambda x: jnp.cos(x),
@@ -72,7 +75,8 @@ def parse(text: str) -> ast.expr:
     if len(text) > LONGEST:
         raise InputError(f"an expression may have {LONGEST:,} characters. Name its parts under `define`.")
     try:
-        tree = ast.parse(" ".join(text.replace("^", "**").split()), mode="eval").body
+        with warnings.catch_warnings(action="ignore"):  # Python's remarks on its own syntax, as on `1or 2`
+            tree = ast.parse(" ".join(text.replace("^", "**").split()), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         cure = "Rename `lambda`, a reserved word." if "lambda" in text else "Check its brackets and operators."
         raise InputError(f"cannot read the expression '{text[:200]}'. {cure}") from None
@@ -114,8 +118,8 @@ class Scope:
                 return self._number(parse(text))
         except InputError:
             raise
-        except (TypeError, ValueError, AssertionError) as error:
-            raise InputError(f"cannot work out '{text}': {str(error).splitlines()[0]}") from None
+        except (TypeError, ValueError, AssertionError, ArithmeticError) as error:
+            raise InputError(f"cannot work out '{text}': {str(error).partition(chr(10))[0]}") from None
 
     def _number(self, node: ast.expr) -> Any:
         value = self._value(node)
@@ -145,7 +149,7 @@ class Scope:
                 return functools.reduce(operator.mul, tests, np.float64(1))
             case ast.Subscript(value=value, slice=index):
                 labels = index.elts if isinstance(index, ast.Tuple) else [index]
-                return self.subscript(self._number(value), [_label(label) for label in labels])
+                return self.subscript(self._number(value), [label_of(label) for label in labels])
             case ast.Call(func=ast.Name(id=name)):
                 return self._call(name, node)
         raise AssertionError("`parse` lets nothing else through")
@@ -157,17 +161,21 @@ class Scope:
         functions = self.functions()
         if name not in functions:
             raise unknown("function", name, functions)
+        return self.called(name, functions[name], node)
+
+    def called(self, name: str, function: Callable[..., Any], node: ast.Call) -> Any:
+        """A function of the values of a call's arguments."""
         args = [self._value(arg) for arg in node.args]
         keywords = {str(keyword.arg): self._value(keyword.value) for keyword in node.keywords}
-        signature = inspect.signature(functions[name])
+        signature = inspect.signature(function)
         try:
             signature.bind(*args, **keywords)
         except TypeError:
             raise InputError(f"call it as {name}({', '.join(signature.parameters)}).") from None
-        return functions[name](*args, **keywords)
+        return function(*args, **keywords)
 
 
-def _label(node: ast.expr) -> str:
+def label_of(node: ast.expr) -> str:
     if isinstance(node, ast.Name):
         return node.id
     if isinstance(node, ast.Constant):

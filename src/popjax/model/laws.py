@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr
 
 from popjax import random
 from popjax.random.numerics import at_least, summed
-from popjax.random.quantiles import split_by_binomials, thinned
+from popjax.random.quantiles import poisson_in_filter, split_by_binomials, thinned, thinned_in_filter
 
 
 def root(variance: Array) -> Array:
@@ -25,7 +25,8 @@ class Law:
 
     Attributes:
         quantile: `(score, *arguments)`, non-decreasing in a standard normal score.
-        mean, variance: `(*arguments)`.
+        mean: `(*arguments)`.
+        variance: `(*arguments)`.
         log_density: `(value, *arguments)`. Only particle Gibbs needs it.
     """
 
@@ -46,8 +47,18 @@ class Law:
         """The quantile with no approximation, where `quantile` makes one."""
         return self.quantile(score, *arguments)
 
+    def in_filter(self, score: Array, *arguments: Array) -> Array:
+        """The quantile as a filter takes it, whose last bits may differ from machine to machine."""
+        return self.quantile(score, *arguments)
 
+
+@dataclass(frozen=True)
 class _CountLaw(Law):
+    twin: Callable[..., Array] | None = None
+
+    def in_filter(self, score: Array, *arguments: Array) -> Array:
+        return (self.twin or self.quantile)(score, *arguments)
+
     def is_switch(self, *arguments: Array) -> Array:
         return self.variance(*arguments) < 0.3
 
@@ -85,8 +96,12 @@ def _normal_log_density(value: Array, mean: Array, sd: Array) -> Array:
     return jnp.where(sd == 0, certain, stats.norm.logpdf(value, mean, sd))
 
 
-BINOMIAL = _CountLaw(thinned, lambda n, p: n * p, lambda n, p: n * p * (1 - p), _binomial_log_density)
-POISSON = _CountLaw(random.poisson_quantile, lambda rate: rate, lambda rate: rate, random.poisson_log_density)
+BINOMIAL = _CountLaw(
+    thinned, lambda n, p: n * p, lambda n, p: n * p * (1 - p), _binomial_log_density, thinned_in_filter
+)
+POISSON = _CountLaw(
+    random.poisson_quantile, lambda rate: rate, lambda rate: rate, random.poisson_log_density, poisson_in_filter
+)
 NEGATIVE_BINOMIAL = _CountLaw(
     random.negative_binomial_quantile,
     lambda mean, size: mean,
@@ -98,6 +113,7 @@ MULTINOMIAL = _MultinomialLaw(
     _multinomial_mean,
     lambda n, shares: _multinomial_mean(n, shares) * (1 - shares / summed(shares)),
     _multinomial_log_density,
+    partial(split_by_binomials, thinned_in_filter),
 )
 NORMAL = Law(
     lambda score, mean, sd: mean + sd * score, lambda mean, sd: mean, lambda mean, sd: sd * sd, _normal_log_density

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -11,10 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from popjax.compiling.kernels import quick_jit
+from popjax.compiling.outermost import quick_jit
 from popjax.errors import InputError, located, unknown
-from popjax.model.bijections import STANDARD, bijection_for, draws_on_the_line, transformed
+from popjax.model.bijections import STANDARD, bijection_for, draws_on_the_line, log_constant, transformed
+from popjax.model.fields import Field
 from popjax.model.priors import Prior, is_elementwise, joined_priors
+from popjax.model.sites import Places
+from popjax.model.structured import Autoregressive, Structured
 from popjax.random.numerics import batches
 
 Params = dict[str, Any]
@@ -28,7 +32,7 @@ class Parameter(NamedTuple):
     """The labels along each axis."""
 
     hierarchical: bool = False
-    """Whether its prior depends on other parameters."""
+    """Whether its prior depends on other parameters, or ties its values together."""
 
     @property
     def timed(self) -> bool:
@@ -37,6 +41,22 @@ class Parameter(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.coordinates.values()))
+
+
+class Numbers(NamedTuple):
+    """Those of the fixed priors of one family. The `constant` of their log density is worked out in float64."""
+
+    arguments: dict[str, Any]
+    shift: Any
+    scale: Any
+    constant: Any
+
+    @staticmethod
+    def of(prior: Prior) -> "Numbers":
+        law = prior.distribution
+        arguments = {name: np.asarray(getattr(law, name)) for name in type(law).arg_constraints}
+        constant = np.asarray(log_constant(type(law), arguments), prior.shift.dtype)
+        return Numbers(arguments, prior.shift, prior.scale, constant)
 
 
 class Constrained(NamedTuple):
@@ -64,6 +84,8 @@ class ParameterSpace:
         priors: by name; each a NumPyro distribution, an expression or a `Prior`.
         coordinates: the labels of the dimensions that priors may vary `by`, in axis order.
         allowed: whether each of some conditions holds; the prior is restricted to where all do.
+        optional: parameters that `read` does not insist on.
+        places: where the labels of some dimensions lie, for fields.
     """
 
     def __init__(
@@ -71,36 +93,57 @@ class ParameterSpace:
         priors: Mapping[str, Any],
         coordinates: Coordinates | None = None,
         allowed: Callable[[Params], Any] | None = None,
+        optional: Sequence[str] = (),
+        places: Mapping[str, Places] | None = None,
     ) -> None:
-        self.allowed = allowed
+        self.places, self.fields = places or {}, dict[str, Any]()
+        """`fields` has the form of each prior that is one, and its places."""
+        self._tied: dict[str, list[str]] = {}
+        """The dimensions along which a prior ties its values together."""
+        self.allowed, self.coordinates, self.optional = allowed, coordinates or {}, optional
         self.parameters: dict[str, Parameter] = {}
         self._free_shapes: dict[str, tuple[int, ...]] = {}
         self._families: dict[str, type] = {}
         self._fixed: dict[str, Prior] = {}
         """The resolved priors that depend on no other parameter."""
         self._complete = quick_jit(jax.vmap(self._sample_rest))
-        self._constrain_all = quick_jit(jax.vmap(self._constrained))
+        self._constrain_all = quick_jit(jax.vmap(self._constrained, (0, None)))
         jax.eval_shape(lambda: self._declare(priors, coordinates or {}))
         self.size = sum(map(math.prod, self._free_shapes.values()))
         self._vectors = self._by_family()
+        self.numbers = [Numbers.of(prior) for prior in self._vectors.values()]
+        self._batch = int(
+            np.clip(2**20 // max(self.size, *(math.prod(p.shape) for p in self.parameters.values()), 1), 1, _BATCH)
+        )
+
+    def compiled_parts(self) -> tuple[Any, ...]:
+        return self.parameters, self.allowed, self.places
 
     def _declare(self, priors: Mapping[str, Any], coordinates: Coordinates) -> None:
         params: Params = {}
         for name, given in priors.items():
             with located(f"the prior of '{name}'"):
                 prior = given if isinstance(given, Prior) else Prior(given)
-                by = [prior.by] if isinstance(prior.by, str) else list(prior.by)
+                by = prior.dimensions
                 for dimension in set(by) - set(coordinates):
                     raise unknown("dimension", dimension, coordinates)
                 axes = {dimension: tuple(labels) for dimension, labels in coordinates.items() if dimension in by}
                 with jax.ensure_compile_time_eval():  # so that NumPyro can check constant arguments
-                    resolved = prior.resolved(self._aligned(axes, params))
+                    resolved = self._placed(prior.resolved(self._aligned(axes, params)), axes)
                 law = resolved.distribution
-                if law.support.is_discrete:
+                structured = isinstance(law, Structured)
+                if not structured and law.support.is_discrete:
                     raise InputError("parameters must be continuous. Put a discrete unknown in the state.")
-                shape = jnp.broadcast_shapes(law.shape(), jnp.shape(resolved.shift), jnp.shape(resolved.scale))
+                shape = jnp.broadcast_shapes(
+                    () if structured else law.shape(), jnp.shape(resolved.shift), jnp.shape(resolved.scale)
+                )
+                axes = law.axes(axes) if structured else axes
                 axes = axes or {f"{name}_dim_{axis}": tuple(range(size)) for axis, size in enumerate(shape)}
-                self.parameters[name] = Parameter(prior, axes, _is_traced((law, resolved.shift, resolved.scale)))
+                if isinstance(law, Field):
+                    self.fields[name] = law.form, law.places
+                self._tied[name] = law.tied(list(axes)) if structured else list(axes)[len(axes) - law.event_dim :]
+                tied = isinstance(law, Autoregressive | Field) or _is_traced((law, resolved.shift, resolved.scale))
+                self.parameters[name] = Parameter(prior, axes, tied)
                 wanted = self.parameters[name].shape
                 if not _broadcasts(shape, wanted):
                     raise InputError(
@@ -136,7 +179,16 @@ class ParameterSpace:
     def _resolved(self, name: str, params: Params) -> Prior:
         parameter = self.parameters[name]
         earlier = {other: params[other] for other in itertools.takewhile(name.__ne__, self.parameters)}
-        return self._fixed.get(name) or parameter.prior.resolved(self._aligned(parameter.coordinates, earlier))
+        axes = parameter.coordinates
+        return self._fixed.get(name) or self._placed(parameter.prior.resolved(self._aligned(axes, earlier)), axes)
+
+    def _placed(self, prior: Prior, axes: dict[str, tuple[Any, ...]]) -> Prior:
+        law = prior.distribution
+        return replace(prior, distribution=law.placed(axes, self.places)) if isinstance(law, Field) else prior
+
+    def separates(self, name: str, dimension: str) -> bool:
+        """Whether a prior on some of a dimension's labels is the margin of that on them all."""
+        return dimension not in self._tied[name]
 
     def _walk(self, choose: Callable[[str, Prior, Any], Array]) -> Array:
         """The point made by visiting the priors in order, with `choose` giving each one's unconstrained value."""
@@ -149,23 +201,30 @@ class ParameterSpace:
             parts.append(free.ravel())
         return jnp.concatenate(parts)
 
-    def constrain(self, point: Array, jacobian: bool = True) -> tuple[Params, Array]:
-        """The parameters at a point, and the point's log prior density, not rescaled for the constraint."""
-        params, log_prior = self._unrestricted(point, jacobian)
-        return params, log_prior if self.allowed is None else jnp.where(
-            jnp.all(self.allowed(params)), log_prior, -jnp.inf
-        )
+    def constrain(self, point: Array, jacobian: bool = True, numbers: Any = None) -> tuple[Params, Array]:
+        """The parameters at a point, and the point's log prior density, not rescaled for the constraint.
 
-    def _unrestricted(self, point: Array, jacobian: bool = True) -> tuple[Params, Array]:
+        Given the space's `numbers` as traced arguments, the program is the same whatever they are.
+        """
+        params, log_prior = self._unrestricted(point, jacobian, numbers)
+        allowed = self.allowed is None or jnp.all(self.allowed(params))
+        return params, log_prior if allowed is True else jnp.where(allowed, log_prior, -jnp.inf)
+
+    def within(self, system: Any, point: Array) -> tuple[Params, Array]:
+        """`constrain`, with the numbers that a system carries, if they are this space's."""
+        return self.constrain(point, numbers=system.prior_numbers if getattr(system, "space", None) is self else None)
+
+    def _unrestricted(self, point: Array, jacobian: bool, numbers: Any) -> tuple[Params, Array]:
         sizes = {name: math.prod(shape) for name, shape in self._free_shapes.items()}
         parts = dict(
             zip(sizes, lax.split(jnp.asarray(point, float), list(sizes.values())) if sizes else [], strict=True)
         )
         params: Params = {}
         log_prior = jnp.zeros(())
-        for names, prior in self._vectors.items():
-            value, density = transformed(prior.distribution, jnp.concatenate([parts[name] for name in names]), jacobian)
-            values = lax.split(prior.shift + prior.scale * value, [sizes[name] for name in names])
+        for (names, prior), own in zip(self._vectors.items(), numbers or self.numbers, strict=True):
+            law = type(prior.distribution)(**own.arguments, validate_args=False)
+            value, density = transformed(law, jnp.concatenate([parts[name] for name in names]), jacobian, own.constant)
+            values = lax.split(own.shift + own.scale * value, [sizes[name] for name in names])
             params |= {name: x.reshape(self._free_shapes[name]) for name, x in zip(names, values, strict=True)}
             log_prior += density
         for name in [name for name in self.parameters if name not in params]:
@@ -177,14 +236,13 @@ class ParameterSpace:
 
     def at(self, points: np.ndarray) -> Constrained:
         """`constrain` for any number of points, on the host. It compiles once."""
-        parts = [
-            self._constrain_all(points[rows].astype(jnp.result_type(float))) for rows in batches(len(points), _BATCH)
-        ]
+        points = points.astype(jnp.result_type(float))
+        parts = [self._constrain_all(points[rows], self.numbers) for rows in batches(len(points), self._batch)]
         whole = jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(points)], *parts)
         return whole._replace(params={name: whole.params[name] for name in self.parameters})
 
-    def _constrained(self, point: Array) -> Constrained:
-        params, log_prior = self._unrestricted(point)
+    def _constrained(self, point: Array, numbers: Any) -> Constrained:
+        params, log_prior = self._unrestricted(point, True, numbers)
         return Constrained(params, log_prior, jnp.sum(~self.allowed(params)) if self.allowed else jnp.zeros((), int))
 
     def split(self, points: Any) -> dict[str, Any]:
@@ -216,7 +274,7 @@ class ParameterSpace:
                 drawn[name][(slice(None), *map(slice, part.shape[1:]))] = part
             return np.hstack([np.zeros((size, 0)), *(part.reshape(size, -1) for part in drawn.values())])
         inputs = rng.integers(2**32, size=(size, 2), dtype=np.uint32), drawn, given
-        parts = [self._complete(*jax.tree.map(itemgetter(rows), inputs)) for rows in batches(size, 16 * _BATCH)]
+        parts = [self._complete(*jax.tree.map(itemgetter(rows), inputs)) for rows in batches(size, 16 * self._batch)]
         return np.concatenate(parts, dtype=float)[:size]
 
     def _sample_rest(self, seed: Array, drawn: Params, given: Params) -> Array:
@@ -226,9 +284,11 @@ class ParameterSpace:
             if name in given and given[name].shape == self._free_shapes[name]:
                 return given[name]
             shape, law = self.parameters[name].shape, prior.distribution
-            law = law.expand(shape[: len(shape) - law.event_dim])
-            own_key = jax.random.fold_in(key, list(self.parameters).index(name))
-            free = drawn[name] if name in drawn else bijection.inv(law.sample(own_key))
+            if name in drawn:
+                free = drawn[name]
+            else:
+                own_key = jax.random.fold_in(key, list(self.parameters).index(name))
+                free = bijection.inv(law.expand(shape[: len(shape) - law.event_dim]).sample(own_key))
             return free.at[: len(given[name])].set(given[name]) if name in given else free
 
         return self._walk(choose)
@@ -245,6 +305,8 @@ class ParameterSpace:
         params = {}
         for name, parameter in self.parameters.items():
             with located(f"parameter '{name}'"):
+                if name not in values and name in self.optional:
+                    continue
                 if name not in values:
                     raise InputError("it has no value. Give one.")
                 try:
@@ -252,7 +314,7 @@ class ParameterSpace:
                     params[name] = jnp.asarray(np.broadcast_to(value, parameter.shape), dtype=float)
                 except InputError:
                     raise
-                except (TypeError, ValueError):
+                except (TypeError, ValueError, OverflowError):
                     raise InputError(f"give numbers of shape {parameter.shape}, or {{label: number}}.") from None
                 if not np.isfinite(value).all():
                     raise InputError("give a finite number.")
@@ -266,7 +328,11 @@ class ParameterSpace:
                 {str(k): nest(v, axes[1:]) for k, v in zip(axes[0], value, strict=True)} if axes else float(str(value))
             )
 
-        return {n: nest(np.asarray(params[n]), list(p.coordinates.values())) for n, p in self.parameters.items()}
+        return {
+            name: nest(np.asarray(params[name]), list(self.parameters[name].coordinates.values()))
+            for name in self.parameters
+            if name in params
+        }
 
 
 def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:

@@ -13,6 +13,8 @@ from numpyro.distributions.transforms import AffineTransform
 
 from popjax.errors import InputError, unknown
 from popjax.model.expressions import MATHEMATICS, Scope
+from popjax.model.fields import gaussian_process, spline
+from popjax.model.structured import lkj, series
 
 _FAMILIES = (
     "Beta BetaBinomial Cauchy Chi2 Dirichlet Exponential Gamma Gumbel HalfCauchy HalfNormal InverseGamma "
@@ -30,6 +32,12 @@ _FROM_BUGS = {
     "dunif": "Uniform(low, high)",
     "dbeta": "Beta(a, b)",
     "dexp": "Exponential(rate)",
+    "dpois": "Poisson(mean)",
+    "dbin": "Binomial(trials, p), with the trials first",
+    "dbern": "Bernoulli(p)",
+    "dnegbin": "NegativeBinomial(mean, size)",
+    "dmnorm": "MultivariateNormal(mean, sd, correlation)",
+    "dwish": "an LKJ prior for the correlations, and others for the SDs",
 }
 
 
@@ -45,9 +53,25 @@ def _constructor(name: str) -> Callable[..., Any]:
 
 
 DISTRIBUTIONS: dict[str, Callable[..., Any]] = {name: _constructor(name) for name in _FAMILIES.split()}
+CONTINUOUS = {name: build for name, build in DISTRIBUTIONS.items() if name not in ("BetaBinomial", "Dirichlet")}
 DISTRIBUTIONS["TruncatedNormal"] = lambda loc, scale, low=None, high=None: Prior(
     dist.TruncatedNormal(loc, scale, low=low, high=high, validate_args=True)
 )
+_STRUCTURED: dict[str, Callable[..., Any]] = {
+    "RandomWalk": lambda start, sd, correlation=None: Prior(series("walk", start, sd, 1.0, correlation)),
+    "AR1": lambda mean, sd, rho, correlation=None: Prior(series("stationary", mean, sd, rho, correlation)),
+    "MultivariateNormal": lambda mean, sd, correlation: Prior(series("independent", mean, sd, 0.0, correlation)),
+    "LKJ": lambda eta: Prior(lkj(eta)),
+    "Spline": lambda sd, unit=None, rho=None: Prior(spline(sd, unit, rho)),
+    "GaussianProcess": lambda sd, length, smoothness=2.5, functions=20, rho=None: Prior(
+        gaussian_process(sd, length, smoothness, functions, rho)
+    ),
+}
+
+
+def refuse_bugs(name: str) -> None:
+    if name in _FROM_BUGS:
+        raise InputError(f"'{name}' is from BUGS. Write {_FROM_BUGS[name]}.")
 
 
 @dataclass(frozen=True)
@@ -55,10 +79,13 @@ class Prior:
     """The parameter is `shift + scale * x`, with x from `distribution`.
 
     Attributes:
-        distribution: a NumPyro distribution; an expression, which may use the parameters before this one;
-            or a function from a dictionary of those to a distribution or `Prior`.
-        by: gives a value for each label of these dimensions: those of the classes, `"year"`, or
-            `"interval"` (the steps between years, each labelled by the year that it starts in).
+        distribution: a NumPyro distribution; an expression, which may use the parameters before this one; or a function
+            from a dictionary of those to a distribution or `Prior`.
+        by: gives a value for each label of these dimensions: those of the classes, `"year"`, `"interval"` (the steps
+            between years, each labelled by the year that it starts in), or any group, which is declared under `groups`
+            or is a column of rows or histories.
+        shift: what is added.
+        scale: what x is multiplied by.
     """
 
     distribution: Any
@@ -68,6 +95,10 @@ class Prior:
     scale: Any = 1.0
 
     __array_ufunc__ = None
+
+    @property
+    def dimensions(self) -> list[str]:
+        return [self.by] if isinstance(self.by, str) else [str(name) for name in self.by]
 
     def __add__(self, other: Any) -> "Prior":
         return replace(self, shift=self.shift + _constant(other))
@@ -149,11 +180,10 @@ class _PriorScope(Scope):
         return self.earlier[name]
 
     def functions(self) -> Mapping[str, Callable[..., Any]]:
-        return MATHEMATICS | DISTRIBUTIONS
+        return MATHEMATICS | DISTRIBUTIONS | _STRUCTURED
 
     def _call(self, name: str, node: ast.Call) -> Any:
-        if name in _FROM_BUGS:
-            raise InputError(f"'{name}' is from BUGS. Write {_FROM_BUGS[name]}.")
+        refuse_bugs(name)
         return super()._call(name, node)
 
     def _vector(self, items: list[Any]) -> Any:

@@ -50,9 +50,8 @@ def _by_levels(space: ParameterSpace, rng: np.random.Generator, points: np.ndarr
         rows = rng.choice(below, len(points))
         points, log_prior, broken = points[rows], log_prior[rows], broken[rows]
         for _ in range(_MOVES):
-            moved = points + widths * rng.standard_normal(points.shape) * (
-                rng.random(points.shape) < max(2 / space.size, 0.04)
-            )
+            jumps = widths * rng.standard_normal(points.shape)
+            moved = points + np.where(rng.random(points.shape) < max(2 / space.size, 0.04), jumps, 0.0)
             found = space.at(moved)
             taken = (found.broken <= level) & (found.log_prior + rng.exponential(size=len(points)) > log_prior)
             points[taken], log_prior[taken], broken[taken] = moved[taken], found.log_prior[taken], found.broken[taken]

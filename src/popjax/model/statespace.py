@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from popjax.errors import InputError
+from popjax.model.contracts import check_alike, check_broadcasts, check_state
 from popjax.model.draws import Draw, Expected
 from popjax.model.observe.base import Working
 
@@ -66,6 +67,14 @@ class StateSpace(eqx.Module):
         """The log likelihood of data that depend on no state, for one set of parameters."""
         return jnp.zeros(())
 
+    def reads_path(self) -> bool:
+        """Whether some data depend on the states of several steps at once, through `path_log_likelihood`."""
+        return False
+
+    def path_log_likelihood(self, params: Any, path: Mapping[str, Array]) -> Array:
+        """The log likelihood of such data, given one path of `recorded` states: (steps, ...), with no particles."""
+        return jnp.zeros(())
+
     def carried(self, state: State) -> State:
         """The part of a state that the next step reads."""
         return state
@@ -77,6 +86,28 @@ class StateSpace(eqx.Module):
     def recorded(self, state: State) -> dict[str, Array]:
         """The parts of a state that results show, by name."""
         return dict(state) if isinstance(state, dict) else {"state": state}
+
+
+class Wrapping(StateSpace):
+    """A system that has the states of an `inner` one."""
+
+    inner: Any
+
+    @property
+    def steps(self) -> int:
+        return self.inner.steps
+
+    def has_heavy_tails(self) -> bool:
+        return self.inner.has_heavy_tails()
+
+    def carried(self, state: State) -> State:
+        return self.inner.carried(state)
+
+    def plausible(self, state: State) -> State:
+        return self.inner.plausible(state)
+
+    def recorded(self, state: State) -> dict[str, Array]:
+        return self.inner.recorded(state)
 
 
 class Outline(NamedTuple):
@@ -149,14 +180,18 @@ class FromFunctions(StateSpace):
         return len(jax.tree.leaves(self.data)[0])
 
     def initial(self, draw: Draw, params: Any) -> State:
-        return _for_each(draw, self.functions[0](draw, params))
+        return _for_each(draw, self.functions[0](draw, params), "`initial`")
 
     def step(self, draw: Draw, params: Any, state: State, t: Array) -> State:
-        return _for_each(draw, self.functions[1](draw, params, state))
+        after = _for_each(draw, self.functions[1](draw, params, state), "`step`")
+        check_alike(state, after)
+        return after
 
     def log_weight(self, params: Any, state: State, t: Array) -> Array:
         observation, missing = self._observation(t)
-        return jnp.where(missing, 0.0, self.functions[2](params, state, observation))
+        density = self.functions[2](params, state, observation)
+        check_broadcasts(density, jax.tree.leaves(state)[0].shape[-1:], "`log_density`")
+        return jnp.where(missing, 0.0, density)
 
     def working(self, params: Any, state: State, t: Array) -> Working:
         if not self.has_working_form():
@@ -175,7 +210,8 @@ class FromFunctions(StateSpace):
         return jax.tree.map(lambda x: jnp.where(missing, 1.0, x), observation), missing
 
 
-def _for_each(draw: Draw, state: State) -> State:
+def _for_each(draw: Draw, state: State, source: str) -> State:
+    check_state(state, draw.particles, source)
     return jax.tree.map(lambda x: for_each_particle(x, draw.particles), state)
 
 

@@ -14,6 +14,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
+from jaxtyping import Float, Real
 
 from popjax.random.numerics import floats, summed
 
@@ -54,9 +55,9 @@ def _ratio_and_slope(count: Array, mean: Array) -> tuple[Array, Array]:
 def half_deviance(count: Array, mean: Array, gap: Array | None = None) -> Array:
     """`count log(count / mean) + mean - count`. Pass `gap = count - mean` if it is known more precisely."""
     gap = count - mean if gap is None else gap
-    positive = mean > 0
-    value = gap * deviance_ratio(count, jnp.where(positive, mean, 1.0)) * gap
-    return jnp.where(positive, value, jnp.where(count > 0, jnp.inf, 0.0))
+    usual = (mean > 0) & (count != 0)  # for a count of 0, the ratio's slope would overflow at a tiny mean
+    value = gap * deviance_ratio(count, jnp.where(usual, mean, 1.0)) * gap
+    return jnp.where(usual, value, jnp.where(count > 0, jnp.inf, mean))
 
 
 def factorial_remainder(count: Array) -> Array:
@@ -83,34 +84,62 @@ def _two_outcomes(first: Array, second: Array, p: Array, q: Array) -> Array:
 
 
 @jax.jit
-def poisson_log_density(count: ArrayLike, rate: ArrayLike) -> Array:
-    """Log probability of `count`: minus infinity if it is impossible, NaN if the rate is invalid."""
+def poisson_log_density(count: Real[ArrayLike, "*#cells"], rate: Real[ArrayLike, "*#cells"]) -> Float[Array, "*cells"]:
+    """Log probability of `count`: minus infinity if it is impossible, NaN if the rate is invalid.
+
+    Args:
+        count: the outcome.
+        rate: the mean.
+    """
     count, rate = floats(count, rate)
     value = -factorial_remainder(count) - half_deviance(count, rate)
     return _guarded(value, count, (rate >= 0) & jnp.isfinite(rate))
 
 
 @jax.jit
-def binomial_log_density(count: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
-    """Log probability of `count` successes in `n` trials; NaN if `n` or `p` is invalid."""
+def binomial_log_density(
+    count: Real[ArrayLike, "*#cells"], n: Real[ArrayLike, "*#cells"], p: Real[ArrayLike, "*#cells"]
+) -> Float[Array, "*cells"]:
+    """Log probability of `count` successes in `n` trials; NaN if `n` or `p` is invalid.
+
+    Args:
+        count: the outcome.
+        n: the number of trials.
+        p: the chance of success in each.
+    """
     count, n, p = floats(count, n, p)
     value = _two_outcomes(count, jnp.maximum(n - count, 0), p, 1 - p)
-    return _guarded(value, count, (n >= 0) & (p >= 0) & (p <= 1), count <= n)
+    return _guarded(value, count, (n >= 0) & jnp.isfinite(n) & (p >= 0) & (p <= 1), count <= n)
 
 
 @jax.jit
-def negative_binomial_log_density(count: ArrayLike, mean: ArrayLike, size: ArrayLike) -> Array:
-    """Log probability of `count` under the law with variance `mean + mean^2 / size`."""
+def negative_binomial_log_density(
+    count: Real[ArrayLike, "*#cells"], mean: Real[ArrayLike, "*#cells"], size: Real[ArrayLike, "*#cells"]
+) -> Float[Array, "*cells"]:
+    """Log probability of `count` under the law with variance `mean + mean^2 / size`.
+
+    Args:
+        count: the outcome.
+        mean: the mean.
+        size: the variance is `mean + mean^2 / size`.
+    """
     count, mean, size = floats(count, mean, size)
-    valid = (mean == 0) | ((mean > 0) & jnp.isfinite(mean) & (size > 0))
+    valid = (mean == 0) | ((mean > 0) & jnp.isfinite(mean) & (size > 0) & jnp.isfinite(size))
     size = jnp.where(mean == 0, 1.0, size)
     value = _two_outcomes(count, size, mean / (mean + size), size / (mean + size)) - jnp.log1p(count / size)
     return _guarded(value, count, valid)
 
 
 @jax.jit
-def multinomial_log_density(counts: ArrayLike, probabilities: ArrayLike) -> Array:
-    """Log probability of `counts` given their total. Categories lie on the first axis of both."""
+def multinomial_log_density(
+    counts: Real[ArrayLike, "categories *#cells"], probabilities: Real[ArrayLike, "categories *#cells"]
+) -> Float[Array, "*cells"]:
+    """Log probability of `counts` given their total. Categories lie on the first axis of both.
+
+    Args:
+        counts: of each category.
+        probabilities: of each category.
+    """
     counts, probabilities = jnp.broadcast_arrays(*floats(counts, probabilities))
     n = summed(counts)
     cells = -factorial_remainder(counts) - half_deviance(counts, n * probabilities / summed(probabilities))

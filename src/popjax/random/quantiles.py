@@ -12,14 +12,16 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import Float, Real
 
 from popjax.compiling.kernels import kernel
+from popjax.compiling.native import cell_by_cell
 from popjax.random import densities
 from popjax.random.inversion import SMALL_MEAN, any_mean, expansion, full_sum
 from popjax.random.numerics import anywhere, count_limit, floats
 
 Inverter = Callable[[Array, Array, Array | float], Array]
-_WORTH_A_BRANCH = 2**13
+_WORTH_A_BRANCH = 2**12
 
 
 def _constants(*values: ArrayLike) -> list[Array]:
@@ -44,8 +46,21 @@ def _large_mean(score: Array, mean: Array, p: Array | float) -> Array:
 
 
 @partial(kernel, static_argnames="exact")
-def binomial_quantile(score: ArrayLike, n: ArrayLike, p: ArrayLike, *, exact: bool = False) -> Array:
-    """The number of successes in `n` trials of probability `p`, at `score`."""
+def binomial_quantile(
+    score: Real[ArrayLike, "*#cells"],
+    n: Real[ArrayLike, "*#cells"],
+    p: Real[ArrayLike, "*#cells"],
+    *,
+    exact: bool = False,
+) -> Float[Array, "*cells"]:
+    """The number of successes in `n` trials of probability `p`, at `score`.
+
+    Args:
+        score: a standard normal one.
+        n: the number of trials.
+        p: the chance of success in each.
+        exact: invert the true distribution function, slowly, in place of the fast expansion.
+    """
     n = jnp.asarray(n, dtype=float)
     return thinned(score, jnp.where(n == jnp.floor(n), n, jnp.nan), p, exact=exact)
 
@@ -72,8 +87,16 @@ def thinned(score: ArrayLike, n: ArrayLike, p: ArrayLike, *, exact: bool = False
 
 
 @partial(kernel, static_argnames="exact")
-def poisson_quantile(score: ArrayLike, rate: ArrayLike, *, exact: bool = False) -> Array:
-    """The Poisson count with mean `rate`, at `score`."""
+def poisson_quantile(
+    score: Real[ArrayLike, "*#cells"], rate: Real[ArrayLike, "*#cells"], *, exact: bool = False
+) -> Float[Array, "*cells"]:
+    """The Poisson count with mean `rate`, at `score`.
+
+    Args:
+        score: a standard normal one.
+        rate: the mean.
+        exact: invert the true distribution function, slowly, in place of the fast expansion.
+    """
     score, rate = _constants(score, rate)
     valid = (rate >= 0) & (rate < count_limit())
 
@@ -85,11 +108,31 @@ def poisson_quantile(score: ArrayLike, rate: ArrayLike, *, exact: bool = False) 
     return _fast(quantile, score, rate)
 
 
+def thinned_in_filter(score: Array, n: Array, p: Array) -> Array:
+    return cell_by_cell("binomial", thinned, *_constants(score, n, p))
+
+
+def poisson_in_filter(score: Array, rate: Array) -> Array:
+    return cell_by_cell("poisson", poisson_quantile, *_constants(score, rate))
+
+
 @partial(kernel, static_argnames="exact")
-def negative_binomial_quantile(score: ArrayLike, mean: ArrayLike, size: ArrayLike, *, exact: bool = False) -> Array:
+def negative_binomial_quantile(
+    score: Real[ArrayLike, "*#cells"],
+    mean: Real[ArrayLike, "*#cells"],
+    size: Real[ArrayLike, "*#cells"],
+    *,
+    exact: bool = False,
+) -> Float[Array, "*cells"]:
     """The negative binomial count with variance `mean + mean^2 / size`, at `score`.
 
     With a size below 40 or a mean below 32 the law is too skewed for the expansion, and is summed exactly.
+
+    Args:
+        score: a standard normal one.
+        mean: the mean.
+        size: the variance is `mean + mean^2 / size`.
+        exact: invert the true distribution function, slowly, in place of the fast expansion.
     """
     score, mean, size = _constants(score, mean, size)
     valid = (mean == 0) | ((mean > 0) & (mean < count_limit()) & (size > 0))
@@ -119,10 +162,19 @@ def split_by_binomials(
 
 
 @partial(kernel, static_argnames="exact")
-def multinomial_quantile(scores: ArrayLike, n: ArrayLike, probabilities: ArrayLike, *, exact: bool = False) -> Array:
-    """`n` shared among K categories, from K - 1 scores.
+def multinomial_quantile(
+    scores: Real[ArrayLike, "categories-1 *#cells"],
+    n: Real[ArrayLike, "*#cells"],
+    probabilities: Real[ArrayLike, "categories *#cells"],
+    *,
+    exact: bool = False,
+) -> Float[Array, " categories *cells"]:
+    """`n` shared among the categories.
 
-    Categories lie on the first axis of `scores`, `probabilities` and the result. The probabilities are
-    scaled to sum to 1, and any of them may be zero.
+    Args:
+        scores: standard normal ones, one fewer than the categories.
+        n: the total.
+        probabilities: of each category. They are scaled to sum to 1, and any may be zero.
+        exact: invert the true distribution function, slowly, in place of the fast expansion.
     """
     return split_by_binomials(partial(binomial_quantile, exact=exact), *_constants(scores, n, probabilities))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray, Real
 
 from popjax.random import quantiles
 from popjax.random.numerics import count_limit
@@ -41,26 +42,80 @@ def _shape(shape: Shape, *args: Array) -> Shape:
     return jnp.broadcast_shapes(tuple(shape), *(arg.shape for arg in args))
 
 
-def binomial(key: Array, n: ArrayLike, p: ArrayLike, shape: Shape = (), *, exact: bool = False) -> Array:
-    """Successes in `n` trials of probability `p`."""
+def binomial(
+    key: PRNGKeyArray,
+    n: Real[ArrayLike, "*#cells"],
+    p: Real[ArrayLike, "*#cells"],
+    shape: Shape = (),
+    *,
+    exact: bool = False,
+) -> Float[Array, "*cells"]:
+    """Successes in `n` trials of probability `p`.
+
+    Args:
+        key: any JAX key.
+        n: the number of trials.
+        p: the chance of success in each.
+        shape: that of the draws, if it is more than the arguments' own.
+        exact: invert the true distribution function, slowly, in place of the fast expansion.
+    """
     args = _scale(n), jnp.asarray(p)
     return _sample(quantiles.binomial_quantile, _shape(shape, *args), exact, key, *args)
 
 
-def poisson(key: Array, rate: ArrayLike, shape: Shape = (), *, exact: bool = False) -> Array:
-    """Poisson counts with mean `rate`."""
+def poisson(
+    key: PRNGKeyArray, rate: Real[ArrayLike, "*#cells"], shape: Shape = (), *, exact: bool = False
+) -> Float[Array, "*cells"]:
+    """Poisson counts with mean `rate`.
+
+    Args:
+        key: any JAX key.
+        rate: the mean.
+        shape: that of the draws, if it is more than the arguments' own.
+        exact: invert the true distribution function, slowly, in place of the fast expansion.
+    """
     rate = _scale(rate)
     return _sample(quantiles.poisson_quantile, _shape(shape, rate), exact, key, rate)
 
 
-def negative_binomial(key: Array, mean: ArrayLike, size: ArrayLike, shape: Shape = (), *, exact: bool = False) -> Array:
-    """Counts with the given mean, and variance `mean + mean^2 / size`."""
+def negative_binomial(
+    key: PRNGKeyArray,
+    mean: Real[ArrayLike, "*#cells"],
+    size: Real[ArrayLike, "*#cells"],
+    shape: Shape = (),
+    *,
+    exact: bool = False,
+) -> Float[Array, "*cells"]:
+    """Counts with the given mean, and variance `mean + mean^2 / size`.
+
+    Args:
+        key: any JAX key.
+        mean: the mean.
+        size: the variance is `mean + mean^2 / size`.
+        shape: that of the draws, if it is more than the arguments' own.
+        exact: invert the true distribution function, slowly, in place of the fast expansion.
+    """
     args = _scale(mean), jnp.asarray(size)
     return _sample(quantiles.negative_binomial_quantile, _shape(shape, *args), exact, key, *args)
 
 
-def multinomial(key: Array, n: ArrayLike, probabilities: ArrayLike, shape: Shape = (), *, exact: bool = False) -> Array:
-    """`n` shared among the categories on the first axis of `probabilities`, and of the result."""
+def multinomial(
+    key: PRNGKeyArray,
+    n: Real[ArrayLike, "*#cells"],
+    probabilities: Real[ArrayLike, "categories *#cells"],
+    shape: Shape = (),
+    *,
+    exact: bool = False,
+) -> Float[Array, " categories *cells"]:
+    """`n` shared among the categories on the first axis of `probabilities`, and of the result.
+
+    Args:
+        key: any JAX key.
+        n: the total.
+        probabilities: of each category. They are scaled to sum to 1, and any may be zero.
+        shape: that of the draws, if it is more than the arguments' own.
+        exact: invert the true distribution function, slowly, in place of the fast expansion.
+    """
     n, probabilities = _scale(n), jnp.asarray(probabilities)
     shape = (len(probabilities) - 1, *_shape(shape, n, probabilities[0]))
     return _sample(quantiles.multinomial_quantile, shape, exact, key, n, probabilities)

@@ -1,38 +1,45 @@
 """The process diagram of a year, as in the paper's Figures 1 and 3 to 5."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from popjax.analysis.projection import Stage
-from popjax.model.classes import Classes
+from popjax.analysis.projection import DRAWN_CLASSES, Stage, first_classes
+from popjax.model.system import System
 from popjax.report.figures import COLOURS, canvas, plain
 
-_MOST_CLASSES = 20
+_MOST_ARROWS_EACH = 5
 
 
-def process_diagram(classes: Classes, stages: Sequence[Stage]) -> Figure:
+def process_diagram(system: System, stages: Sequence[Stage]) -> Figure:
     """A row for each class and a column for each process. Dashed arrows are random, and solid ones are not."""
-    names = list(classes.names)
-    shown = np.arange(np.prod(classes.shape)).reshape(classes.shape)
-    note = []
-    while shown.size > _MOST_CLASSES and shown.ndim > 1:
-        note.append(f"{names[-1]} = {classes.labels[names.pop()][0]} only")
-        shown = shown[..., 0]
-    shown, labels = shown.ravel()[:_MOST_CLASSES], classes.flat_labels(names)[:_MOST_CLASSES]
+    classes, shown = system.classes, first_classes(system, DRAWN_CLASSES)
+    cells = dict(zip(classes.names, np.unravel_index(shown, classes.shape), strict=True))
+    held = [name for name in classes.names[1:] if len(classes.labels[name]) > 1 and not cells[name].any()]
+    note = [f"{name} = {classes.labels[name][0]} only" for name in held]
+    drawable = math.prod(len(labels) for name, labels in classes.labels.items() if name not in held)
+    note += [f"the first {len(shown)} of {drawable:,} classes"] if len(shown) < drawable else []
+    names = [name for name in classes.names if name not in held]
+    labels = [",".join(classes.labels[name][cells[name][i]] for name in names) for i in range(len(shown))]
     figure = canvas(min(2.2 + 2.0 * len(stages), 11), 0.9 + 0.33 * len(shown), note)
     ax = figure.add_subplot()
     for column, stage in enumerate(stages):
         ax.text(column + 0.5, -0.7, plain(stage.name), ha="center", fontsize=10, weight="bold")
-        matrix = stage.matrix[np.ix_(shown, shown)]
-        for to, source in np.argwhere(np.abs(matrix) > 1e-9):
+        matrix = stage.matrix
+        sizes = np.abs(matrix)
+        # A kernel joins every pair of classes, so there the weak arrows fade, and the weakest are left out.
+        dense = (sizes > 1e-9).sum() > _MOST_ARROWS_EACH * len(shown)
+        strengths = sizes / np.maximum(sizes.max(0), 1e-9) if dense else (sizes > 1e-9).astype(float)
+        for to, source in np.argwhere(strengths > 0.05):
             certain = not stage.random or matrix[to, source] == 1
             colour = "#bbbbbb" if to == source and matrix[to, source] == 1 else "#333333" if certain else COLOURS[0]
             arrow = {
                 "arrowstyle": "-|>",
                 "linestyle": "-" if certain else "--",
                 "color": colour,
+                "alpha": strengths[to, source],
                 "shrinkA": 6,
                 "shrinkB": 6,
             }

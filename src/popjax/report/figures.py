@@ -1,16 +1,19 @@
 """The look that all figures share. They are plain Matplotlib figures, and touch no global setting."""
 
+import base64
+import contextlib
+import functools
 import io
 import math
+import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager, get_font
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
-
-from popjax.io.files import replacing
 
 COLOURS = ("#1f6f8b", "#d1671b", "#3f8f4f", "#8a4f9e", "#b33a4a", "#7a6a2f", "#5b6670")
 MOST_PANELS = 24
@@ -25,13 +28,11 @@ class Picture(Figure):
     """A figure that a notebook can show without `pyplot`."""
 
     def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=130, pil_kwargs={"compress_level": 3})
-        return buffer.getvalue()
+        return as_png(self)
 
 
-def canvas(width: float, height: float, notes: Sequence[str] = ()) -> Picture:
-    figure = Picture(figsize=(width, height + 0.25 * bool(notes)), layout="constrained")
+def canvas(width: float, height: float, notes: Sequence[str] = (), layout: Any = "constrained") -> Picture:
+    figure = Picture(figsize=(width, height + 0.25 if notes else height), layout=layout)
     if notes:
         figure.suptitle(
             plain("; ".join(notes)),
@@ -56,11 +57,10 @@ def panels(
     shown = titles[:MOST_PANELS]
     columns = min(columns or (2 if len(shown) <= 4 else 3 if len(shown) <= 9 else 4), max(len(shown), 1))
     rows = max(math.ceil(len(shown) / columns), 1)
-    notes = [*notes, *[f"the first {len(shown)} of {len(titles)} panels"] * (len(titles) > len(shown))]
-    figure = canvas(9, rows * height * (1.3 if columns == 1 else 1 if columns < 4 else 0.75), notes)
+    notes = [*notes, *([f"the first {len(shown)} of {len(titles)} panels"] if len(titles) > len(shown) else [])]
+    figure = canvas(9, rows * height * (1.3 if columns == 1 else 1 if columns < 4 else 0.75), notes, "none")
     # Margins in inches. Fitting them to the labels would draw every panel twice.
-    figure.set_layout_engine("none")
-    tall, above, below = figure.get_figheight(), 0.3 + 0.25 * bool(notes), 0.3
+    tall, above, below = figure.get_figheight(), 0.55 if notes else 0.3, 0.3
     wide, high = (8.85 - beside * columns) / columns, (tall - above - below - 0.58 * (rows - 1)) / rows
     corners = [
         (beside + i % columns * (wide + beside), tall - above - high - i // columns * (high + 0.58))
@@ -80,14 +80,7 @@ def panels(
     return figure, axes
 
 
-def band(
-    ax: Any,
-    years: np.ndarray,
-    draws: np.ndarray,
-    colour: str = COLOURS[0],
-    label: str | None = None,
-    median: bool = False,
-) -> None:
+def band(ax: Any, years: np.ndarray, draws: np.ndarray, colour: str = COLOURS[0], median: bool = False) -> None:
     """The mean (or median) and 95% band of (years, draws)."""
     low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=1)
     centre = middle if median else draws.mean(1)
@@ -96,9 +89,34 @@ def band(
         ax.set_xlim(years[0] - 0.5, years[-1] + 0.5)
         return
     ax.fill_between(years, low, high, color=colour, alpha=0.2, linewidth=0)
-    ax.plot(years, centre, color=colour, linewidth=1.6, label=label and plain(label))
+    ax.plot(years, centre, color=colour, linewidth=1.6)
 
 
-def save_figure(figure: Figure, path: Path) -> None:
-    with replacing(path) as temporary:
-        figure.savefig(temporary, format="png", dpi=130)
+def as_png(figure: Figure) -> bytes:
+    """The picture, in whatever installed fonts have its letters. One warning stands for any that none has."""
+    texts = [text for text in figure.findobj(Text) if not text.get_text().isascii()]
+    families, absent = _fonts_for(frozenset("".join(text.get_text() for text in texts)))
+    for text in texts:
+        text.set_fontfamily(families)
+    if absent:
+        warnings.warn(f"No installed font can draw '{absent}'. Install one, such as Noto Sans CJK.", stacklevel=2)
+    buffer = io.BytesIO()
+    with warnings.catch_warnings(action="ignore") if absent else contextlib.nullcontext():
+        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": "popjax"}, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+def as_data_url(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(as_png(figure)).decode()
+
+
+@functools.cache
+def _fonts_for(letters: frozenset[str]) -> tuple[list[str], str]:
+    """The font families that between them have most of the letters, and the letters that are left."""
+    families, absent = ["DejaVu Sans"], {letter for letter in letters if not letter.isascii()}
+    for font in sorted(fontManager.ttflist, key=lambda font: (font.name != families[0], "Sans" not in font.name)):
+        if absent and not font.name.startswith("Last Resort"):
+            with contextlib.suppress(OSError, RuntimeError):
+                drawn = absent.intersection(map(chr, get_font(font.fname).get_charmap()))
+                families, absent = families + ([font.name] if drawn else []), absent - drawn
+    return list(dict.fromkeys(families)), "".join(sorted(absent))

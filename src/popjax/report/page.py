@@ -1,6 +1,5 @@
 """`report.html`: one self-contained page about a fit, for a reader who is not a statistician."""
 
-import base64
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from importlib import resources
@@ -21,9 +20,11 @@ from popjax.inference.runner import cores
 from popjax.random.numerics import at_this_precision
 from popjax.report import plots
 from popjax.report.diagram import process_diagram
+from popjax.report.figures import as_data_url
+from popjax.report.maps import can_map
 
 FORECAST_YEARS = 10
-_MOST_CLASSES, _MOST_PARAMETERS = 120, 300
+_MOST_CLASSES, _MOST_PARAMETERS, _MOST_SITES = 120, 300, 20_000
 """Above these, the parts that factorise a matrix for every draw are left to their own commands."""
 
 _MEASURES = {
@@ -36,8 +37,8 @@ _MEASURES = {
 }
 
 
-def _image(figure: Any) -> str:
-    return "data:image/png;base64," + base64.b64encode(figure._repr_png_()).decode()
+def _is_small(fit: Fitted) -> bool:
+    return np.prod(fit.system.classes.shape) <= _MOST_CLASSES and not fit.survey.everywhere  # type: ignore[return-value]
 
 
 def _demography(result: xr.Dataset, fit: Fitted) -> dict[str, Any]:
@@ -45,12 +46,12 @@ def _demography(result: xr.Dataset, fit: Fitted) -> dict[str, Any]:
     return {
         "rows": [(text, table.loc[name]) for name, text in _MEASURES.items() if name in table.index],
         "notes": [note for note in result.attrs["notes"] if note not in fit.labels],
-        "image": _image(plots.elasticities(result, fit.labels)),
+        "image": as_data_url(plots.elasticities(result, fit.labels)),
     }
 
 
 def _forecast(result: Futures, fit: Fitted) -> dict[str, Any]:
-    return {"risk": result.risk().iloc[0], "notes": result.notes, "image": _image(plots.forecast(result, fit=fit))}
+    return {"risk": result.risk().iloc[0], "notes": result.notes, "image": as_data_url(plots.forecast(result, fit=fit))}
 
 
 def _optional(analysis: Future[Any], section: Callable[[Any, Fitted], dict[str, Any]], fit: Fitted) -> dict[str, Any]:
@@ -65,6 +66,10 @@ def _analyses(fit: Fitted, pool: ThreadPoolExecutor) -> dict[str, Future[Any]]:
 
     @at_this_precision
     def run(name: str, analysis: Callable[[], Any]) -> Any:
+        if name == "forecast" and sum(len(x.everywhere) for x in fit.model.places.values()) > _MOST_SITES:
+            raise InputError(f"with over {_MOST_SITES:,} sites it is worked out only on request.")
+        if name == "demography" and fit.survey.everywhere:
+            raise InputError("it would cover just the sites that have data.")
         if name in ("demography", "redundancy") and np.prod(fit.system.classes.shape) > _MOST_CLASSES:
             raise InputError(f"the model has over {_MOST_CLASSES} classes, so this is worked out only on request.")
         if name == "redundancy" and fit.system.space.size > _MOST_PARAMETERS:
@@ -79,8 +84,10 @@ def _analyses(fit: Fitted, pool: ThreadPoolExecutor) -> dict[str, Future[Any]]:
     analyses = {
         "redundancy": lambda: checks.redundancy(fit.system, fit.typical_params()),
         "demography": lambda: demography(fit, draws=100),
-        "forecast": lambda: forecast(fit, FORECAST_YEARS, {"no change": Scenario()}, 1000, 0),
-        "predictive": lambda: checks.predictive_check(fit),
+        "forecast": lambda: forecast(
+            fit, FORECAST_YEARS, {"no change": Scenario()}, 1000 if _is_small(fit) else 200, 0
+        ),
+        "sides": lambda: checks.side_replicates(fit),
         "stages": lambda: stages(fit.system, fit.typical_params()),
     }
     return {name: pool.submit(run, name, analysis) for name, analysis in analyses.items()}
@@ -92,7 +99,7 @@ def render(fit: Fitted) -> str:
     )
     environment.filters |= {"short": short, "percent": "{:.0%}".format}
     template = environment.from_string(resources.files("popjax.report").joinpath("page.html").read_text("utf-8"))
-    counts = fit.draws()[1]["n"]
+    populated, summary, overlap = fit.model.initial is not None, fit.summary(), checks.overlap(fit)
     with ThreadPoolExecutor(cores()) as pool:
         analyses = _analyses(fit, pool)
         return template.render(
@@ -100,17 +107,22 @@ def render(fit: Fitted) -> str:
             posterior=fit.posterior,
             years=fit.system.years,
             horizon=FORECAST_YEARS,
-            latest=np.quantile(counts[-1].reshape(-1, counts.shape[-1]).sum(0), [0.025, 0.5, 0.975]),
-            summary=fit.summary(),
-            overlap=checks.overlap(fit),
-            data_image=_image(plots.fit_to_data(fit)),
-            population_image=_image(plots.population(fit)),
-            priors_image=_image(plots.priors_and_posteriors(fit)),
-            correlations_image=_image(plots.correlations(fit)),
+            latest=np.quantile(fit.totals()[-1], [0.025, 0.5, 0.975]),
+            summary=summary,
+            overlap=overlap[overlap.index.isin(summary.index)],
+            maps_image=as_data_url(plots.maps(fit)) if can_map(fit) else "",
+            data_image=as_data_url(plots.fit_to_data(fit)) if fit.model.surveys else "",
+            population_image=as_data_url(plots.population(fit)) if populated else "",
+            priors_image=as_data_url(plots.priors_and_posteriors(fit)),
+            correlations_image=as_data_url(plots.correlations(fit)),
             demography=_optional(analyses["demography"], _demography, fit),
             forecast=_optional(analyses["forecast"], _forecast, fit),
             identifiability=_optional(analyses["redundancy"], lambda result, _: {"text": str(result)}, fit),
-            residuals_image=_image(plots.residuals(checks.residuals(fit), fit.labels)),
-            predictive=analyses["predictive"].result(),
-            diagram_image=_image(process_diagram(fit.system.classes, analyses["stages"].result())),
+            residuals_image=as_data_url(plots.residuals(checks.residuals(fit), fit.labels))
+            if fit.model.surveys and _is_small(fit)
+            else "",
+            predictive=checks.predictive_check(fit, sides := analyses["sides"].result()),
+            sides_image=as_data_url(plots.against_replicates(sides, fit.labels)) if sides else "",
+            diagram_image=as_data_url(process_diagram(fit.system, analyses["stages"].result())) if populated else "",
+            populated=populated,
         )

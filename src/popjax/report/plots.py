@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from popjax.analysis import checks
 from popjax.analysis.fitted import Fitted, observed
 from popjax.analysis.forecast import Futures
+from popjax.analysis.replicates import Replicates
 from popjax.model.data import Survey
 from popjax.model.observe import LogNormal, Normal
 from popjax.model.system import System
-from popjax.report.figures import COLOURS, band, canvas, panels, plain
+from popjax.report.figures import COLOURS, MOST_PANELS, band, canvas, panels, plain
+from popjax.report.maps import maps as maps
 
 
 def against_data(
@@ -50,15 +53,46 @@ def against_data(
 
 
 def fit_to_data(fit: Fitted) -> Figure:
-    """The data (circles) with the posterior mean and 95% band of their expectation, as in the paper's Figure 2."""
-    return against_data(fit.system, fit.survey, fit.surveys("mean"), fit.labels)
+    """The data (circles) with the posterior mean and 95% band of their expectation, as in the paper's Figure 2.
+
+    Args:
+        fit: a `popjax.Fit`.
+    """
+    return (
+        against_data(fit.system, fit.survey, fit.surveys("mean"), fit.labels) if fit.model.surveys else side_data(fit)
+    )
+
+
+def against_replicates(sides: Mapping[str, Replicates], notes: Sequence[str]) -> Figure:
+    cells = [(name, *pair) for name, found in sides.items() for pair in zip(found.statistics, found.draws, strict=True)]
+    figure, axes = panels([f"{name}: {statistic.title}" for name, statistic, _ in cells], notes, columns=2, height=2.2)
+    for ax, (_, statistic, draws) in zip(axes, cells, strict=False):
+        band(ax, statistic.x, draws)
+        ax.plot(statistic.x, statistic.values, "o", markersize=4, markerfacecolor="white", markeredgecolor="black")
+        ax.xaxis.get_major_locator().set_params(integer=bool((statistic.x % 1 == 0).all()))
+    return figure
+
+
+def side_data(fit: Fitted) -> Figure:
+    """Summaries of the marked animals and the rows (circles), with the mean and 95% band of their replicates.
+
+    Args:
+        fit: a `popjax.Fit`.
+    """
+    return against_replicates(checks.side_replicates(fit), fit.labels)
 
 
 def population(fit: Fitted) -> Figure:
-    """The smoothed population: its total, then each label of each dimension, summed over the others."""
+    """The smoothed population: its total, then each label of each dimension, summed over the others.
+
+    Args:
+        fit: a `popjax.Fit`.
+    """
     counts, classes = fit.draws(1000)[1]["n"], fit.system.classes
-    cells = [("All classes", counts.reshape(len(counts), -1, counts.shape[-1]).sum(1))]
+    cells = [("All classes", fit.totals(1000))]
     for axis, (name, labels) in enumerate(classes.labels.items(), 1):
+        if len(labels) >= MOST_PANELS if name == fit.model.site_dimension else fit.survey.everywhere:
+            continue  # the maps show many sites; and a sum over the fitted ones would leave out those with no data
         totals = np.moveaxis(counts, axis, 0).reshape(len(labels), len(counts), -1, counts.shape[-1]).sum(2)
         cells += [(f"{name}: {label}", total) for label, total in zip(labels, totals, strict=True) if len(labels) > 1]
     figure, axes = panels([title for title, _ in cells], fit.labels)
@@ -68,9 +102,13 @@ def population(fit: Fitted) -> Figure:
 
 
 def priors_and_posteriors(fit: Fitted) -> Figure:
-    """Each parameter's posterior (blue) over its prior (grey), on one density scale."""
+    """Each parameter's posterior (blue) over its prior (grey), on one density scale.
+
+    Args:
+        fit: a `popjax.Fit`.
+    """
     prior = checks.parameter_table(fit.system, checks.prior_draws(fit.system, 20_000))
-    posterior = checks.posterior_table(fit)
+    posterior = checks.posterior_table(fit)[list(prior)]
     figure, axes = panels(list(posterior), fit.labels, columns=4, height=2.1)
     for ax, name in zip(axes, posterior, strict=False):
         low, high = np.quantile(posterior[name], [0.001, 0.999])
@@ -87,7 +125,12 @@ def priors_and_posteriors(fit: Fitted) -> Figure:
 
 
 def residuals(table: pd.DataFrame, notes: Sequence[str] = ()) -> Figure:
-    """One-step-ahead residuals by year, from `Fit.residuals`, with a panel for each series."""
+    """One-step-ahead residuals by year, with a panel for each series.
+
+    Args:
+        table: from `Fit.residuals`.
+        notes: what to write above it, such as `fit.labels`.
+    """
     groups = dict(list(table.groupby("series")))
     figure, axes = panels(list(groups), ["approximate (Kalman filter)", *notes], height=2.0)
     for ax, rows in zip(axes, groups.values(), strict=False):
@@ -99,7 +142,11 @@ def residuals(table: pd.DataFrame, notes: Sequence[str] = ()) -> Figure:
 
 
 def correlations(fit: Fitted) -> Figure:
-    """The posterior correlations of the first 30 parameters."""
+    """The posterior correlations of the first 30 parameters.
+
+    Args:
+        fit: a `popjax.Fit`.
+    """
     matrix = checks.posterior_table(fit).iloc[:, :30].corr()
     figure = canvas(3.6 + 0.18 * len(matrix), 2.6 + 0.18 * len(matrix), fit.labels)
     ax, labels = figure.add_subplot(), list(map(plain, matrix))
@@ -110,7 +157,12 @@ def correlations(fit: Fitted) -> Figure:
 
 
 def elasticities(demography: xr.Dataset, notes: Sequence[str] = ()) -> Figure:
-    """The elasticity of the growth rate to the parameters that matter most, with 95% intervals."""
+    """The elasticity of the growth rate to the parameters that matter most, with 95% intervals.
+
+    Args:
+        demography: from `Fit.demography`.
+        notes: what to write above it, such as `fit.labels`.
+    """
     table = demography["parameter_elasticity"].quantile([0.025, 0.5, 0.975], "draw").to_pandas().T
     size = table.abs().max(axis=1)
     table = table.loc[size[size > 1e-4].nlargest(12).index[::-1]]
@@ -130,25 +182,29 @@ def elasticities(demography: xr.Dataset, notes: Sequence[str] = ()) -> Figure:
 def forecast(
     result: Futures, of: str = "population", threshold: float | None = None, fit: Fitted | None = None
 ) -> Figure:
-    """Each scenario's median and 95% band, after the `fit`'s own years; with a `threshold`, quasi-extinction curves."""
+    """Each scenario's median and 95% band.
+
+    Args:
+        result: from `Fit.forecast`.
+        of: "population", a derived quantity or a survey.
+        threshold: a size for which to draw quasi-extinction curves too.
+        fit: one whose own years to draw first.
+    """
     array = result.series(of)
     figure, axes = panels(
-        [of, *[f"Chance of having fallen to {threshold or 0:,g}"] * (threshold is not None)], result.labels
+        [of, *([f"Chance of having fallen to {threshold or 0:,g}"] if threshold is not None else [])], result.labels
     )
+    named = []
     if fit is not None and of == "population":
-        counts = fit.draws(1000)[1]["n"]
-        band(
-            axes[0],
-            fit.system.years,
-            counts.reshape(len(counts), -1, counts.shape[-1]).sum(1),
-            COLOURS[-1],
-            "fitted",
-            median=True,
-        )
+        band(axes[0], fit.system.years, fit.totals(1000), COLOURS[-1], median=True)
+        named.append(("fitted", COLOURS[-1]))
     for i, name in enumerate(array["scenario"].values):
-        colour = COLOURS[i % len(COLOURS)]
-        band(axes[0], array["year"].values, array.values[i].T, colour, str(name), median=True)
+        named.append((name, colour := COLOURS[i % len(COLOURS)]))
+        band(axes[0], array["year"].values, array.values[i].T, colour, median=True)
         if threshold is not None:
             axes[1].plot(result.quasi_extinction(threshold, of)[name], color=colour)
-    axes[0].legend(frameon=False, fontsize=8)
+    # The names are set afterwards, since a legend skips any that starts with "_".
+    legend = axes[0].legend([Line2D([], [], color=c) for _, c in named], ["x"] * len(named), frameon=False, fontsize=8)
+    for text, (name, _) in zip(legend.get_texts(), named, strict=True):
+        text.set_text(plain(name))
     return figure

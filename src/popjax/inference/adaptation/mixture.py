@@ -11,7 +11,9 @@ FEW_PARAMETERS = 30
 _MOST_POINTS, _WIDE_SHARE = 2000, 0.08
 
 
-def fit_mixture(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray | None = None) -> Mixture:
+def fit_mixture(
+    rng: np.random.Generator, points: np.ndarray, weights: np.ndarray | None = None, most: int = COMPONENTS - 1
+) -> Mixture:
     """By EM, with the number of components chosen by an information criterion. A wide one covers what they miss."""
     points, copy_of = np.unique(np.asarray(points, float), axis=0, return_inverse=True)
     weights = np.bincount(copy_of.ravel(), weights).astype(float)
@@ -21,7 +23,9 @@ def fit_mixture(rng: np.random.Generator, points: np.ndarray, weights: np.ndarra
     weights /= weights.sum()
     size, effective = points.shape[1], 1 / (weights @ weights)
     each = size * (size + 3) / 2 + 1
-    counts = [count for count in (1, 2, 4, COMPONENTS - 1) if count == 1 or count * each < effective]
+    counts = [
+        count for count in (1, 2, 4, COMPONENTS - 1) if count == 1 or (count <= most and count * each < effective)
+    ]
     fits = [_expectation_maximisation(rng, points, weights, count) for count in counts]
     scores = [effective * (weights @ fit.log_density(points)) - each * k for fit, k in zip(fits, counts, strict=True)]
     best, count = fits[np.argmax(scores)], counts[np.argmax(scores)]
@@ -42,17 +46,20 @@ def _expectation_maximisation(rng: np.random.Generator, points: np.ndarray, weig
         chances = weights * (np.min(distances, axis=0) + 1e-12 if distances else 1)
         distances.append((points - points[rng.choice(len(points), p=chances / chances.sum())]) ** 2 @ (1 / variances))
     belonging, closeness = np.eye(count)[:, np.argmin(distances, axis=0)], np.ones((count, 1))
+    columns = np.ascontiguousarray(points.T)  # with the points on the last axis, NumPy's inner loops are long
     for _ in range(10 if count > 1 else 2):
         mass = belonging * weights + 1e-300
         shares, pull = mass.sum(1), mass * closeness
         means = pull @ points / pull.sum(1, keepdims=True)
-        deviations = points - means[:, None]
-        scatter = (deviations * pull[..., None]).mT @ deviations
+        deviations = columns - means[..., None]
+        scatter = (deviations * pull[:, None]) @ deviations.mT
         # A component with few points behind it borrows the others' covariance, and with few in all, the diagonal.
         pooled = scatter.sum(0) + np.diag(variances * (1e-9 + min(size / effective, 1) ** 4))
         borrowed = (size / (size + shares * effective))[:, None, None]
         factors = np.linalg.cholesky((1 - borrowed) * scatter / shares[:, None, None] + borrowed * pooled)
-        log_parts, squared = (x.T[:count] for x in Mixture.of(shares, means, factors).components(points))
-        belonging, closeness = special.softmax(log_parts, axis=0), (nu + size) / (nu + squared)
+        white = np.linalg.inv(factors) @ deviations
+        closeness = (nu + size) / (nu + np.einsum("kip,kip->kp", white, white))
+        heights = np.log(shares) - np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(1)
+        belonging = special.softmax(heights[:, None] + (nu + size) / 2 * np.log(closeness), axis=0)
     # EM shrinks a t law to match lighter-tailed data; a proposal does better a little wide.
     return Mixture.of(shares, means, factors * (1 + 0.5 / nu))

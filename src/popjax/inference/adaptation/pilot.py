@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from popjax.filters import Filter
+from popjax.filters.groups import LARGEST_WHOLE
 from popjax.filters.separation import own_observations
 from popjax.inference.diagnostics.second_opinion import WITNESS, is_steered, shortfall
 from popjax.inference.problem import Problem
@@ -48,7 +49,9 @@ def candidates(problem: Problem) -> list[str]:
     """The kinds of filter that can run the problem, the most promising first."""
     if not problem.system.has_working_form():
         return ["bootstrap"]
-    if problem.state_size > _LARGEST_UNGROUPED and own_observations(problem.system, problem.example):
+    if (problem.state_size > _LARGEST_UNGROUPED or problem.state_size <= LARGEST_WHOLE) and own_observations(
+        problem.system, problem.example
+    ):
         return ["grouped", "guided", "bootstrap"]
     return ["guided", "bootstrap"]
 
@@ -71,19 +74,21 @@ def choose_filter(
     if first_choice(problem, kind, particles) == EXACT:
         return EXACT, "Nothing hidden and random reaches the data, so the likelihood is exact and no filter was run."
     trials: dict[Filter, float] = {}
-    for option in [kind] if kind else candidates(problem):
-        trial = Filter(option, particles or FIRST_GUESS[option])
-        trials[trial] = noise(problem, trial, points)
-        if trials[trial] <= 4 * aim:
-            break
-    trial = min(reversed(trials), key=lambda t: trials[t] * t.particles * _RELATIVE_COST[t.kind])
-    variance = trials[trial]
-    while particles is None and variance > 1.3 * aim and trial.particles < MOST_PARTICLES:
+    latest: dict[str, Filter] = {}
+    untried = [Filter(option, particles or FIRST_GUESS[option]) for option in ([kind] if kind else candidates(problem))]
+    trial = untried.pop(0)
+    while True:  # the kinds compete after every measurement, since more particles may unmask a guide
+        trials[trial], latest[trial.kind] = noise(problem, trial, points), trial
+        trial = min(reversed(latest.values()), key=lambda t: trials[t] * t.particles * _RELATIVE_COST[t.kind])
+        variance = trials[trial]
         # Where many more particles have not helped, the points are at fault, and the fit will move away from them.
-        if problem.runner.out_of_time() or (variance > 100 and trial.particles >= MOST_PARTICLES // 16):
+        futile = trial.particles >= (MOST_PARTICLES // 16 if variance > 100 else MOST_PARTICLES)
+        if untried and variance > 4 * aim:
+            trial = untried.pop(0)
+        elif particles or variance <= 1.3 * aim or futile or problem.runner.out_of_time():
             break
-        trial = dataclasses.replace(trial, particles=_wanted(trial, variance, aim))
-        variance = trials[trial] = noise(problem, trial, points)
+        else:
+            trial = dataclasses.replace(trial, particles=_wanted(trial, variance, aim))
     others = "".join(f"; {t.kind} with {t.particles:,} gave {v:.2g}" for t, v in trials.items() if t != trial)
     reason = (
         f"The {trial.kind} filter with {trial.particles:,} particles has a log-likelihood variance of "

@@ -46,12 +46,12 @@ def rejuvenate(
         mixture = fit_mixture(rng, now.points)
 
 
-def anneal(chains: ParticleChains, log_weights: np.ndarray, stage: str = "") -> tuple[np.ndarray, float]:
+def anneal(chains: ParticleChains, log_weights: np.ndarray, stage: str = "") -> tuple[np.ndarray, np.ndarray]:
     """Bring in the chains' `log_likelihood`, in as few steps as keep half of their effective size.
 
-    Returns their log weights after the last step, and the log of the likelihood's mean.
+    Returns their log weights after the last step, and the log of the likelihood's mean with its least variance.
     """
-    temperature, log_mean, runner = 0.0, 0.0, chains.problem.runner
+    temperature, log_mean, runner = 0.0, np.zeros(2), chains.problem.runner
     for remaining in range(_MOST_TEMPERATURES, -1, -1):
         log_likelihood = chains.current.log_likelihood
         possible = np.isfinite(log_likelihood + log_weights)
@@ -64,7 +64,8 @@ def anneal(chains: ParticleChains, log_weights: np.ndarray, stage: str = "") -> 
             rise = _largest_rise(log_likelihood[possible], log_weights[possible], most)
         before, log_weights = log_weights, log_weights + rise * log_likelihood
         temperature += rise
-        log_mean += float(special.logsumexp(log_weights) - special.logsumexp(before))
+        log_mean[0] += special.logsumexp(log_weights) - special.logsumexp(before)
+        log_mean[1] += ((normalised(log_weights) - normalised(before)) ** 2).sum()
         if rise == most and effective_size(log_weights) > len(log_weights) / 2:
             break
         rejuvenate(chains, log_weights, temperature)

@@ -1,10 +1,13 @@
 """Start gradient chains with no starting values, bring them to the posterior, and tune them from each other's draws."""
 
 import math
+import time
+import warnings
 
 import numpy as np
 from scipy import special
 
+from popjax.filters.enumerated import Enumerated
 from popjax.inference.adaptation.metric import diagonal_scales, estimate_metric, rank_for
 from popjax.inference.adaptation.mixture import fit_mixture
 from popjax.inference.chains.gradient import JUMPS_PER_LEAP, GradientChains, Info
@@ -13,12 +16,13 @@ from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.targets import concatenated, end_to_end, take
 
-_MOST_CLIMBS, _MOST_WINDOWS, _POLISHINGS = 30, 12, 2
-MOST_LEAPS = 256
+_MOST_CLIMBS, _MOST_WINDOWS, _REFITS = 30, 12, 2
+MOST_LEAPS, _USUAL_GRADIENTS = 256, 30_000
+_LONGER, _FEW_DIVERGENT = 2.5, 0.005
 _STAGE = "Warming up chains"
 
 
-def warmed_up(problem: Problem, estimator: str) -> GradientChains:
+def warmed_up(problem: Problem, estimator: Enumerated | str) -> GradientChains:
     """Chains that have settled on the cheap posterior, or have had as long as they may to do so."""
     chains = GradientChains(problem, estimator)
     problem.runner.progress("Compiling", 0.0)
@@ -63,7 +67,10 @@ def _climb(chains: GradientChains) -> None:
     chains.tuning = chains.tuning._replace(leaps=3.0 if searching else 6.0)
     for done in range(_MOST_CLIMBS):
         chains.problem.runner.progress(_STAGE, 0.4 * done / (done + 3))
-        before, draws = chains.state.log_density, chains.run(6, gain=2.0)
+        before, started, spent = chains.state.log_density, time.perf_counter(), chains.gradients
+        draws = chains.run(6, gain=2.0)
+        if not done:
+            _warn_if_slow((time.perf_counter() - started) / (chains.gradients - spent))
         scales = np.minimum(diagonal_scales(draws.position, draws.gradient, axis=1), 3)
         chains.scales = np.where(np.isnan(scales), chains.scales, np.sqrt(scales * chains.scales))
         heights = chains.state.log_density
@@ -77,6 +84,15 @@ def _climb(chains: GradientChains) -> None:
             # One that is still rising fast may be on its way to another mode.
             hope = heights + 3 * np.maximum(heights - before, 0) if searching else heights
             _replace_laggards(chains, hope, np.median(heights))
+
+
+def _warn_if_slow(seconds_each: float) -> None:
+    if (hours := seconds_each * _USUAL_GRADIENTS / 3600) > 1:
+        warnings.warn(
+            f"At {seconds_each:.2g} s for a gradient, this fit may take {hours:.0f} hours or more. Set `max_seconds`, "
+            "merge classes, or remove what ties the sites together.",
+            stacklevel=2,
+        )
 
 
 def _replace_laggards(chains: GradientChains, heights: np.ndarray, level: float) -> np.ndarray:
@@ -107,6 +123,36 @@ def _settle(chains: GradientChains) -> None:
     chains.forget()
 
 
+def lengthen(chains: GradientChains, draws: HamiltonianState) -> None:
+    """If some coordinates crawl in these latest draws, try longer trajectories, and keep them if that pays.
+
+    It does along a curved ridge, where the metric cannot see how far there is to go. It does not in a funnel.
+    """
+    jumps = (np.diff(draws.position, axis=1) ** 2).mean((0, 1))
+    shares = jumps / (2 * draws.position.var((0, 1)))
+    slow, leaps = np.argsort(shares)[:2], chains.tuning.leaps
+    if chains.tuning.jumps or not chains.may_lengthen or not shares[slow[0]] < 0.3 or leaps * _LONGER > MOST_LEAPS:
+        return
+    if chains.problem.runner.out_of_time():
+        return
+    chains.tuning = chains.tuning._replace(leaps=leaps * _LONGER)
+    longer = (np.diff(np.hstack([chains.state.position[:, None], chains.run(6).position]), axis=1) ** 2).mean((0, 1))
+    if (longer / jumps)[slow].mean() > 1.3 * _LONGER:
+        chains.stretch *= _LONGER
+    else:
+        chains.tuning, chains.may_lengthen = chains.tuning._replace(leaps=leaps), False
+
+
+def shortened(chains: GradientChains) -> bool:
+    """Halve the step if trajectories diverged in a trial, whose draws are then not to be kept."""
+    if chains.info.divergent.mean() <= 2 * _FEW_DIVERGENT:
+        return False
+    chains.step_sizes = chains.step_sizes / 2
+    chains.tuning = chains.tuning._replace(leaps=min(2 * chains.tuning.leaps, float(MOST_LEAPS)))
+    chains.forget()
+    return True
+
+
 def retune(chains: GradientChains, draws: HamiltonianState, info: Info | None, most_leaps: int = MOST_LEAPS) -> None:
     """Set the metric, jumps, step and length from (chains, draws, ...). `info` is of a window with one fixed step."""
     points, _, gradients = end_to_end(draws)
@@ -114,9 +160,9 @@ def retune(chains: GradientChains, draws: HamiltonianState, info: Info | None, m
     step = float(np.exp(np.median(np.log(chains.step_sizes))))
     # A quarter of an orbit gives an independent draw, and the widest direction sets how long that takes.
     white = metric.whitened(points - points.mean(0))
-    duration = 1.8 * max(white.std(0).max(), (white @ metric.axes).std(0).max(), 1)
+    duration = 1.8 * chains.stretch * max(white.std(0).max(), (white @ metric.axes).std(0).max(), 1)
     if info is not None:
-        if info.divergent.mean() > 0.005:
+        if info.divergent.mean() > _FEW_DIVERGENT:
             chains.accuracy = min((1 + chains.accuracy) / 2, 0.975)
         # For a normal law, the chance of acceptance is 2 Phi(-c step^2).
         measured = np.clip(info.accuracy.mean(), 0.01, 0.995)
@@ -126,19 +172,19 @@ def retune(chains: GradientChains, draws: HamiltonianState, info: Info | None, m
     leaps = float(np.clip(duration / step, 1, most_leaps))
     chains.tuning = chains.tuning._replace(axes=metric.axes, stretches=metric.stretches, leaps=leaps)
     if chains.tuning.jumps:
-        _fit_jumps(chains, points, polish=info is not None)
+        _fit_jumps(chains, points, refit=info is not None)
     chains.scales, chains.step_sizes = (
         np.tile(metric.scales, (len(chains.scales), 1)),
         np.full(len(chains.scales), step),
     )
 
 
-def _fit_jumps(chains: GradientChains, points: np.ndarray, polish: bool) -> None:
+def _fit_jumps(chains: GradientChains, points: np.ndarray, refit: bool) -> None:
     """Fit the mixture to the chains' points and its own weighted draws, which find tails that the chains have not."""
     rng, weights, efficiency = chains.problem.rng, np.full(len(points), 1 / len(points)), 0.0
     mixture = fit_mixture(rng, points)
-    for _ in range(_POLISHINGS if polish else 0):
-        fresh = chains.evaluate(mixture.sample(rng, chains.problem.runner.filling(2048, chains.block)), gradients=False)
+    for _ in range(_REFITS if refit else 0):
+        fresh = chains.sample(mixture, 2048)
         log_weights = fresh.log_density - mixture.log_density(fresh.position)
         effective = effective_size(log_weights)
         efficiency = effective / len(log_weights)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from popjax.filters.enumerated import Enumerated
 from popjax.inference.adaptation.metric import rank_for
 from popjax.inference.adaptation.mixture import FEW_PARAMETERS
 from popjax.inference.kernels.base import CHUNK, Chunk, Kernel, first_draws, run_chunk
@@ -17,7 +18,7 @@ from popjax.inference.kernels.hamiltonian import HamiltonianState, hamiltonian
 from popjax.inference.kernels.jumps import jump
 from popjax.inference.kernels.proposals import Metric, Mixture
 from popjax.inference.problem import Problem
-from popjax.inference.targets import KALMAN, Cheap
+from popjax.inference.targets import KALMAN, Cheap, end_to_end
 from popjax.model.statespace import StateSpace
 
 ACCURACY = 0.8
@@ -25,6 +26,9 @@ ACCURACY = 0.8
 
 JUMPS_PER_LEAP = 4
 """About how many values of the log density cost as much as its gradient."""
+
+_NO_TRAJECTORY = -10.0
+"""As a number of leaps, this skips even the gradient at the start."""
 
 
 class Tilt(NamedTuple):
@@ -47,6 +51,7 @@ class Tuning(NamedTuple):
     jumps: Mixture | None
     tries: Any
     tilt: Tilt
+    blind: Any = False
 
     def density(self, cheap: Cheap, system: StateSpace) -> Callable[[Array], Array]:
         return lambda point: cheap(system, point) + self.tilt(point)
@@ -72,7 +77,8 @@ class Trajectories:
     """The task that runs one chain for a chunk. With a `gain`, the chain tunes its own step size as it goes."""
 
     cheap: Cheap
-    lean: ClassVar[bool] = True
+    lean: bool
+    narrow: ClassVar[bool] = True
 
     def __call__(self, shared: Any, state: HamiltonianState, scales: Array, step_size: Array, seed: Array) -> Chunk:
         system, tuning, (draws, thin, done), gain = shared
@@ -81,7 +87,7 @@ class Trajectories:
         def step(key: Array, carry: tuple[HamiltonianState, Array], iteration: Array) -> Any:
             (state, step_size), jumped = carry, jnp.zeros(())
             if tuning.jumps:
-                state, jumped = jump(key, state, log_density, tuning.jumps, tuning.tries)
+                state, jumped = jump(key, state, log_density, tuning.jumps, tuning.tries, tuning.blind)
             state, info = tuning.kernel(log_density, scales, step_size, done + iteration).step(key, state)
             step_size = jnp.clip(step_size * jnp.exp(gain * (info.accuracy - ACCURACY)), 1e-8, 10)
             return (state, step_size), Info(*info)._replace(jumped=jumped)
@@ -92,32 +98,46 @@ class Trajectories:
 class GradientChains:
     """Each chain's state, diagonal scales and step size, along a first axis, and their shared tuning."""
 
-    def __init__(self, problem: Problem, estimator: str) -> None:
-        self.problem, self.task, size = problem, Trajectories(Cheap(problem.space, estimator)), problem.space.size
+    def __init__(self, problem: Problem, estimator: Enumerated | str) -> None:
+        self.problem, size = problem, problem.space.size
         work = problem.matrix_size if estimator == KALMAN else problem.state_size
-        self.costly = work > 100 or work * problem.system.steps > 20_000
-        self.block = (
-            problem.runner.batch_for(64 * work + size, 16) if problem.runner.accelerated else 8 if self.costly else 16
-        )
-        self.block = max(self.block, 8)
+        work = estimator.size // 16 if isinstance(estimator, Enumerated) else work
+        # Lean code has no vector loops, and runs a scatter number by number.
+        large = work > 1000 or problem.records > 2000
+        self.task = Trajectories(Cheap(problem.space, estimator), problem.is_lean(estimator) and not large)
+        self.costly = large or work > 100 or work * problem.system.steps > 20_000
+        self.block = (16 if self.costly else 32) // min(problem.runner.least_blocks, 2)
+        if problem.runner.accelerated:
+            self.block = max(problem.runner.batch_for(64 * work + size, 16), 8)
         self.count = self.block * problem.runner.least_blocks
         idle = Mixture.of(np.zeros(1), np.zeros((1, size)), np.eye(size)[None]) if size <= FEW_PARAMETERS else None
         rank, level = rank_for(size), Tilt(np.zeros(size), np.zeros(size), 1.0)
         self.tuning = Tuning(np.zeros((size, rank)), np.ones(rank), 0.0, idle, 0, level)
-        self.accuracy = ACCURACY
+        self.accuracy, self.stretch, self.may_lengthen = ACCURACY, 1.0, True
         self.state = HamiltonianState(*np.zeros((3, 0)))
         self.scales, self.step_sizes = np.ones((0, size)), np.ones(0)
         self.iterations, self.gradients = 0, 0
         self._infos: list[Info] = []
         self._forgotten = self._infos
 
-    def evaluate(self, points: np.ndarray, gradients: bool = True) -> HamiltonianState:
-        """The log density at any points, by the chains' own program. Without `gradients` it may be quicker."""
+    def evaluate(self, points: np.ndarray) -> HamiltonianState:
+        """The log density and its gradient at any points, by the chains' own program."""
         blank = HamiltonianState(points, np.full(len(points), np.nan), np.broadcast_to(np.nan, points.shape))
-        leaps, tries = (0.0, 0) if gradients or not self.tuning.jumps else (-10.0, 1)  # this skips pass 0 too
-        shared = self.problem.system, self.tuning._replace(leaps=leaps, tries=tries), (1, 1, 0), 0.0
-        items = blank, np.broadcast_to(1.0, points.shape), np.ones(len(points)), np.zeros((len(points), 2), np.uint32)
-        return self.problem.runner.map(self.task, shared, items, self.block, lambda chunk: chunk.state[0])
+        return self._apart(blank, self.tuning._replace(leaps=0.0, tries=0), 1, lambda chunk: chunk.state[0])
+
+    def sample(self, mixture: Mixture, count: int) -> HamiltonianState:
+        """At least `count` independent draws of a mixture, with their log density and no gradient."""
+        lanes = self.problem.runner.filling(math.ceil(count / CHUNK), self.block)
+        points, draws = np.zeros((lanes, mixture.size)), math.ceil(count / lanes)
+        tuning = self.tuning._replace(leaps=_NO_TRAJECTORY, jumps=mixture, tries=1, blind=True)
+        start = HamiltonianState(points, np.zeros(lanes), points)
+        return end_to_end(self._apart(start, tuning, draws, lambda chunk: first_draws(draws)(chunk).draws))
+
+    def _apart(self, start: HamiltonianState, tuning: Tuning, draws: int, trim: Callable[[Chunk], Any]) -> Any:
+        """A chunk of other chains than these."""
+        count, shared = len(start.position), (self.problem.system, tuning, (draws, 1, 0), 0.0)
+        items = start, np.broadcast_to(1.0, start.position.shape), np.ones(count), self.problem.seeds(count)
+        return self.problem.runner.map(self.task, shared, items, self.block, trim)
 
     def run(self, draws: int, thin: int = 1, gain: float = 0.0) -> HamiltonianState:
         """Move on by one chunk. Gives the draws as (chains, draws, ...)."""

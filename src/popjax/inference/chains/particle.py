@@ -13,7 +13,7 @@ from popjax.inference.chains.gradient import Tuning
 from popjax.inference.kernels.base import Chunk, first_draws, run_chunk
 from popjax.inference.kernels.metropolis import MetropolisInfo, MetropolisState, about_mixture, metropolis, screened
 from popjax.inference.kernels.proposals import Mixture
-from popjax.inference.problem import Problem, in_float64, is_lean
+from popjax.inference.problem import Problem, in_float64
 from popjax.inference.targets import Cheap, Estimate, Estimator, Evaluated
 
 LONGEST_STEP = 0.99
@@ -79,7 +79,7 @@ class ParticleChains:
         correlation: float = 0.0,
     ) -> None:
         self.problem, self.estimator, self.state, self.proposal = problem, estimator, state, proposal
-        self.task = Moves(target or Estimate(problem.space, estimator), cheap, is_lean(estimator))
+        self.task = Moves(target or Estimate(problem.space, estimator), cheap, problem.is_lean(estimator))
         self.inputs, self.correlation = problem.system if inputs is None else inputs, correlation
         self.count, self.iterations = len(state.current.points), 0
         self.block = min(problem.batch(estimator), math.ceil(self.count / problem.runner.least_blocks))

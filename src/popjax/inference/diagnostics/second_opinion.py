@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from popjax.filters import Filter, Status
+from popjax.filters.enumerated import Enumerated
 from popjax.filters.particle import STEERED
 from popjax.inference.adaptation.mixture import FEW_PARAMETERS, fit_mixture
 from popjax.inference.kernels.proposals import Mixture
@@ -24,8 +25,9 @@ _COMPARED, _SEARCHED = 64, 256
 
 
 def witness_for(estimator: Estimator) -> Estimator:
-    """What gives the second opinion: the estimator itself, if it has no guide."""
-    return WITNESS if is_steered(estimator) else estimator
+    """What gives the second opinion: the estimator itself, unless it has a guide, or a bound and few sites."""
+    bounded = isinstance(estimator, Enumerated) and len(estimator.structure.last) <= 4
+    return WITNESS if is_steered(estimator) or bounded else estimator
 
 
 def is_steered(estimator: Estimator) -> bool:
@@ -63,15 +65,15 @@ def second_opinion(problem: Problem, estimator: Estimator, posterior: Posterior)
         figures["guide_shortfall"] = shortfall(claimed, problem.evaluate(witness, points[rows]).log_likelihood)
     few = problem.space.size <= FEW_PARAMETERS
     count = problem.filling(_SEARCHED * (8 if witness == EXACT else 1) if few else _COMPARED, witness)
-    prior = problem.evaluate(witness, problem.from_prior(count))
+    prior = problem.evaluate(witness, problem.from_prior(count), paths=False)
     figures["impossible_prior"] = float(
         np.mean((prior.extras["status"] == Status.INVALID) & (prior.log_likelihood == -np.inf))
     )
     if few and math.isfinite(posterior.log_evidence):
-        near = fit_mixture(rng, points)
+        near = fit_mixture(rng, points, most=1)
         widths = np.array([2.0, 5.0, 15.0])[:, None, None]
         wide = Mixture.of(np.full(3, 1 / 3), near.means[[-1] * 3], near.factors[-1] * widths)
-        around = problem.evaluate(witness, wide.sample(rng, count))
+        around = problem.evaluate(witness, wide.sample(rng, count), paths=False)
         # Each draw is weighted against both laws together, so that the estimate of the evidence stays unbiased.
         log_weights = [
             found.log_posterior - np.logaddexp(found.log_prior, wide.log_density(found.points) + problem.log_prior_mass)

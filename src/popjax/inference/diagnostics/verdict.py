@@ -30,6 +30,11 @@ def reliable_k(draws: int) -> float:
     return min(1 - 1 / math.log10(max(draws, 11)), 0.7)
 
 
+def least_for_intervals(target_ess: float) -> float:
+    """The bulk and tail ESS that every quantity needs."""
+    return min(LEAST_ESS, target_ess / 4)
+
+
 def impossible_prior(share: float) -> list[str]:
     """The note for a prior of which this share cannot be run, if that is much."""
     note = (
@@ -69,7 +74,7 @@ def judged(
     most = posterior.diagnostics.get("weights_ess", math.inf)
     ess = {name: np.minimum(found.bulk_ess, most) for name, found in figures.items()}
     tails, r_hats = ({name: getattr(found, part) for name, found in figures.items()} for part in ("tail_ess", "r_hat"))
-    least = min(LEAST_ESS, target_ess / 4)
+    least = least_for_intervals(target_ess)
 
     def at_fault(values: Mapping[str, np.ndarray], limit: float, style: str, sign: int = 1) -> str:
         return _named(problem, values, lambda x: sign * (limit - x), style)
@@ -130,10 +135,15 @@ def _from_figures(figures: Mapping[str, Any]) -> Iterator[str]:
             f"For {figures['invalid']:.0%} of the draws, some particles met an invalid rate or a count too large for "
             "the float type, and were dropped. Keep the rates in range, or use float64."
         )
+    if figures.get("at_bound", 0) > 0.01:
+        yield (
+            f"Counts reach the bound of {figures['bound']}, so the sum over them may miss part of the posterior. Use "
+            "the filter 'guided'."
+        )
     if figures.get("impossible", 0) > 0:
         yield "Some chains never found parameters that explain the data. Use more particles."
     if figures.get("founders", math.inf) < LEAST_ESS:
         yield (
             f"Particle depletion: as few as {figures['founders']:,} of a run's starting particles have descendants. "
-            "Use more particles, or the default method."
+            "Use more particles, the option `look_ahead`, or the default method."
         )

@@ -14,10 +14,10 @@ def effective_size(log_weights: np.ndarray) -> float:
     return float(1 / square) if square else 0.0
 
 
-def resample(offset: float, log_weights: np.ndarray) -> np.ndarray:
-    """Systematic resampling, in order, from a uniform `offset`."""
-    edges = np.cumsum(normalised(log_weights))
-    return np.searchsorted(edges / edges[-1], (offset + np.arange(len(edges))) / len(edges), side="right")
+def resample(offset: float, log_weights: np.ndarray, count: int | None = None) -> np.ndarray:
+    """Systematic resampling, in order, from a uniform `offset`. By default it draws as many as there are."""
+    edges, count = np.cumsum(normalised(log_weights)), count or len(log_weights)
+    return np.searchsorted(edges / edges[-1], (offset + np.arange(count)) / count, side="right")
 
 
 def log_mean(log_values: np.ndarray) -> tuple[float, float]:

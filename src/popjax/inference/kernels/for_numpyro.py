@@ -11,13 +11,21 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpyro.infer import util
 from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
 
 from popjax.filters import Filter
 from popjax.model.statespace import StateSpace
 
 
 def particle_factor(name: str, filter: Filter, system: StateSpace, params: Any) -> None:
-    """Add a filter's likelihood estimate to a NumPyro model, which `PseudoMarginal` must then sample."""
+    """Add a filter's likelihood estimate to a NumPyro model, which `PseudoMarginal` must then sample.
+
+    Args:
+        name: that of the NumPyro site.
+        filter: the estimator of the likelihood.
+        system: from `popjax.bind` or `popjax.FromFunctions`.
+        params: the parameters by name.
+    """
     numpyro.factor(name, _estimate(filter, numpyro.prng_key(), system, params))
 
 
@@ -40,6 +48,9 @@ class PseudoMarginal(MCMCKernel):
     """Random-walk Metropolis for a model whose density is an unbiased estimate (Andrieu and Roberts 2009).
 
     The proposal adapts during warm-up only. Use it as `numpyro.infer.MCMC(PseudoMarginal(model), ...)`.
+
+    Args:
+        model: a NumPyro model that calls `particle_factor`.
     """
 
     sample_field = "z"
@@ -51,7 +62,12 @@ class PseudoMarginal(MCMCKernel):
         return numpyro.handlers.seed(self.model, key)
 
     def init(self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> _State:
-        self._warm_up, (rng_key, first, second) = num_warmup, jax.random.split(rng_key, 3)
+        self._warm_up = num_warmup
+        if not is_prng_key(rng_key):  # a key for each of the vectorised chains
+            return jax.vmap(lambda key, z: self.init(key, num_warmup, z, model_args, model_kwargs))(
+                rng_key, init_params
+            )
+        rng_key, first, second = jax.random.split(rng_key, 3)
         info = util.initialize_model(
             first,
             self._seeded(second),
@@ -72,6 +88,8 @@ class PseudoMarginal(MCMCKernel):
         )
 
     def sample(self, state: _State, model_args: Any, model_kwargs: Any) -> _State:
+        if state.i.ndim:
+            return jax.vmap(lambda state: self.sample(state, model_args, model_kwargs))(state)
         rng_key, walk, noise, decide = jax.random.split(state.rng_key, 4)
         flat, unravel = ravel_pytree(state.z)
         factor = jnp.linalg.cholesky(state.covariance + 1e-9 * jnp.eye(len(flat)))
@@ -79,7 +97,7 @@ class PseudoMarginal(MCMCKernel):
         energy = util.potential_energy(self._seeded(noise), model_args, model_kwargs, unravel(proposed))
         accepted = -jax.random.exponential(decide) < state.potential_energy - energy
         flat = jnp.where(accepted, proposed, flat)
-        gain = (state.i < self._warm_up) * (state.i + 10.0) ** -0.75
+        gain = jnp.where(state.i < self._warm_up, (state.i + 10.0) ** -0.75, 0.0)
         return _State(
             state.i + 1,
             unravel(flat),

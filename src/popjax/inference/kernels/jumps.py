@@ -13,11 +13,17 @@ from popjax.inference.kernels.proposals import Mixture
 
 
 def jump(
-    key: Array, state: HamiltonianState, log_density: Callable[[Array], Array], mixture: Mixture, tries: Any
+    key: Array,
+    state: HamiltonianState,
+    log_density: Callable[[Array], Array],
+    mixture: Mixture,
+    tries: Any,
+    blind: Any = False,
 ) -> tuple[HamiltonianState, Array]:
     """The state after `tries` Metropolis-Hastings draws from the mixture, which need no gradient; and the share taken.
 
-    A state whose log density is NaN spends a try on evaluating it.
+    A state whose log density is NaN spends a try on evaluating it. A `blind` chain takes every draw, and so samples
+    the mixture.
     """
 
     def attempt(index: Array, carry: tuple[HamiltonianState, Array, Array]) -> tuple[HamiltonianState, Array, Array]:
@@ -29,8 +35,8 @@ def jump(
         new = HamiltonianState(
             position, jnp.where(jnp.isfinite(value), value, -jnp.inf), jnp.full_like(position, jnp.nan)
         )
-        accepted = fresh | (new.log_density - reference + exponential(pair) > state.log_density - log_reference)
-        return select(accepted, (new, reference, taken + 1), carry)
+        better = new.log_density - reference + exponential(pair) > state.log_density - log_reference
+        return select(fresh | blind | better, (new, reference, taken + 1), carry)
 
     state, _, taken = lax.fori_loop(0, tries, attempt, (state, mixture.log_density(state.position), jnp.zeros(())))
     return state, taken / jnp.maximum(tries, 1)

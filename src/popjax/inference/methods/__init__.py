@@ -43,16 +43,29 @@ def sample(
     devices: Devices = None,
     **options: Any,
 ) -> Posterior:
-    """Fit any state-space system. `devices` and `options` are as in `popjax.fit`."""
+    """Fit any state-space system.
+
+    Args:
+        system: from `popjax.bind` or `popjax.FromFunctions`.
+        priors: by name, or `system.space`.
+        method: one of `METHODS`.
+        seed: of all random numbers.
+        devices: how many of JAX's devices to spread the work across, "all", or a list of them.
+        **options: those of the method, as in `popjax.fit`.
+    """
     check_options(method, options)
     space = priors if isinstance(priors, ParameterSpace) else ParameterSpace(priors)
     return solve(Problem(system, space, seed, Runner(chosen_devices(devices))), method, options)
 
 
 def solve(problem: Problem, method: str, options: Mapping[str, Any]) -> Posterior:
+    # A method's own matrices are small, and idle BLAS threads would spin on the cores that filters need.
+    with threadpool_limits(1, user_api="blas"):
+        return run_method(problem, method, options)
+
+
+def run_method(problem: Problem, method: str, options: Mapping[str, Any]) -> Posterior:
     options = dict(options)
     problem.runner.deadline = time.monotonic() + options.pop("max_seconds", math.inf)
-    # A method's own matrices are small, and idle BLAS threads would spin on the cores that filters need. Infinities
-    # are ordinary among log densities, and the verdict says what matters about them.
-    with threadpool_limits(1, user_api="blas"), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):  # infinities are ordinary among log densities, and the verdict says what matters
         return METHODS[method](problem, **options)

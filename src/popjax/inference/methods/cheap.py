@@ -9,7 +9,7 @@ import numpy as np
 from popjax.inference.adaptation.metric import estimate_metric
 from popjax.inference.adaptation.mixture import FEW_PARAMETERS, fit_mixture
 from popjax.inference.adaptation.tempering import tempered
-from popjax.inference.adaptation.warm_up import retune, warmed_up
+from popjax.inference.adaptation.warm_up import lengthen, retune, warmed_up
 from popjax.inference.chains.gradient import GradientChains
 from popjax.inference.chains.running import least_ess, run_until
 from popjax.inference.diagnostics.evidence import bridged
@@ -33,6 +33,8 @@ def retuning(chains: GradientChains, enough: float) -> Callable[[HamiltonianStat
         if count >= 2 * tuned_at and ess < enough:
             tuned_at = count
             retune(chains, take(draws, np.s_[:, count // 4 :]), chains.info)
+            if ess < 0.2 * draws.log_density.size:
+                lengthen(chains, take(draws, np.s_[:, -CHUNK:]))
             chains.forget()
         return ess
 
@@ -61,16 +63,16 @@ def cheap_evidence(chains: GradientChains, draws: HamiltonianState) -> tuple[flo
     count = chains.problem.runner.filling(4096 if size < 500 and not chains.costly else 1024, chains.block)
     if size <= FEW_PARAMETERS:
         mixture = fit_mixture(rng, points)
-        fresh, log_reference = mixture.sample(rng, count), mixture.log_density
+        outside, log_reference = chains.sample(mixture, count), mixture.log_density
     else:
         metric, centre = estimate_metric(points, gradients, size), points.mean(0, dtype=float)
         constant = np.log(metric.scales).sum() + np.log(metric.stretches).sum() + size / 2 * math.log(2 * math.pi)
-        fresh = centre + metric.coloured(rng.standard_normal((count, size)))
+        outside = chains.evaluate(centre + metric.coloured(rng.standard_normal((count, size))))
 
         def log_reference(points: np.ndarray) -> np.ndarray:  # type: ignore[misc]
             return -(metric.whitened(points - centre) ** 2).sum(-1) / 2 - constant
 
-    held_out, outside = take(draws, np.s_[:, half:]), chains.evaluate(fresh, gradients=False)
+    held_out = take(draws, np.s_[:, half:])
     return bridged(*(found.log_density - log_reference(found.position) for found in (held_out, outside)))
 
 

@@ -34,7 +34,7 @@ class GaussianPath:
     lean: ClassVar[bool] = True
 
     def __call__(self, system: StateSpace, point: Array, seed: Array) -> dict[str, Array]:
-        params = self.space.constrain(point)[0]
+        params = self.space.within(system, point)[0]
         guide = build_guide(system, params)
 
         def draw(t: Array | int, step: StepGuide, previous: Array) -> Gaussian:

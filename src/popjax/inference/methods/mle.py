@@ -111,7 +111,7 @@ def maximise(problem: Problem, explored: np.ndarray, use_prior: bool = False, **
         f"The likelihood is flat along {', '.join(names)}, or its maximum is on a boundary, so the standard errors "
         "cannot be trusted. Use the MAP estimate, or the default method."
     )
-    return Optimum(point, factor, value, error, estimator, (warning,) * bool(names))
+    return Optimum(point, factor, value, error, estimator, ((warning,) if names else ()))
 
 
 def _free_names(space: ParameterSpace) -> list[str]:

@@ -17,13 +17,15 @@ from jax.scipy.special import logsumexp
 
 from popjax.errors import InputError
 from popjax.filters import Filter, loop
-from popjax.filters.bootstrap import defended
+from popjax.filters.bootstrap import with_a_floor
+from popjax.filters.conditional import refuse_paths
 from popjax.filters.matrices import product
 from popjax.filters.resampling import systematic_at
 from popjax.filters.tiles import in_tiles, pick, tile_for
 from popjax.inference.diagnostics.evidence import with_evidence
 from popjax.inference.diagnostics.verdict import LEAST_ESS, judged
 from popjax.inference.diagnostics.weights import log_mean
+from popjax.inference.methods.lookahead import looking_ahead
 from popjax.inference.posterior import Posterior, assembled
 from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.targets import Evaluated, concatenated
@@ -33,7 +35,11 @@ from popjax.model.statespace import State, StateSpace
 from popjax.random.scores import normal_scores, random_bits, uniforms
 
 _JITTER_ROW, _CONTROL_ROW = 2**30 + 2**29, 2**31 - 8
-_DRAWS_PER_RUN = 1000
+_DRAWS_PER_RUN, _MOST_PASSES = 1000, 4
+_DRIFT = (
+    "Kernel smoothing lets the parameters drift from year to year, which biases SIS's draws and evidence by more than "
+    "their stated errors."
+)
 
 Particles = tuple[Array, State]
 """Unconstrained parameters of shape (size, particles), and the states."""
@@ -51,6 +57,7 @@ class Smoothed:
     rejection_control: bool
 
     def __post_init__(self) -> None:
+        refuse_paths(self.system, "SIS")
         self.particles, self.tile = self.points.shape[1], tile_for(self.points)
         self.constrain = jax.vmap(self.space.constrain, in_axes=-1, out_axes=-1)
 
@@ -79,7 +86,7 @@ class Smoothed:
             params = self.constrain(self._shrunk(particles[0]))[0]
             return self.system.log_weight(params, self.system.step(Expected(len(columns)), params, particles[1], t), t)
 
-        return state, defended(in_tiles(tile, self.particles, self.tile, state), log_weights)
+        return state, with_a_floor(in_tiles(tile, self.particles, self.tile, state), log_weights)
 
     def _shrunk(self, points: Array) -> Array:
         return self._mean + math.sqrt(1 - self.smoothing**2) * (points - self._mean)
@@ -157,11 +164,15 @@ def sis(
     runs: int = 4,
     smoothing: float = 0.15,
     rejection_control: bool = True,
+    look_ahead: bool = False,
 ) -> Posterior:
     """The `particles` are shared among `runs` independent runs, whose spread gives the Monte Carlo error.
 
-    `smoothing` is the jitter's SD relative to the cloud's. At 0 the method is exact, but depletes fastest.
+    `smoothing` is the jitter's SD relative to the cloud's. At 0 the method is exact, but depletes fastest. With
+    `look_ahead`, it starts from the cheap posterior and is steered by the later data, and needs no jitter.
     """
+    if look_ahead and runs >= 2:
+        return looking_ahead(problem, particles, runs)
     particles //= max(runs, 1)
     if runs < 2 or particles < 2 or not 0 <= smoothing < 1:
         raise InputError("SIS needs at least 2 runs of 2 particles, and a smoothing from 0 up to but not including 1.")
@@ -176,9 +187,18 @@ def sis(
         count = min(together, runs - done)
         items = (np.stack([problem.space.sample(problem.rng, particles) for _ in range(count)]), problem.seeds(count))
         watched = np.zeros((count, problem.system.steps, min(_DRAWS_PER_RUN, particles)), np.int32)
-        lineages = problem.runner.map(task, problem.system, (*items, watched), 1)["lineages"]
-        problem.runner.progress("Sequential importance sampling", (done + count / 2) / runs)
-        parts.append(problem.runner.map(task, problem.system, (*items, lineages), 1))
+        for _ in range(_MOST_PASSES):  # a third is needed if the first was made on another machine
+            found = problem.runner.map(task, problem.system, (*items, watched), 1)
+            if repeated := np.array_equal(found["lineages"], watched):
+                break
+            problem.runner.progress("Sequential importance sampling", (done + count / 2) / runs)
+            watched = found["lineages"]
+        if not repeated:
+            raise InputError(
+                "SIS finds its paths by repeating each run, and this device does not repeat them. Set "
+                "XLA_FLAGS=--xla_gpu_deterministic_ops=true, or use the default method."
+            )
+        parts.append(found)
     results = concatenated(parts)
     if not np.isfinite(results["log_evidence"]).all():
         error = NothingFits(f"in a run of {particles:,} particles, all died out")
@@ -194,5 +214,5 @@ def sis(
     posterior = with_evidence(
         problem, assembled(problem, "sis", draws, figures), log_mean(results["log_evidence"].astype(float))
     )
-    drift = "Kernel smoothing lets the parameters drift from year to year, which biases SIS." if smoothing else ""
+    drift = _DRIFT if smoothing else ""
     return judged(problem, dataclasses.replace(posterior, approximation=drift), LEAST_ESS, ordered=False)

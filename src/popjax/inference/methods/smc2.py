@@ -15,29 +15,26 @@ from jax import Array
 
 from popjax.errors import InputError
 from popjax.filters import Filter
+from popjax.filters.enumerated import ENUMERATED
 from popjax.inference.adaptation.pilot import choose_filter
 from popjax.inference.adaptation.tempering import anneal, rejuvenate, walking
 from popjax.inference.chains.particle import ParticleChains
 from popjax.inference.diagnostics.verdict import LEAST_ESS, judged
 from popjax.inference.diagnostics.weights import log_mean
 from popjax.inference.methods.cheap import explore
+from popjax.inference.methods.summing import again
 from popjax.inference.posterior import Posterior, assembled, describe
 from popjax.inference.problem import Problem, in_float64
 from popjax.inference.targets import EXACT, KALMAN, Estimate, Estimator, Evaluated, end_to_end
 from popjax.model.draws import Draw
 from popjax.model.observe.base import Working
-from popjax.model.statespace import State, StateSpace
+from popjax.model.statespace import State, StateSpace, Wrapping
 
 
-class _Until(StateSpace):
+class _Until(Wrapping):
     """A system whose data after step `last` are hidden. Before step 0, so are its side data."""
 
-    inner: StateSpace
     last: Array
-
-    @property
-    def steps(self) -> int:
-        return self.inner.steps
 
     def initial(self, draw: Draw, params: Any) -> State:
         return self.inner.initial(draw, params)
@@ -61,20 +58,14 @@ class _Until(StateSpace):
     def side_log_likelihood(self, params: Any) -> Array:
         return jnp.where(self.last >= 0, self.inner.side_log_likelihood(params), 0.0)
 
-    def has_heavy_tails(self) -> bool:
-        return self.inner.has_heavy_tails()
+    def reads_path(self) -> bool:
+        return self.inner.reads_path()
+
+    def path_log_likelihood(self, params: Any, path: Any) -> Array:
+        return jnp.where(self.last >= self.steps - 1, self.inner.path_log_likelihood(params, path), 0.0)
 
     def is_observed(self) -> bool:
         return self.inner.is_observed()
-
-    def carried(self, state: State) -> State:
-        return self.inner.carried(state)
-
-    def plausible(self, state: State) -> State:
-        return self.inner.plausible(state)
-
-    def recorded(self, state: State) -> dict[str, Array]:
-        return self.inner.recorded(state)
 
 
 def _until(problem: Problem, last: int) -> Problem:
@@ -114,13 +105,25 @@ class Gain:
 
 
 def _take_in(
-    old: Problem, new: Problem, shared: np.ndarray, estimator: Estimator, found: Evaluated, log_weights: np.ndarray
-) -> tuple[ParticleChains, np.ndarray, float]:
+    old: Problem,
+    new: Problem,
+    shared: np.ndarray,
+    estimators: list[Estimator],
+    found: Evaluated,
+    log_weights: np.ndarray,
+) -> tuple[ParticleChains, np.ndarray, np.ndarray]:
     """Carry weighted points from one problem to the next, tempering between them if the step is too large."""
-    target = Gain(Estimate(old.space, estimator), Estimate(new.space, estimator), tuple(shared))
+    estimator = estimators[-1]
+    target = Gain(Estimate(old.space, estimators[0]), Estimate(new.space, estimator), tuple(shared))
     start = _as_gain(new.evaluate(estimator, found.points, found.seeds), found.log_likelihood)
     chains = walking(new, estimator, start, target=target, inputs=(old.system, new.system))
     return chains, *anneal(chains, log_weights)
+
+
+def _pooled(runs: np.ndarray, shared_variance: float = 0.0) -> tuple[float, float]:
+    """From each run's log estimate and least variance. A few runs may agree by chance, so their spread is not all."""
+    estimate, error = log_mean(runs[:, 0])
+    return estimate, float(np.sqrt(max(error**2, runs[:, 1].mean() / len(runs)) + shared_variance))
 
 
 def _finished(problem: Problem, runs: list[tuple[ParticleChains, np.ndarray]], **known: Any) -> Posterior:
@@ -139,17 +142,17 @@ def smc2(
         raise InputError("SMC2 needs at least 2 runs of 16 draws.")
     estimator, reason = choose_filter(problem, explore(problem), filter, particles)
     stages = [_until(problem, t) for t in range(-1, problem.system.steps)]
-    ends, evidences, every = [], np.zeros(runs), np.arange(problem.space.size)
+    ends, evidences, every = [], np.zeros((runs, 2)), np.arange(problem.space.size)
     for run in range(runs):
         log_weights = np.zeros(draws)
         found = Evaluated(problem.from_prior(draws), problem.seeds(draws), log_weights, log_weights, {})
         for t in range(problem.system.steps):
             problem.runner.progress("Taking in the years", (run + t / problem.system.steps) / runs)
-            chains, log_weights, gain = _take_in(stages[t], stages[t + 1], every, estimator, found, log_weights)
+            chains, log_weights, gain = _take_in(stages[t], stages[t + 1], every, [estimator], found, log_weights)
             found = _whole(chains.current)
             evidences[run] += gain
         ends.append((chains, log_weights))
-    log_evidence, error = log_mean(evidences)
+    log_evidence, error = _pooled(evidences, problem.log_prior_mass_variance)
     return _finished(problem, ends, log_evidence=log_evidence, log_evidence_error=error, decisions=(reason,))
 
 
@@ -158,7 +161,22 @@ def update(problem: Problem, earlier: Problem, posterior: Posterior, draws: int 
     kind = posterior.diagnostics.get("filter", KALMAN)
     if "seed" not in posterior.sample_stats or kind == KALMAN or posterior.diagnostics.get("correlation"):
         raise InputError("only a fit by auto, smc2 or uncorrelated pmmh can be updated. Fit all the data afresh.")
-    estimator = EXACT if kind == EXACT else Filter(kind, posterior.diagnostics["particles"])
+    if kind != ENUMERATED and "bound" in posterior.diagnostics:
+        raise InputError("a fit that summed over just some of its sites cannot be updated. Fit all the data afresh.")
+    for name, parameter in problem.space.parameters.items():
+        before = earlier.space.parameters.get(name)
+        for axis, (dimension, labels) in enumerate(parameter.coordinates.items()):
+            old = before.coordinates[dimension] if before else None
+            if old is None or old != (labels if axis else labels[: len(old)]):
+                raise InputError(
+                    f"the new tables change the labels of '{dimension}', by which '{name}' varies, and not just by "
+                    "adding some at the end. Fit all the data afresh."
+                )
+    if kind == ENUMERATED:
+        bound = posterior.diagnostics["bound"]
+        estimators: list[Estimator] = [again(earlier, bound, False), again(problem, bound, True)]
+    else:
+        estimators = [EXACT if kind == EXACT else Filter(kind, posterior.diagnostics["particles"])]
     points, seeds, estimates = end_to_end([posterior.sample_stats[key] for key in ("point", "seed", "log_likelihood")])
     shapes = {name: part.shape for name, part in earlier.space.split(points[0]).items()}
     positions = problem.space.split(np.arange(problem.space.size))
@@ -168,10 +186,10 @@ def update(problem: Problem, earlier: Problem, posterior: Posterior, draws: int 
         problem.runner.progress("Taking in the new data", run / runs)
         longer = problem.space.sample(problem.rng, draws, given=earlier.space.split(points[index]))
         found = Evaluated(longer, seeds[index], equal, estimates[index], {})
-        chains, log_weights, gain = _take_in(earlier, problem, shared, estimator, found, equal)
+        chains, log_weights, found_gain = _take_in(earlier, problem, shared, estimators, found, equal)
         ends.append((chains, log_weights))
-        gains.append(gain)
-    gain, error = log_mean(np.array(gains))
+        gains.append(found_gain)
+    gain, error = _pooled(np.array(gains))
     return _finished(
         problem,
         ends,

@@ -7,9 +7,9 @@ import numpy as np
 
 from popjax.inference.chains.gradient import GradientChains, Tilt
 from popjax.inference.chains.running import LINES, least_ess, run_until
-from popjax.inference.diagnostics.chains import mean_ess
+from popjax.inference.diagnostics.chains import mean_ess, mixing
 from popjax.inference.diagnostics.evidence import with_evidence
-from popjax.inference.diagnostics.verdict import judged, reliable_k
+from popjax.inference.diagnostics.verdict import judged, least_for_intervals, reliable_k
 from popjax.inference.diagnostics.weights import effective_size, normalised, pareto_k, resample
 from popjax.inference.kernels.base import CHUNK
 from popjax.inference.kernels.hamiltonian import HamiltonianState
@@ -17,7 +17,7 @@ from popjax.inference.methods.cheap import cheap_evidence, retuning
 from popjax.inference.posterior import Posterior, assembled, describe
 from popjax.inference.targets import Estimator, Evaluated, concatenated, end_to_end, take
 
-_LEAST_EFFICIENCY, _MOST_FOR_A_TREND = 0.05, 8192
+_LEAST_EFFICIENCY, _EVEN_WEIGHTS, _MOST_FOR_A_TREND = 0.05, 0.75, 8192
 
 
 class Weighted(NamedTuple):
@@ -64,7 +64,7 @@ def weigh(chains: GradientChains, estimator: Estimator, draws: HamiltonianState)
 def weigh_enough(
     chains: GradientChains, estimator: Estimator, first: Weighted, thin: int, target_ess: float
 ) -> tuple[Weighted, float]:
-    """More weighted draws, until their resampled parameters meet the target. Gives the resampler's offset too."""
+    """More weighted draws, until the resampled parameters and states have enough; and the resampler's offset."""
     problem, offset, retuned = chains.problem, chains.problem.rng.random(), retuning(chains, 0.4 * target_ess)
     weighed = first.log_weights.size
 
@@ -72,7 +72,13 @@ def weigh_enough(
         if draws.efficiency < _LEAST_EFFICIENCY:
             return math.inf  # no number of them would do
         ess = least_ess(problem, end_to_end(draws.cheap).position[draws.resampled(offset)])
-        return retuned(draws.cheap, min(ess, effective_size(draws.log_weights)))
+        ess = retuned(draws.cheap, min(ess, effective_size(draws.log_weights)))
+        if ess < target_ess or draws.efficiency > _EVEN_WEIGHTS:
+            return ess
+        # The copies of one heavy path can fill the tail of some state, though every parameter has enough draws.
+        paths = take(end_to_end(draws.exact.extras["path"]), draws.resampled(offset))
+        states = min(float(np.min(mixing(x)[:2], initial=math.inf)) for x in paths.values())
+        return min(ess, states / least_for_intervals(target_ess) * target_ess)
 
     def advance(count: int, thin: int) -> Weighted:
         nonlocal weighed

@@ -1,14 +1,16 @@
-"""How a population was surveyed: series of observations, and data on marked animals."""
+"""How a population was surveyed: yearly series, marked animals, and tables of nests or visits."""
 
 from popjax.model.observe.counts import Binomial, Exact, Multinomial, NegativeBinomial, Poisson
 from popjax.model.observe.estimates import Distribution, LogNormal, Normal
-from popjax.model.observe.side import CaptureRecapture, Likelihood, RingRecovery
+from popjax.model.sides import CaptureRecapture, Histories, KnownFate, Likelihood, RingRecovery, Rows, Visits
 
 __all__ = [
     "Binomial",
     "CaptureRecapture",
     "Distribution",
     "Exact",
+    "Histories",
+    "KnownFate",
     "Likelihood",
     "LogNormal",
     "Multinomial",
@@ -16,4 +18,6 @@ __all__ = [
     "Normal",
     "Poisson",
     "RingRecovery",
+    "Rows",
+    "Visits",
 ]

@@ -34,8 +34,10 @@ class Observation:
 
     Attributes:
         of: what is observed: a selector or an expression, summed over the dimensions that are not in `by`.
+        by: the dimensions that the table has a column for each label of.
         after: the process just after which the survey is made; by default, the end of the year.
-        table, column: where the values are. The table has the observation's own name by default.
+        table: where the values are; by default, the table with the observation's name.
+        column: the one to read, if the table does not make that plain.
         skip_first: leave the first year out of the likelihood, as when it sets the initial state.
     """
 
@@ -51,12 +53,26 @@ class Observation:
     joint: ClassVar[bool] = False
     """Whether a year's cells have one density, so that they are present or missing together."""
 
+    def __init_subclass__(cls) -> None:
+        """A kind with a density of its own must not inherit the quicker forms of another."""
+        for form in ("log_density_in_filter", "log_density_of_few"):
+            if "log_density" in vars(cls) and form not in vars(cls):
+                setattr(cls, form, getattr(Observation, form))
+
     def arguments(self, context: Context) -> Any:
         """The distribution's arguments this year, which the methods below receive."""
         raise NotImplementedError
 
     def log_density(self, observed: Array, arguments: Any) -> Array:
         raise NotImplementedError
+
+    def log_density_in_filter(self, observed: Array, arguments: Any) -> Array:
+        """The same, as a filter takes it, whose last bits may differ from machine to machine."""
+        return self.log_density(observed, arguments)
+
+    def log_density_of_few(self, observed: Array, arguments: Any) -> Array:
+        """A cheaper form, for counts of up to some hundreds."""
+        return self.log_density(observed, arguments)
 
     def working(self, observed: Array, arguments: Any) -> Working:
         raise NotImplementedError

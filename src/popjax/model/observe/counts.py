@@ -13,11 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from popjax import random
+from popjax.compiling.native import cell_by_cell
 from popjax.errors import InputError
 from popjax.model.context import Context, Rate
 from popjax.model.draws import Random
 from popjax.model.observe.base import Observation, Working
 from popjax.model.processes.base import stacked
+from popjax.random import few
 from popjax.random.densities import deviance_ratio, factorial_remainder
 from popjax.random.numerics import at_least, summed
 
@@ -44,7 +46,11 @@ def _poisson_working(observed: Array, mean: Array) -> Working:
 
 @dataclass(frozen=True)
 class Poisson(Observation):
-    """A Poisson count with mean `rate` times the quantity; the rate carries effort or detectability."""
+    """A Poisson count.
+
+    Attributes:
+        rate: the expected count for each animal, which carries effort or detectability.
+    """
 
     rate: Rate = 1.0
     kind: ClassVar[str] = "count"
@@ -55,6 +61,12 @@ class Poisson(Observation):
     def log_density(self, observed: Array, arguments: tuple[Array]) -> Array:
         return random.poisson_log_density(observed, *arguments)
 
+    def log_density_in_filter(self, observed: Array, arguments: tuple[Array]) -> Array:
+        return cell_by_cell("poisson_density", random.poisson_log_density, observed, *arguments)
+
+    def log_density_of_few(self, observed: Array, arguments: tuple[Array]) -> Array:
+        return few.poisson(observed, *arguments)
+
     def working(self, observed: Array, arguments: tuple[Array]) -> Working:
         return _poisson_working(observed, *arguments)
 
@@ -64,7 +76,12 @@ class Poisson(Observation):
 
 @dataclass(frozen=True)
 class NegativeBinomial(Observation):
-    """An overdispersed count with mean `m = rate * quantity` and variance `m + m^2 / size`."""
+    """An overdispersed count.
+
+    Attributes:
+        size: with a mean of m, the variance is `m + m^2 / size`.
+        rate: the expected count for each animal, which carries effort or detectability.
+    """
 
     size: Rate
     _: KW_ONLY
@@ -77,6 +94,9 @@ class NegativeBinomial(Observation):
 
     def log_density(self, observed: Array, arguments: tuple[Array, Array]) -> Array:
         return random.negative_binomial_log_density(observed, *arguments)
+
+    def log_density_in_filter(self, observed: Array, arguments: tuple[Array, Array]) -> Array:
+        return cell_by_cell("negative_binomial_density", random.negative_binomial_log_density, observed, *arguments)
 
     def working(self, observed: Array, arguments: tuple[Array, Array]) -> Working:
         mean, size = at_least(arguments[0], _LEAST_MEAN), arguments[1]
@@ -95,7 +115,11 @@ class NegativeBinomial(Observation):
 
 @dataclass(frozen=True)
 class Binomial(Observation):
-    """An incomplete count: each animal is seen with probability `p`."""
+    """An incomplete count.
+
+    Attributes:
+        p: the chance that an animal is seen.
+    """
 
     p: Rate
     kind: ClassVar[str] = "count"
@@ -105,6 +129,12 @@ class Binomial(Observation):
 
     def log_density(self, observed: Array, arguments: tuple[Array, Array]) -> Array:
         return random.binomial_log_density(observed, *arguments)
+
+    def log_density_in_filter(self, observed: Array, arguments: tuple[Array, Array]) -> Array:
+        return cell_by_cell("binomial_density", random.binomial_log_density, observed, *arguments)
+
+    def log_density_of_few(self, observed: Array, arguments: tuple[Array, Array]) -> Array:
+        return few.binomial(observed, *arguments)
 
     def working(self, observed: Array, arguments: tuple[Array, Array]) -> Working:
         n, p = arguments
@@ -146,7 +176,8 @@ class Exact(Observation):
 class Multinomial(Observation):
     """The composition of a sample, given its total: over the cells of `by`, in proportion to `of`.
 
-    Or, with `shares`, over the table's columns that its keys name, in proportion to its values.
+    Attributes:
+        shares: from the table's columns to their weights, in place of `of` and `by`.
     """
 
     shares: Mapping[str, Rate] | None = None
@@ -178,7 +209,9 @@ class Multinomial(Observation):
 
     def sample(self, draw: Random, observed: Array, arguments: tuple[Array]) -> Array:
         weights = _categories(arguments[0])
-        return draw.multinomial(observed.sum() * (summed(weights) > 0), weights).reshape(*observed.shape[:-1], -1)
+        return draw.multinomial(jnp.where(summed(weights) > 0, observed.sum(), 0.0), weights).reshape(
+            *observed.shape[:-1], -1
+        )
 
 
 def _categories(values: Array) -> Array:

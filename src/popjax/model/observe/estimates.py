@@ -25,10 +25,14 @@ def _resolved(sd: Array, observed: Array) -> Array:
 
 @dataclass(frozen=True)
 class Normal(Observation):
-    """An unbiased estimate, with an `sd` (known from a covariate, or a parameter) or a constant `cv`.
+    """An unbiased estimate.
 
     Where the SD is zero, as with a CV and no animals, only the true value can be observed. A whole number
     then has a chance of 1. Any other value has a density, which takes an SD near the float type's own precision.
+
+    Attributes:
+        sd: its standard error: a covariate, a parameter or any other rate.
+        cv: its coefficient of variation, in place of `sd`.
     """
 
     sd: Rate | None = None
@@ -59,25 +63,41 @@ class Normal(Observation):
 
 @dataclass(frozen=True)
 class LogNormal(Observation):
-    """An estimate whose log is normal about the log of the truth, with SD `sd`."""
+    """An estimate whose log is normal about the log of the truth.
+
+    Attributes:
+        sd: the SD of its log.
+    """
 
     sd: Rate
     kind: ClassVar[str] = "positive"
 
-    def arguments(self, context: Context) -> tuple[Array, Array]:
-        return self._quantity(context), self._per_cell(context, context.amount(self.sd))
+    def arguments(self, context: Context) -> tuple[Array, Array, bool]:
+        """The last says whether the quantity is a sum of whole animals, and not, say, the `exp` of the state."""
+        plain = not context.is_expression(self.of) and not callable(self.of)
+        return (
+            self._quantity(context),
+            self._per_cell(context, context.amount(self.sd)),
+            plain and context.whole_animals,
+        )
 
-    def log_density(self, observed: Array, arguments: tuple[Array, Array]) -> Array:
+    def log_density(self, observed: Array, arguments: tuple[Array, Array, bool]) -> Array:
         return stats.norm.logpdf(jnp.log(observed), jnp.log(arguments[0]), arguments[1]) - jnp.log(observed)
 
-    def working(self, observed: Array, arguments: tuple[Array, Array]) -> Working:
-        median, sd = arguments
-        return Working(jnp.log(observed / jnp.maximum(median, 1e-6 * observed)), sd * sd, -jnp.log(observed))
+    def working(self, observed: Array, arguments: tuple[Array, Array, bool]) -> Working:
+        median, sd, counted = arguments
+        ratio = jnp.log(jnp.maximum(median, 1e-6 * observed) / observed)
+        if not counted:
+            return Working(-ratio, sd * sd, -jnp.log(observed))
+        # The tangent to a log overshoots the observation. This form is linear, and exact there and at the prediction.
+        near = jnp.abs(ratio) < 0.03
+        chord = jnp.where(near, 1 + ratio / 2 * (1 + ratio / 3), jnp.expm1(ratio) / jnp.where(near, 1.0, ratio))
+        return Working(observed - median, (sd * observed * chord) ** 2, jnp.log(chord))
 
-    def mean(self, observed: Array, arguments: tuple[Array, Array]) -> Array:
+    def mean(self, observed: Array, arguments: tuple[Array, Array, bool]) -> Array:
         return arguments[0] * jnp.exp(arguments[1] ** 2 / 2)
 
-    def sample(self, draw: Random, observed: Array, arguments: tuple[Array, Array]) -> Array:
+    def sample(self, draw: Random, observed: Array, arguments: tuple[Array, Array, bool]) -> Array:
         return arguments[0] * jnp.exp(draw.normal(0.0, arguments[1]))
 
 
@@ -88,9 +108,11 @@ class _WithDistributions(Context):
 
 @dataclass(frozen=True)
 class Distribution(Observation):
-    """Any scalar NumPyro distribution: an expression such as `StudentT(4, sum(n), s)`, or a function of the context.
+    """An observation with any scalar NumPyro distribution.
 
-    If `of` is given, the distribution is that of the shortfall: `of` minus the observed value.
+    Attributes:
+        distribution: an expression such as `StudentT(4, sum(n), s)`, or a function of the context. If `of` is given, it
+            is the law of the shortfall: `of` minus the observed value.
     """
 
     distribution: str | Callable[[Context], Any]

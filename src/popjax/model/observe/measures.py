@@ -1,6 +1,7 @@
 """What a step works out for a survey: its "density", "working" form, "mean" or a "sample".
 
-The measure "exact" is the density in the shape of a working form, for a survey that needs no approximation.
+The measure "exact" is the density in the shape of a working form, for a survey that needs no approximation. "few"
+is the density again, in a form for small counts.
 """
 
 from typing import Any
@@ -34,7 +35,9 @@ def measured(
         return Working(*(_cells(jnp.broadcast_to(jnp.where(present, part, fill), shape)) for part, fill in fills))
     if observation.joint:
         present, shape = present.all(), (1, draw.particles)
-    density = 0.0 if arguments is None else observation.log_density(observed, arguments)
+    form_of = observation.log_density_in_filter if draw.in_filter else observation.log_density
+    form_of = observation.log_density_of_few if measure == "few" else form_of
+    density = 0.0 if arguments is None else form_of(observed, arguments)
     density = jnp.broadcast_to(jnp.where(present, density, 0.0), shape)
     nothing = jnp.zeros((0, draw.particles))
-    return density if measure == "density" else Working(nothing, nothing, _cells(density), nothing)
+    return density if measure != "exact" else Working(nothing, nothing, _cells(density), nothing)

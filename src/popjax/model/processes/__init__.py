@@ -1,6 +1,7 @@
 """The building blocks of a year. Each is called as `process(draw, counts, context)` and returns new counts."""
 
 from popjax.model.processes.base import Block, Process
+from popjax.model.processes.dispersal import Dispersal
 from popjax.model.processes.environment import Environment, MarkovChain
 from popjax.model.processes.gains import Birth, Release
 from popjax.model.processes.hazards import Hazards
@@ -12,7 +13,7 @@ from popjax.model.processes.values import Lag, Let, Set
 BLOCKS: dict[str, type[Block]] = {
     block.__name__: block
     for block in (
-        *(Survival, Harvest, Hazards, Aging, Growth, Transition, Movement, Birth, Release),
+        *(Survival, Harvest, Hazards, Aging, Growth, Transition, Movement, Dispersal, Birth, Release),
         *(Environment, MarkovChain, Lag, Let, Set),
     )
 }
@@ -22,6 +23,7 @@ __all__ = [
     "Aging",
     "Birth",
     "Block",
+    "Dispersal",
     "Environment",
     "Growth",
     "Harvest",

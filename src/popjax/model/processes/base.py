@@ -7,14 +7,16 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from popjax.errors import InputError
 from popjax.model.classes import Classes, Selection, Selector
 from popjax.model.context import Context, Rate
 from popjax.model.draws import Draw, Expected
 
-Process = Callable[[Draw, Array, Context], Array]
-"""A pure function from the counts before to the counts after, both of shape (*classes, particles)."""
+Counts = Float[Array, "*classes particles"]
+Process = Callable[[Draw, Counts, Context], Counts]
+"""A pure function from the counts before to the counts after."""
 
 Matrix = Sequence[Sequence[Rate]]
 

@@ -41,6 +41,9 @@ class Environment(Block):
     Attributes:
         variable: its name, or several names for effects on different rates.
         sd: the SD of the shocks; a list gives one for each name.
+        mean: the level about which it varies.
+        ar: the autoregressive coefficients, from a lag of one year.
+        ma: the moving-average coefficients, likewise.
         by: dimensions with a separate value for each label. Other dimensions share one.
         correlation: between the shocks of all names and labels: one rate for every pair, or a matrix.
     """
@@ -124,9 +127,14 @@ class Environment(Block):
 
 @dataclass(frozen=True)
 class MarkovChain(Block):
-    """`variable` takes one of `values` each year, switching by `matrix` (from row to column).
+    """A regime, such as good and bad years, that switches at random.
 
-    The first year is drawn from `initial` shares, or from the stationary distribution.
+    Attributes:
+        variable: the name by which rates read it.
+        values: its value in each regime.
+        matrix: the chances of switching, from row to column.
+        initial: the regimes' chances in the first year; by default, the stationary ones.
+        by: dimensions with a separate chain for each label.
     """
 
     variable: str

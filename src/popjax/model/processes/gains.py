@@ -16,13 +16,15 @@ from popjax.random.numerics import add_up
 
 @dataclass(frozen=True)
 class Birth(Block):
-    """Each of `parents` has `rate` offspring on average.
+    """Parents have offspring.
 
     Attributes:
+        rate: the mean number of offspring of one parent.
         parents: a selector, or an expression such as `start['adult']`.
-        into: the offspring's labels; they keep their parent's in the other dimensions. A mapping from
-            labels to shares assigns sex or genotype at random.
-        law: "poisson", "binomial" (at most one each) or "negative_binomial", with `size` for each parent.
+        into: the offspring's labels; they keep their parent's in the other dimensions. A mapping from labels to shares
+            assigns sex or genotype at random.
+        law: "poisson", "binomial" (at most one each) or "negative_binomial".
+        size: for the negative binomial, the size of one parent's brood distribution. The smaller, the more variable.
         record: a name for the numbers born, by class.
     """
 
@@ -70,9 +72,13 @@ class Birth(Block):
 
 @dataclass(frozen=True)
 class Release(Block):
-    """`number` animals join each class of `into`: exactly, or with law="poisson" on average (immigration).
+    """Animals arrive from outside.
 
-    `record` names the numbers added, by class.
+    Attributes:
+        number: how many join each class.
+        into: the classes that they join; by default, all.
+        law: "fixed" adds just that number. With "poisson" it is the mean, as for immigration.
+        record: a name for the numbers added, by class.
     """
 
     number: Rate

@@ -17,10 +17,12 @@ from popjax.random.numerics import summed
 
 @dataclass(frozen=True)
 class Hazards(Block):
-    """Instantaneous `rates` act together for `duration`, with no discretisation error.
+    """Instantaneous rates act together, with no discretisation error.
 
-    A key such as `"north -> south"` is a move (all along one dimension), and an animal may move many times.
-    Any other key is a cause of death, and names the numbers that died of it, by the class they started in.
+    Attributes:
+        rates: a key such as `"north -> south"` is a move (all along one dimension), and an animal may move many times.
+            Any other key is a cause of death, and names the numbers that died of it, by the class they started in.
+        duration: how long they act, in the rates' unit of time.
     """
 
     rates: Mapping[str, Rate]

@@ -15,9 +15,12 @@ from popjax.model.processes.base import Block, affected
 
 @dataclass(frozen=True)
 class Survival(Block):
-    """Each animal survives with probability `rate`. Classes that the rate or `among` leave out all survive.
+    """Each animal lives or dies, independently of the others.
 
-    `record` names the numbers that died, by class.
+    Attributes:
+        rate: the chance of surviving. Classes that a mapping leaves out all survive.
+        among: the classes at risk; by default, all.
+        record: a name for the numbers that died, by class.
     """
 
     rate: Rate
@@ -36,11 +39,14 @@ class Survival(Block):
 
 @dataclass(frozen=True)
 class Harvest(Block):
-    """Each animal is taken with probability `rate`, or a known `number` is taken.
+    """Animals are taken, though never more than there are.
 
-    A number that covers several classes is shared among them in proportion to their size; as a mapping,
-    it gives a total for each selector. No more are taken than there are. `record` names the numbers taken,
-    by class.
+    Attributes:
+        rate: the chance that an animal is taken.
+        number: how many are taken, in place of a rate. It is shared among classes in proportion to their size; a
+            mapping gives a total for each selector.
+        among: the classes that are hunted; by default, all.
+        record: a name for the numbers taken, by class.
     """
 
     rate: Rate | None = None

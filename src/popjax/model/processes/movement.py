@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from popjax.errors import InputError
+from popjax.errors import InputError, one_of
 from popjax.model.classes import Selector
 from popjax.model.context import Context, Rate
 from popjax.model.draws import Draw
@@ -31,15 +31,19 @@ def _by_pair(context: Context, rows: Matrix, home: np.ndarray) -> Array:
 
 @dataclass(frozen=True)
 class Movement(Block):
-    """Animals move between the sites `along` a dimension.
+    """Animals move between sites.
 
     Attributes:
         rate: the probability of leaving. Leavers pick another site by `weights`, or else evenly.
-        weights: the relative pull of each destination. In it `x` is at the origin and `to(x)` at the
-            destination. Without `rate`, staying put competes too, with the weight `stay` if that is given.
+        along: the dimension; by default, the first.
+        among: the classes that move.
+        weights: the relative pull of each destination. In it `x` is at the origin and `to(x)` at the destination.
+            Without `rate`, staying put competes too, with the weight `stay` if that is given.
+        stay: the weight of staying put, where there is no `rate`.
         matrix: the weights as a table, from row to column, in place of an expression.
         distance: a table, from row to column, that `weights` can read as `distance`.
-        among: the classes that move.
+        law: "multinomial" shares out whole animals. With "poisson", the arrivals are Poisson and independent of the
+            departures, which is far cheaper among many sites but keeps the total only on average.
     """
 
     rate: Rate | None = None
@@ -50,8 +54,10 @@ class Movement(Block):
     stay: Rate | None = None
     matrix: Matrix | None = None
     distance: Matrix | None = None
+    law: str = "multinomial"
 
     def __post_init__(self) -> None:
+        one_of("law", self.law, ["multinomial", "poisson"])
         if self.rate is None and self.weights is None and self.matrix is None:
             raise InputError("a Movement needs a `rate`, `weights` or a `matrix`.")
         if (self.weights is not None and self.matrix is not None) or None not in (self.rate, self.stay):
@@ -63,8 +69,13 @@ class Movement(Block):
         movers, axis = context.classes.select(self.among), context.classes.axis(self.along)
         if axis in movers.axes:
             raise InputError("`among` cannot pick sites. Give those sites a `rate` of zero.")
-        outcomes = draw.multinomial(movers.take(counts), movers.take(self._shares(context, axis, counts)))
-        return movers.put(counts, arrivals(outcomes, axis))
+        present, shares = movers.take(counts), movers.take(self._shares(context, axis, counts))
+        if self.law == "multinomial":
+            return movers.put(counts, arrivals(draw.multinomial(present, shares), axis))
+        home, shares = at_home(counts.shape[axis], axis, counts.ndim), shares / summed(shares)
+        coming = arrivals(jnp.where(home, 0.0, shares) * present, axis)
+        staying = draw.binomial(present, draw.loosely(summed(jnp.where(home, shares, 0.0))))
+        return movers.put(counts, staying + draw.poisson(draw.loosely(coming)))
 
     def _shares(self, context: Context, axis: int, counts: Array) -> Array:
         sites = counts.shape[axis]

@@ -33,9 +33,12 @@ def _aged(counts: Array, axis: int, plus_group: bool) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Aging(Block):
-    """Every animal moves to the next class `along` a dimension (the first by default).
+    """Every animal moves to the next class.
 
-    The oldest class keeps its animals, or loses them if `plus_group` is false.
+    Attributes:
+        along: the dimension; by default, the first.
+        among: the classes that take part; by default, all.
+        plus_group: whether the oldest class keeps its animals. If not, they are lost.
     """
 
     along: str | None = None
@@ -49,7 +52,13 @@ class Aging(Block):
 
 @dataclass(frozen=True)
 class Growth(Block):
-    """Each animal moves to the next stage `along` a dimension with probability `rate`. The last stage stays."""
+    """Some animals move to the next stage. The last stage stays.
+
+    Attributes:
+        rate: the chance of moving up.
+        along: the dimension; by default, the first.
+        among: the classes that take part; by default, all.
+    """
 
     rate: Rate
     _: KW_ONLY
@@ -66,10 +75,11 @@ class Growth(Block):
 
 @dataclass(frozen=True)
 class Transition(Block):
-    """Animals change class at once by `moves`, such as `{"juvenile -> adult": "p"}`; the rest stay.
+    """Animals change class at once, and the rest stay.
 
-    The moves out of one class compete, so their probabilities sum to at most 1. `record` names the numbers
-    that moved, by the class that they left.
+    Attributes:
+        moves: chances such as `{"juvenile -> adult": "p"}`. Those out of one class compete, so they sum to at most 1.
+        record: a name for the numbers that moved, by the class that they left.
     """
 
     moves: Mapping[str, Rate]

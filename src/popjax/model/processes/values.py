@@ -14,9 +14,12 @@ from popjax.model.processes.base import Block
 
 @dataclass(frozen=True)
 class Let(Block):
-    """Work out `value` now and call it `variable` for the rest of the year.
+    """Name a value at this point of the year.
 
-    Random functions in it are drawn once, or once for each label of the dimensions `by`.
+    Attributes:
+        variable: its name for the rest of the year.
+        value: what to work out now.
+        by: dimensions with a separate draw of its random functions for each label.
     """
 
     variable: str
@@ -31,7 +34,13 @@ class Let(Block):
 
 @dataclass(frozen=True)
 class Lag(Block):
-    """`variable` is what `value` was at this point, `years` ago; before that, its value in the first year."""
+    """Remember a value from an earlier year.
+
+    Attributes:
+        variable: the name by which rates read it.
+        value: what to remember, worked out at this point of the year.
+        years: how long ago. Before there is such a year, the first year's value is used.
+    """
 
     variable: str
     value: Rate
@@ -55,9 +64,11 @@ class Lag(Block):
 
 @dataclass(frozen=True)
 class Set(Block):
-    """Replace the counts with `values`: one rate, or a mapping from selectors to rates, applied in order.
+    """Replace the counts.
 
-    Random functions are drawn afresh for each class. A key `"let x"` names a value for the entries after it.
+    Attributes:
+        values: one rate, or a mapping from selectors to rates, applied in order. Random functions are drawn afresh for
+            each class. A key `"let x"` names a value for the entries after it.
     """
 
     values: Rate

@@ -1,0 +1,59 @@
+"""SIS that looks ahead at all the data, so that its particles are not used up on the way.
+
+Parameters start from a law that is fitted to the cheap posterior. Each set is carried by a family of particles, which
+are steered by the Gaussian likelihood of the remaining years and are resampled among themselves. The weights undo both
+aids. Nothing is jittered, so the method is exact.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from popjax.filters import Filter
+from popjax.inference.adaptation.mixture import fit_mixture
+from popjax.inference.adaptation.pilot import choose_filter
+from popjax.inference.diagnostics.evidence import weighted, with_evidence
+from popjax.inference.diagnostics.verdict import LEAST_ESS, judged
+from popjax.inference.diagnostics.weights import effective_size, normalised, pareto_k, resample
+from popjax.inference.methods.cheap import explore
+from popjax.inference.posterior import Posterior, assembled, describe
+from popjax.inference.problem import Problem
+from popjax.inference.targets import take
+
+_MOST_SETS, _TRIALS, _MOST_DRAWS = 2**17, 2, 4000
+
+
+def looking_ahead(problem: Problem, particles: int, runs: int) -> Posterior:
+    rng, points = problem.rng, explore(problem)
+    estimator, reason = choose_filter(problem, points, aim=0.4)
+    family = estimator.particles if isinstance(estimator, Filter) else 1
+    sets = problem.filling(int(np.clip(particles // family, 256, _MOST_SETS)), estimator)
+    law = fit_mixture(rng, points)
+    for trial in range(_TRIALS if problem.cheap else 0):  # the cheap posterior's own weights find its tails
+        problem.runner.progress("Fitting a start to the cheap posterior", trial / _TRIALS)
+        found = problem.evaluate(str(problem.cheap), law.sample(rng, 8192), paths=False)
+        log_weights = found.log_posterior - law.log_density(found.points)
+        capped = normalised(np.minimum(log_weights, np.logaddexp.reduce(log_weights) - math.log(8192) / 2))
+        weights = np.concatenate([np.full(len(points), 0.3 / len(points)), 0.7 * capped])
+        law = fit_mixture(rng, np.concatenate([points, found.points]), weights)
+    parts = []
+    for first in range(0, sets, 4096):
+        problem.runner.progress("Sequential importance sampling", first / sets)
+        found = problem.evaluate(estimator, law.sample(rng, min(4096, sets - first)), paths=False)
+        parts.append((found.points, found.seeds, found.log_posterior - law.log_density(found.points)))
+    points, seeds, log_weights = map(np.concatenate, zip(*parts, strict=True))
+    # The chosen families are run again for their paths, so that no history is kept for the others.
+    draws = min(sets, _MOST_DRAWS) // runs * runs
+    chosen = resample(rng.random(), log_weights, draws)
+    distinct, copies = np.unique(chosen, return_inverse=True)
+    found = take(problem.evaluate(estimator, points[distinct], seeds[distinct]), copies.reshape(runs, -1))
+    figures = describe(estimator) | {
+        "draws": sets,
+        "pareto_k": pareto_k(log_weights),
+        "weights_ess": effective_size(log_weights),
+    }
+    posterior = with_evidence(problem, assembled(problem, "sis", found, figures), weighted(log_weights))
+    summary = f"{sets * family:,} particles carried {sets:,} sets of parameters, and looked ahead."
+    posterior = dataclasses.replace(posterior, decisions=(reason, summary, *posterior.decisions))
+    return judged(problem, posterior, LEAST_ESS, estimator)

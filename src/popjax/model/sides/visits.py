@@ -1,0 +1,186 @@
+"""`Visits`: repeated visits to units that each hold a hidden count of their own, which is summed out."""
+
+import ast
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from popjax.errors import InputError, one_of
+from popjax.model.data import Request
+from popjax.model.expressions import parse
+from popjax.model.sides.base import Binder, Bound, Names, Years
+from popjax.model.sides.columns import Feature, as_labels, possible_columns
+from popjax.model.sides.families import COUNTS, Family, Recorded, for_few
+from popjax.model.sides.rows import Cells, Plan, Rows
+from popjax.model.sides.scope import RecordScope
+from popjax.random import few
+
+HIDDEN = "hidden"
+
+
+class UnitPlan(NamedTuple):
+    rows: Plan
+    """Its features are those that the visits read."""
+    features: tuple[Feature, ...]
+    most: int
+
+
+class Units(NamedTuple):
+    patterns: Cells
+    """Each distinct set of visits, as (visits, patterns), with a weight of 0 in the empty places."""
+    pattern: Any
+    features: tuple[Any, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Visits(Rows):
+    """Rows whose `distribution` reads `hidden`, a count that the rows of a unit share: N-mixture and occupancy models.
+
+    Attributes:
+        hidden: its law, such as `"Poisson(density)"` or `"Bernoulli(psi)"`.
+        unit: the columns that together name a unit, such as `["site", "year"]`.
+        most: the largest hidden count in the sum; by default, 20 more than twice the largest value.
+    """
+
+    hidden: str
+    unit: Sequence[str]
+    most: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.frequency or self.after or isinstance(self.unit, str) or not self.unit:
+            raise InputError("`unit` is a list of columns, and Visits take no `frequency` or `after`.")
+        if self.most is not None and not 1 <= self.most <= 10_000:
+            raise InputError("`most` is from 1 to 10,000.")
+
+    def _hidden_call(self) -> tuple[str, ast.Call]:
+        node = parse(self.hidden)
+        if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Name):
+            raise InputError("`hidden` must name a law of counts, such as 'Poisson(density)'.")
+        return one_of("law of counts", node.func.id, COUNTS), node
+
+    def _hidden(self, scope: RecordScope) -> Family:
+        name, node = self._hidden_call()
+        return scope.called(name, COUNTS[name], node)
+
+    def request(self, name: str, names: Names) -> Request:
+        wanted = super().request(name, names)
+        optional = (*wanted.layout["optional"], *possible_columns([self.hidden], names))
+        layout = {"optional": tuple(title for title in optional if title != HIDDEN), "labelled": tuple(self.unit)}
+        return wanted._replace(layout={**wanted.layout, **layout})
+
+    def _traced_law(self, scope: RecordScope, plan: Plan) -> Recorded:
+        self._hidden(scope)
+        return super()._traced_law(scope.given(HIDDEN, jax.lax.optimization_barrier(jnp.ones(()))), plan)
+
+    def _read(self, binder: Binder, checking: bool = False) -> tuple[Plan, Cells, np.ndarray]:
+        plan, cells, rows = super()._read(binder, checking)
+        if binder.reads_state:
+            raise InputError(
+                "Visits cannot read the population's own counts. Use Rows, in which `n` is the hidden count."
+            )
+        keys = np.column_stack([as_labels(binder.series.columns[title])[rows] for title in self.unit])
+        for i in np.flatnonzero((keys == "").any(1))[:1]:
+            raise InputError("the visit's unit is not named. Fill in the gap.", binder.series.record_place(rows[i]))
+        _, firsts, units = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        return plan, cells._replace(leaders=firsts[units.ravel()]), rows
+
+    def _features_read(self, binder: Binder, plan: Plan, read: Callable[[RecordScope], Any]) -> tuple[Feature, ...]:
+        wanted = dict[Feature, None]()
+
+        def feature(key: Feature) -> Array:
+            wanted[key] = None
+            return jnp.ones(1, jnp.int32 if key.position else float)
+
+        binder.traced(lambda years: read(self._scope(years(plan.first, plan.years), plan.first, plan, feature)))
+        return tuple(wanted)
+
+    def _units(self, binder: Binder, checking: bool = False) -> tuple[UnitPlan, Units, np.ndarray]:
+        """And the first record of each unit."""
+        plan, cells, rows = self._read(binder, checking)
+        features, (firsts, unit) = (
+            dict(zip(plan.features, cells.features, strict=True)),
+            np.unique(cells.leaders, return_inverse=True),
+        )
+        own = self._features_read(binder, plan, self._hidden)
+        for key in own:
+            for i in np.flatnonzero(features[key] != features[key][cells.leaders])[:1]:
+                reason = (
+                    f"'{key.text}' differs between the visits to one unit. Correct it, or add its column to `unit`."
+                )
+                raise InputError(reason, binder.series.record_place(rows[i]))
+        seen = self._features_read(
+            binder, plan, lambda scope: Rows._traced_law(self, scope.given(HIDDEN, jnp.ones(1)), plan)
+        )
+        cells = cells._replace(features=tuple(features[key] for key in seen), leaders=None)
+        kinds = np.unique(np.column_stack(jax.tree.leaves(cells)), axis=0, return_index=True, return_inverse=True)
+        order = np.lexsort((kinds[2].ravel(), unit))
+        slots = np.full((len(firsts), np.bincount(unit).max()), -1)
+        slots[unit[order], np.arange(len(unit)) - np.searchsorted(unit[order], unit[order])] = kinds[1][
+            kinds[2].ravel()[order]
+        ]
+        patterns, pattern = np.unique(slots, axis=0, return_inverse=True)
+        cells = jax.tree.map(lambda x: x[patterns.T], cells)
+        most = 1 if self._hidden_call()[0] == "Bernoulli" else self.most or int(2 * cells.values.max() + 20)
+        units = Units(
+            cells._replace(weights=1.0 * (patterns.T >= 0)), pattern.ravel(), tuple(features[k][firsts] for k in own)
+        )
+        return UnitPlan(plan._replace(features=seen), own, most), units, rows[firsts]
+
+    def bound(self, binder: Binder) -> Bound:
+        return Bound(*self._units(binder, checking=True)[:2])
+
+    def _joint(self, years: Years, plan: UnitPlan, units: Units) -> Array:
+        """(units, hidden counts): the log chance of the count and of the unit's visits."""
+        counts: Any = np.arange(plan.most + 1.0)
+        rows, cells = (
+            plan.rows,
+            jax.tree.map(lambda x: x[..., None], units.patterns),
+        )
+        context, plainly = years(rows.first, rows.years), for_few if plan.most <= few.MOST else lambda family: family
+
+        def scope(keys: Sequence[Feature], values: Sequence[Array]) -> RecordScope:
+            return self._scope(context, rows.first, rows, dict(zip(keys, values, strict=True)).__getitem__)
+
+        law = self._law(scope(rows.features, cells.features).given(HIDDEN, jnp.asarray(counts)), rows, cells.limits)
+        law.family = plainly(law.family)
+        seen = jnp.where(cells.weights > 0, jnp.maximum(law.log_density(cells.values), few.NEVER), 0.0).sum(0)
+        prior = plainly(self._hidden(scope(plan.features, [x[:, None] for x in units.features]))).log_density(counts)
+        return seen[units.pattern] + jnp.maximum(prior, few.NEVER)
+
+    def information_root(self, years: Years, plan: Any, units: Any) -> Array:
+        totals = logsumexp(self._joint(years, plan, units), axis=1)
+        return jnp.where(totals < few.NEVER / 2, -jnp.inf, totals)
+
+    def total(self, years: Years, plan: Any, units: Any) -> Array:
+        return self.information_root(years, plan, units).sum()
+
+    def _sampled(self, years: Years, plan: Plan, inputs: tuple[Cells, Array]) -> Array:
+        cells, keys = inputs[0], jax.random.split(jax.random.wrap_key_data(inputs[1], impl="threefry2x32"))
+        features = dict(zip(plan.features, cells.features, strict=True))
+        scope = self._scope(years(plan.first, plan.years), plan.first, plan, features.__getitem__)
+        hidden = self._hidden(scope).sample(keys[0], cells.values.shape)[cells.leaders]
+        return self._law(scope.given(HIDDEN, hidden), plan, cells.limits).sample(keys[1], cells.values.shape)
+
+    def doubt(self, binder: Binder, draws: Sequence[Any]) -> str | None:
+        plan, units, _ = self._units(binder)
+        if self._hidden_call()[0] == "Bernoulli":
+            return None
+        joint = binder.compiled(self._joint, plan, units)
+        logs = (joint(params, None) for params in draws)
+        at_bound = np.nanmean([np.exp(x[:, -1] - np.logaddexp.reduce(x, axis=1)).sum() for x in logs])
+        reason = f"The hidden counts of '{binder.name}' reach their bound of {plan.most}, which cuts the sum short."
+        return f"{reason} Give a higher `most`." if at_bound > 1e-3 else None
+
+    def fault(self, binder: Binder, params: Any, path: Any) -> str | None:
+        plan, units, records = self._units(binder)
+        totals = binder.compiled(self.information_root, plan, units)(params, path)
+        for i in np.flatnonzero(~np.isfinite(totals))[:1]:
+            why = "an argument is out of range" if np.isnan(totals[i]) else "no hidden count explains its visits"
+            return f"{binder.series.record_place(records[i])}: for this unit, {why}."
+        return None
