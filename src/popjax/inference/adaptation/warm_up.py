@@ -10,15 +10,17 @@ from scipy import special
 from popjax.filters.enumerated import Enumerated
 from popjax.inference.adaptation.metric import diagonal_scales, estimate_metric, rank_for
 from popjax.inference.adaptation.mixture import fit_mixture
+from popjax.inference.adaptation.straightening import fit_bend
 from popjax.inference.chains.gradient import JUMPS_PER_LEAP, GradientChains, Info
 from popjax.inference.diagnostics.weights import effective_size, normalised
+from popjax.inference.kernels.base import CHUNK
 from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.targets import concatenated, end_to_end, take
 
-_MOST_CLIMBS, _MOST_WINDOWS, _REFITS = 30, 12, 2
+_MOST_CLIMBS, _MOST_WINDOWS, _MOST_TRIALS, _REFITS = 30, 12, 5, 2
 MOST_LEAPS, _USUAL_GRADIENTS = 256, 30_000
-_LONGER, _FEW_DIVERGENT = 2.5, 0.005
+_LONGER, _FEW_DIVERGENT, _SPREADING = 2.5, 0.005, 1.1
 _STAGE = "Warming up chains"
 
 
@@ -153,9 +155,36 @@ def shortened(chains: GradientChains) -> bool:
     return True
 
 
+def first_to_keep(chains: GradientChains) -> HamiltonianState:
+    """The next chunk of draws, after any in which the chains were still spreading along a curved ridge.
+
+    The log density is level along a ridge, so the warm-up cannot see that. A bend holds only as far as its draws
+    reached, and each refit lets the chains go further.
+    """
+    trials = [chains.run(CHUNK)]
+    while len(trials) <= _MOST_TRIALS and _outgrown(chains, trials[-1]) and not chains.problem.runner.out_of_time():
+        retune(chains, concatenated(trials[-2:], axis=1), chains.info)
+        chains.forget()
+        trials.append(chains.run(CHUNK))
+    return trials[-1]
+
+
+def _outgrown(chains: GradientChains, draws: HamiltonianState) -> bool:
+    """Whether these draws call for a first bend, or for a longer one."""
+    if not (bend := chains.tuning.bend):
+        return False
+    if not chains.drivers:
+        return bool(fit_bend(end_to_end(draws)).drivers.any())
+    return chains.info.divergent.mean() > _FEW_DIVERGENT or bend.scores(draws.position).std((0, 1)).max() > _SPREADING
+
+
 def retune(chains: GradientChains, draws: HamiltonianState, info: Info | None, most_leaps: int = MOST_LEAPS) -> None:
-    """Set the metric, jumps, step and length from (chains, draws, ...). `info` is of a window with one fixed step."""
-    points, _, gradients = end_to_end(draws)
+    """Set the bend, metric, jumps, step and length from (chains, draws, ...). `info` is of a window at one step."""
+    draws = end_to_end(draws)
+    if chains.tuning.bend:
+        chains.tuning = chains.tuning._replace(bend=(bend := fit_bend(draws)))
+        draws = bend.straightened(draws)
+    points, _, gradients = draws
     metric = estimate_metric(points, gradients, rank_for(points.shape[1]))
     step = float(np.exp(np.median(np.log(chains.step_sizes))))
     # A quarter of an orbit gives an independent draw, and the widest direction sets how long that takes.

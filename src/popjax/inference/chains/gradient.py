@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -13,7 +14,9 @@ from jax import Array
 from popjax.filters.enumerated import Enumerated
 from popjax.inference.adaptation.metric import rank_for
 from popjax.inference.adaptation.mixture import FEW_PARAMETERS
+from popjax.inference.adaptation.straightening import MOST_TO_BEND
 from popjax.inference.kernels.base import CHUNK, Chunk, Kernel, first_draws, run_chunk
+from popjax.inference.kernels.bends import Bend, along
 from popjax.inference.kernels.hamiltonian import HamiltonianState, hamiltonian
 from popjax.inference.kernels.jumps import jump
 from popjax.inference.kernels.proposals import Metric, Mixture
@@ -43,7 +46,11 @@ class Tilt(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """What all chains share. An iteration is `tries` draws from `jumps`, then a trajectory of `leaps` on average."""
+    """What all chains share. An iteration is `tries` draws from `jumps`, then a trajectory of `leaps` on average.
+
+    With too many parameters for jumps to cross a curved ridge, trajectories follow a `bend`, and the metric is that of
+    the straightened coordinates.
+    """
 
     axes: Any
     stretches: Any
@@ -51,6 +58,7 @@ class Tuning(NamedTuple):
     jumps: Mixture | None
     tries: Any
     tilt: Tilt
+    bend: Bend | None
     blind: Any = False
 
     def density(self, cheap: Cheap, system: StateSpace) -> Callable[[Array], Array]:
@@ -59,7 +67,8 @@ class Tuning(NamedTuple):
     def kernel(self, log_density: Callable[[Array], Array], scales: Array, step_size: Array, phase: Array) -> Kernel:
         """One iteration's trajectory. Lengths follow the golden ratio, so that nothing keeps coming full circle."""
         leaps = jnp.ceil(self.leaps * (0.4 + 1.2 * (phase * 0.618034 % 1))).astype(int)
-        return hamiltonian(log_density, step_size, leaps, Metric(scales, self.axes, self.stretches))
+        make = partial(hamiltonian, step_size=step_size, leaps=leaps, metric=Metric(scales, self.axes, self.stretches))
+        return along(self.bend, make, log_density) if self.bend else make(log_density)
 
 
 class Info(NamedTuple):
@@ -112,7 +121,8 @@ class GradientChains:
         self.count = self.block * problem.runner.least_blocks
         idle = Mixture.of(np.zeros(1), np.zeros((1, size)), np.eye(size)[None]) if size <= FEW_PARAMETERS else None
         rank, level = rank_for(size), Tilt(np.zeros(size), np.zeros(size), 1.0)
-        self.tuning = Tuning(np.zeros((size, rank)), np.ones(rank), 0.0, idle, 0, level)
+        bend = Bend.none(size) if FEW_PARAMETERS < size <= MOST_TO_BEND else None
+        self.tuning = Tuning(np.zeros((size, rank)), np.ones(rank), 0.0, idle, 0, level, bend)
         self.accuracy, self.stretch, self.may_lengthen = ACCURACY, 1.0, True
         self.state = HamiltonianState(*np.zeros((3, 0)))
         self.scales, self.step_sizes = np.ones((0, size)), np.ones(0)
@@ -156,6 +166,12 @@ class GradientChains:
     def info(self) -> Info:
         """Each chain's mean since the last `forget`; or before it, if they have not run since."""
         return jax.tree.map(lambda *parts: np.mean(parts, axis=0), *(self._infos or self._forgotten))
+
+    @property
+    def drivers(self) -> list[str]:
+        """The parameters that drive the bend, if there is one."""
+        bend = self.tuning.bend
+        return [self.problem.space.names[j] for j in bend.drivers.nonzero()[0]] if bend else []
 
     def forget(self) -> None:
         self._infos, self._forgotten = [], self._infos or self._forgotten

@@ -45,6 +45,7 @@ def run_until(
     kept: Any = None,
     thin: int = 1,
     may_discard: bool = True,
+    costly: bool = False,
     stage: str = "Running chains",
 ) -> tuple[Any, int, float]:
     """The draws, their thinning and their effective size. Long runs are thinned as they go, to bound memory.
@@ -56,6 +57,8 @@ def run_until(
             run ends early.
         kept: draws to start from.
         may_discard: whether the draws may be thinned. Weighted ones may not, since that could hide a heavy one.
+        costly: whether draws cost far more than judging them. They are then judged more often, since the first ones,
+            made before the latest tuning, foretell a longer run than is needed.
     """
     kept = advance(CHUNK, thin) if kept is None else kept
     while True:
@@ -66,7 +69,8 @@ def run_until(
         if may_discard and chains * draws > max(_MOST_DRAWS, 4 * target_ess) and draws >= 2 * CHUNK:
             kept, thin, draws = take(kept, np.s_[:, 1::2]), 2 * thin, draws // 2
         # The margin covers the noise of the estimate, so that few runs stop on a lucky one.
-        growth = np.clip(1.1 * target_ess / ess - 1, 0.15, 1 if ess < 8 * chains or chains * draws > _MOST_DRAWS else 5)
+        most = 1 if ess < 8 * chains or chains * draws > _MOST_DRAWS else 5
+        growth = np.clip(1.1 * target_ess / ess - 1, 0.15, max(CHUNK / draws, 0.34) if costly else most)
         parts, more = [kept], 4 * math.ceil(growth * draws / 4)
         for done in range(0, more, CHUNK):
             problem.runner.progress(stage, min(ess * (1 + done / draws) / target_ess, 1))

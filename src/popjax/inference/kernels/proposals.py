@@ -71,16 +71,16 @@ class Mixture(NamedTuple):
 
     def components(self, points: Any) -> tuple[Any, Any]:
         """For (..., size) points and each component: the log of share times density, and the squared distance."""
-        xp, size = _namespace(points), self.size
+        xp, size = namespace_of(points), self.size
         centre = self.means[0]  # taken off first, so that float32 keeps the differences
-        white = _product(points - centre, self.inverses.reshape(-1, size).T).reshape(
+        white = product(points - centre, self.inverses.reshape(-1, size).T).reshape(
             *points.shape[:-1], *self.means.shape
         )
         distances = ((white - (self.inverses * (self.means - centre)[:, None]).sum(2)) ** 2).sum(-1)
         return self.log_heights - (freedom(size) + size) / 2 * xp.log1p(distances / freedom(size)), distances
 
     def log_density(self, points: Any) -> Any:
-        xp, parts = _namespace(points), self.components(points)[0]
+        xp, parts = namespace_of(points), self.components(points)[0]
         top = parts.max(-1)
         return top + xp.log(xp.exp(parts - top[..., None]).sum(-1))
 
@@ -116,12 +116,13 @@ class Mixture(NamedTuple):
         choice, noise, spread = jnp.split(scores, [2 * COMPONENTS, 2 * COMPONENTS + self.size])
         which = jnp.argmax(log_chances - jnp.log(exponential(choice.reshape(2, -1))))
         scales = step * jnp.sqrt((freedom(self.size) + distances) / (spread[:squares] ** 2).sum())
-        return (centres + scales[:, None] * _product(self.factors, noise))[which]
+        return (centres + scales[:, None] * product(self.factors, noise))[which]
 
 
-def _product(left: Any, right: Any) -> Any:
+def product(left: Any, right: Any) -> Any:
+    """Of NumPy or JAX arrays, at full precision."""
     return left @ right if isinstance(left, np.ndarray) else jnp.matmul(left, right, precision="highest")
 
 
-def _namespace(points: Any) -> Any:
+def namespace_of(points: Any) -> Any:
     return np if isinstance(points, np.ndarray) else jnp

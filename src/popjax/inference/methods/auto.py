@@ -176,6 +176,8 @@ class _Route:
         hopeless = self.problem.runner.out_of_time() or not (self.few or settled)
         if not fault or (hopeless and draws.efficiency > 0):
             count = draws.log_weights.size
+            if chains.drivers:
+                self.decisions.append(f"The chains followed a curved ridge along {', '.join(chains.drivers)}.")
             self.decisions.append(f"{count:,} draws were weighted, with an efficiency of {draws.efficiency:.0%}.")
             return weighted_posterior(chains, estimator, draws, offset, self.target_ess)
         return self._step_up(chains, estimator, draws, fault, trusted=settled and draws.spread <= _WORST_MISMATCH)

@@ -8,13 +8,15 @@ import numpy as np
 
 from popjax.inference.adaptation.metric import estimate_metric
 from popjax.inference.adaptation.mixture import FEW_PARAMETERS, fit_mixture
+from popjax.inference.adaptation.straightening import fit_bend
 from popjax.inference.adaptation.tempering import tempered
-from popjax.inference.adaptation.warm_up import lengthen, retune, warmed_up
+from popjax.inference.adaptation.warm_up import first_to_keep, lengthen, retune, warmed_up
 from popjax.inference.chains.gradient import GradientChains
 from popjax.inference.chains.running import least_ess, run_until
 from popjax.inference.diagnostics.evidence import bridged
 from popjax.inference.diagnostics.second_opinion import WITNESS
 from popjax.inference.kernels.base import CHUNK
+from popjax.inference.kernels.bends import Bend
 from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.targets import EXACT, Estimator, concatenated, end_to_end, take
@@ -31,9 +33,9 @@ def retuning(chains: GradientChains, enough: float) -> Callable[[HamiltonianStat
         nonlocal tuned_at
         count = draws.log_density.shape[1]
         if count >= 2 * tuned_at and ess < enough:
-            tuned_at = count
+            tuned_at, drivers = count, chains.drivers
             retune(chains, take(draws, np.s_[:, count // 4 :]), chains.info)
-            if ess < 0.2 * draws.log_density.size:
+            if ess < 0.2 * draws.log_density.size and chains.drivers == drivers:  # a new bend outdates them
                 lengthen(chains, take(draws, np.s_[:, -CHUNK:]))
             chains.forget()
         return ess
@@ -53,24 +55,28 @@ def settled_draws(
     def effective(draws: HamiltonianState) -> float:
         return retuned(draws, least_ess(problem, draws.position))
 
-    return run_until(problem, chains.run, effective, max(ess, SETTLED_ESS), chains.spent, kept=first)
+    target, first = max(ess, SETTLED_ESS), first or first_to_keep(chains)
+    return run_until(problem, chains.run, effective, target, chains.spent, kept=first, costly=chains.costly)
 
 
 def cheap_evidence(chains: GradientChains, draws: HamiltonianState) -> tuple[float, float]:
     """The log integral of the chains' density, bridged to a law fitted to the first half of their draws."""
     rng, size, half = chains.problem.rng, chains.problem.space.size, draws.position.shape[1] // 2
-    points, _, gradients = end_to_end(take(draws, np.s_[:, :half]))
+    first = end_to_end(take(draws, np.s_[:, :half]))
     count = chains.problem.runner.filling(4096 if size < 500 and not chains.costly else 1024, chains.block)
     if size <= FEW_PARAMETERS:
-        mixture = fit_mixture(rng, points)
+        mixture = fit_mixture(rng, first.position)
         outside, log_reference = chains.sample(mixture, count), mixture.log_density
     else:
+        bend = fit_bend(first) if chains.drivers else Bend.none(size)
+        points, _, gradients = bend.straightened(first)
         metric, centre = estimate_metric(points, gradients, size), points.mean(0, dtype=float)
         constant = np.log(metric.scales).sum() + np.log(metric.stretches).sum() + size / 2 * math.log(2 * math.pi)
-        outside = chains.evaluate(centre + metric.coloured(rng.standard_normal((count, size))))
+        straight = centre + metric.coloured(rng.standard_normal((count, size)))
+        outside = chains.evaluate(straight + bend.shift(straight))
 
         def log_reference(points: np.ndarray) -> np.ndarray:  # type: ignore[misc]
-            return -(metric.whitened(points - centre) ** 2).sum(-1) / 2 - constant
+            return -(metric.whitened(points - bend.shift(points) - centre) ** 2).sum(-1) / 2 - constant
 
     held_out = take(draws, np.s_[:, half:])
     return bridged(*(found.log_density - log_reference(found.position) for found in (held_out, outside)))

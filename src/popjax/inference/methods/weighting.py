@@ -97,6 +97,7 @@ def weigh_enough(
         kept=first,
         thin=thin,
         may_discard=False,
+        costly=chains.costly,
         stage="Weighting draws",
     )
     return draws, offset

@@ -1,0 +1,85 @@
+"""Straighten a curved ridge, so that one metric suits all of it. Volumes are kept, so densities need no factor."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from popjax.inference.kernels.base import Kernel, select
+from popjax.inference.kernels.hamiltonian import HamiltonianInfo, HamiltonianState
+from popjax.inference.kernels.proposals import namespace_of, product
+
+DRIVERS = 3
+_REACH = 8.0
+
+
+def softened(scores: Any) -> Any:
+    """Much the same within a few SDs, where a bend was fitted. Beyond them it grows ever more slowly."""
+    return _REACH * namespace_of(scores).arcsinh(scores / _REACH)
+
+
+class Bend(NamedTuple):
+    """A shift of the other coordinates by a smooth function of a few that drive them. It takes NumPy or JAX arrays.
+
+    Attributes:
+        centre: (size,), about which the drivers are measured.
+        drivers: (size, `DRIVERS`). Each column picks one coordinate and divides it by its SD, or is zero.
+        forms: (size, `DRIVERS`**2), for each coordinate a symmetric quadratic form in the softened drivers.
+        skews: (size, `DRIVERS`), the factors of what softening takes from each, which is nearly its cube.
+            A driver's own form and skews are zero.
+    """
+
+    centre: Any
+    drivers: Any
+    forms: Any
+    skews: Any
+
+    @staticmethod
+    def none(size: int) -> "Bend":
+        return Bend(np.zeros(size), *(np.zeros((size, columns)) for columns in (DRIVERS, DRIVERS**2, DRIVERS)))
+
+    def scores(self, points: Any) -> Any:
+        """The drivers, in SDs from the centre."""
+        return product(points - self.centre, self.drivers)
+
+    def shift(self, points: Any) -> Any:
+        """From a straightened point to its own. It reads only the drivers, which the two have in common."""
+        scores = self.scores(points)
+        soft = softened(scores)
+        pairs = (soft[..., None] * soft[..., None, :]).reshape(*soft.shape[:-1], -1)
+        return product(pairs, self.forms.T) + product(scores - soft, self.skews.T)
+
+    def _pull(self, state: HamiltonianState) -> Any:
+        """What the drivers' gradient gains from moving the other coordinates with them."""
+        scores = self.scores(state.position)
+        form = product(state.gradient, self.forms).reshape(*scores.shape, DRIVERS)
+        skew, softening = product(state.gradient, self.skews), (1 + (scores / _REACH) ** 2) ** -0.5
+        slopes = 2 * (form * softened(scores)[..., None, :]).sum(-1) * softening + skew * (1 - softening)
+        return product(slopes, self.drivers.T)
+
+    def straightened(self, state: HamiltonianState) -> HamiltonianState:
+        return state._replace(
+            position=state.position - self.shift(state.position), gradient=state.gradient + self._pull(state)
+        )
+
+    def curved(self, state: HamiltonianState) -> HamiltonianState:
+        """The inverse of `straightened`."""
+        return state._replace(
+            position=state.position + self.shift(state.position), gradient=state.gradient - self._pull(state)
+        )
+
+
+def along(
+    bend: Bend, make: Callable[[Callable[[Array], Array]], Kernel], log_density: Callable[[Array], Array]
+) -> Kernel:
+    """The Hamiltonian kernel that `make` gives for a log density, moving in the straightened coordinates."""
+    straight = make(lambda point: log_density(point + bend.shift(point)))
+
+    def step(key: Array, state: HamiltonianState) -> tuple[HamiltonianState, HamiltonianInfo]:
+        moved, info = straight.step(key, bend.straightened(state))
+        moved = bend.curved(moved)
+        # A chain that stays must stay to the last bit, which the way there and back would round.
+        return moved._replace(position=select(info.accepted, moved.position, state.position)), info
+
+    return Kernel(straight.init, step)
