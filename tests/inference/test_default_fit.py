@@ -116,3 +116,34 @@ def test_the_steps_up_from_poor_weights_give_the_true_posterior(monkeypatch, few
     assert "iterations" in posterior.diagnostics
     assert enumerated.errors(posterior, exact).max() < 4.5
     assert abs(posterior.log_evidence - exact.log_evidence) < 4 * posterior.log_evidence_error
+
+
+@pytest.mark.slow
+def test_heavy_weights_from_a_noisy_filter_get_more_particles(monkeypatch):
+    monkeypatch.setattr("popjax.inference.methods.auto.noise", lambda *arguments: 1.0)
+    faults = iter(["of this test"] * 2)  # one reading decides, and one gives the reason
+    monkeypatch.setattr("popjax.inference.methods.weighting.Weighted.fault", property(lambda self: next(faults, "")))
+    posterior = pj.fit(enumerated.MODEL, enumerated.DATA, filter="guided", progress=False).posterior
+    assert f"weighted afresh with {posterior.diagnostics['particles']} particles" in " ".join(posterior.decisions)
+    assert "pareto_k" in posterior.diagnostics
+    assert enumerated.errors(posterior, exact := enumerated.truth()).max() < 4.5
+    assert abs(posterior.log_evidence - exact.log_evidence) < 4 * posterior.log_evidence_error
+
+
+@pytest.mark.parametrize(("risk", "converged"), [(0.002, False), (0.0002, True)])
+def test_dropped_particles_fail_a_fit_by_their_share_and_are_always_named(risk, converged):
+    """Each of two steps drops `risk` of the particles. At either risk, over 1% of the filters lose one."""
+    model = pj.Model(
+        priors={"phi": "Beta(4, 3)"},
+        covariates={"risk": "y"},
+        initial="poisson(50)",
+        processes=[pj.Let("u", "uniform(0, 1)"), pj.Survival("where(u < risk, 1.5, phi)")],
+        observations={"y": pj.observe.Normal(sd=8)},
+    )
+    data = {"y": {"year": range(3), "y": [50, 30, 20], "risk": [risk] * 3}}
+    with warnings.catch_warnings(action="ignore", category=pj.ConvergenceWarning):
+        posterior = pj.fit(model, data, filter="bootstrap", particles=256, progress=False).posterior
+    assert posterior.diagnostics["invalid"] == pytest.approx(1 - (1 - risk) ** 512, abs=0.08)
+    assert posterior.diagnostics["invalid"] > 0.01
+    assert posterior.converged == converged
+    assert "met an invalid rate" in " ".join(posterior.decisions if converged else posterior.problems)

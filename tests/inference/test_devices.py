@@ -34,7 +34,7 @@ def tasks(problem):
     labelled, counts = across_models._LabelledRun((space, space), 0.1), np.array([4, 2, 0])
     small, cheap = Estimate(space, Filter("bootstrap", 8)), Cheap(space, "kalman")
     tuning, position = GradientChains(problem, "kalman").tuning, HamiltonianState(point, point[0], point)
-    extras = {"path": {"n": np.zeros((6, 1))}, "status": np.int32(0)}
+    extras = {"path": {"n": np.zeros((6, 1))}, "status": np.int32(0), "dropped": point[0]}
     current = Evaluated(point, seed, point[0], point[0], extras)
     walk = walking(problem, small.estimator, Evaluated(np.eye(2), None, None, None, {})).proposal
     gain, whole = smc2.Gain(small, small, (0, 1)), current._replace(extras=extras | {"whole": tuple(point)})

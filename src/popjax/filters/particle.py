@@ -119,6 +119,7 @@ class Filter:
             log_likelihood=result.log_likelihood + total,
             status=jnp.where(invalid.any(), loop.Status.INVALID, jnp.maximum(result.status, total == -jnp.inf)),
             ess=result.ess.at[-1].set(1 / jnp.exp(2 * final).sum()),
+            invalid=result.invalid.at[-1].add(invalid.sum()),
             history=kept,
         )
 

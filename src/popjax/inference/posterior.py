@@ -14,6 +14,9 @@ from popjax.inference.targets import Estimator, Evaluated
 
 Arrays = dict[str, np.ndarray]
 
+_SPOILING = 0.1
+"""A draw counts as wholly spoilt if this share of its particles was dropped at one step."""
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -70,8 +73,11 @@ def describe(estimator: Estimator) -> dict[str, Any]:
 def assembled(problem: Problem, method: str, draws: Evaluated, figures: Mapping[str, Any]) -> Posterior:
     """A posterior that is yet to be judged, from equally weighted (chains, draws) and the method's own `figures`."""
     stats = {"point": draws.points, "seed": draws.seeds, "log_likelihood": draws.log_likelihood}
+    invalid = draws.extras.get("status", Status.OK) == Status.INVALID
     shares = {
-        "invalid": float(np.mean(draws.extras.get("status", Status.OK) == Status.INVALID)),
+        "invalid": float(np.mean(invalid)),
+        # Among many particles, one is often invalid though the model all but never is. So a few count in proportion.
+        "spoilt": float(np.mean(invalid * np.minimum(draws.extras.get("dropped", 1.0) / _SPOILING, 1))),
         "impossible": float(np.mean(draws.log_likelihood == -np.inf)) if draws.log_likelihood is not None else 0.0,
     }
     shares |= {"at_bound": float(np.mean(draws.extras["at_bound"]))} if "at_bound" in draws.extras else {}

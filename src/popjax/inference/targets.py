@@ -23,7 +23,8 @@ Estimator = Filter | Enumerated | str
 class Evaluated(NamedTuple):
     """One point with what evaluating it gave; or on the host many, along the first axes.
 
-    With its seed, a point fixes its likelihood estimate, and the "path" and "status" in its `extras`.
+    With its seed, a point fixes its likelihood estimate, and the "path" and "status" in its `extras`. A particle
+    filter adds the largest share of its particles that it "dropped" as invalid at any step.
     """
 
     points: Any
@@ -63,6 +64,7 @@ class Estimate:
         if isinstance(self.estimator, Filter):
             result = self.estimator.with_path(seed, system, params, scores)
             value, extras = result.log_likelihood, {"path": result.history, "status": result.status.astype(jnp.int32)}
+            extras["dropped"] = result.invalid.max() / self.estimator.particles
         elif isinstance(self.estimator, Enumerated):
             value, status, at_bound, path = self.estimator.with_path(seed, system, params)  # type: ignore[arg-type]
             extras = {"path": path, "status": status, "at_bound": at_bound}

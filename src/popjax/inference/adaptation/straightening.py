@@ -11,6 +11,9 @@ MOST_TO_BEND = 400
 """With more parameters, a warm-up has too few draws to show a ridge."""
 
 _CURVED, _WORTH_IT, _WORTH_A_DRIVER = 3.0, 1.3, 1.05
+"""The misfit above which a bend is sought, and the factors by which a whole bend and one driver must lower it."""
+
+_WORTH_A_TRIAL = 0.06
 _WIDEST, _TRIED, _MOST_DRAWS = 4, 3, 2000
 
 
@@ -29,8 +32,8 @@ def fit_bend(draws: HamiltonianState) -> Bend:
     if not (_misfit(unbent) > _CURVED and draws.position.std(0).all()):
         return best
     drivers: list[int] = []
-    while len(drivers) < DRIVERS:
-        bends = {j: _regressed(draws.position, [*drivers, j]) for j in _promising(draws.position, drivers, widest)}
+    while len(drivers) < DRIVERS and (promising := _promising(draws.position, drivers, widest)):
+        bends = {j: _regressed(draws.position, [*drivers, j]) for j in promising}
         found = {j: _widest(bend.straightened(draws)) for j, bend in bends.items()}
         j = min(found, key=lambda j: _misfit(found[j]))
         if _misfit(found[j]) * _WORTH_A_DRIVER > _misfit(widest):
@@ -47,7 +50,7 @@ def _widest(draws: HamiltonianState) -> np.ndarray:
 
 
 def _misfit(widest: np.ndarray) -> float:
-    """1 for a normal law. The gradients are as wide as the draws, so a trajectory's leaps grow with this variance."""
+    """A soft maximum of the variances, which is 1 for a normal law. A trajectory's leaps grow in step with it."""
     return float((widest.var(0) ** 4).mean() ** 0.25)
 
 
@@ -61,11 +64,12 @@ def _terms(points: np.ndarray, drivers: list[int]) -> np.ndarray:
 def _promising(points: np.ndarray, drivers: list[int], widest: np.ndarray) -> list[int]:
     """The further drivers whose terms would explain most of `widest`, beyond what a metric can."""
 
-    def gain(j: int) -> float:
+    def explained(j: int) -> float:
         basis = np.linalg.qr(_terms(points, [*drivers, j]))[0]
-        return float(((widest.T @ basis[:, 2 + len(drivers) :]) ** 2).sum())
+        return float(((widest.T @ basis[:, 2 + len(drivers) :]) ** 2).sum() / (widest**2).sum())
 
-    return sorted(set(range(points.shape[1])) - set(drivers), key=gain, reverse=True)[:_TRIED]
+    shares = {j: explained(j) for j in range(points.shape[1]) if j not in drivers}
+    return [j for j in sorted(shares, key=lambda j: -shares[j])[:_TRIED] if shares[j] > _WORTH_A_TRIAL]
 
 
 def _regressed(points: np.ndarray, drivers: list[int]) -> Bend:

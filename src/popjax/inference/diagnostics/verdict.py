@@ -18,7 +18,7 @@ WORST_R_HAT = 1.05
 LEAST_ESS = 100
 """Below this, neither an interval nor the other diagnostics can be trusted."""
 
-_MOST_DIVERGENT, _MOST_INVALID = 0.02, 0.01
+_MOST_DIVERGENT, _MOST_SPOILT = 0.02, 0.01
 _CURES = (
     "Look for parameters that the data cannot separate (`fit.redundancy()`, `fit.correlations()`), and give those "
     "tighter priors, or simplify the model."
@@ -67,6 +67,9 @@ def judged(
         opinion = second_opinion(problem, estimator, posterior)
         notes = (*posterior.decisions, *impossible_prior(opinion["impossible_prior"]))
         posterior = dataclasses.replace(posterior, diagnostics={**posterior.diagnostics, **opinion}, decisions=notes)
+    if 0 < posterior.diagnostics.get("spoilt", 0) <= _MOST_SPOILT:
+        note = f"{_dropped(posterior.diagnostics['invalid'])}. That is too few to fail the fit."
+        posterior = dataclasses.replace(posterior, decisions=tuple(dict.fromkeys([*posterior.decisions, note])))
     figures = {name: mixing(values) for name, values in (posterior.params | posterior.paths).items()}
     if not ordered:
         for name, values in (posterior.params | posterior.paths).items():
@@ -112,6 +115,13 @@ def _named(problem: Problem, values: Mapping[str, np.ndarray], excess: Any, styl
     return ", ".join(texts[:5]) + (f" and {len(texts) - 5} more" if len(texts) > 5 else "")
 
 
+def _dropped(share: float) -> str:
+    return (
+        f"For {share:.1%} of the draws, some particles met an invalid rate or a count too large for the float type, "
+        "and were dropped"
+    )
+
+
 def _from_figures(figures: Mapping[str, Any]) -> Iterator[str]:
     if figures.get("guide_shortfall", 0) > 0:
         yield (
@@ -130,11 +140,8 @@ def _from_figures(figures: Mapping[str, Any]) -> Iterator[str]:
             f"{figures['divergent']:.0%} of the trajectories diverged, so a narrow part of the posterior may be "
             "missed. Keep SDs away from zero with their priors, or write the effects as Normal priors."
         )
-    if figures.get("invalid", 0) > _MOST_INVALID:
-        yield (
-            f"For {figures['invalid']:.0%} of the draws, some particles met an invalid rate or a count too large for "
-            "the float type, and were dropped. Keep the rates in range, or use float64."
-        )
+    if figures.get("spoilt", 0) > _MOST_SPOILT:
+        yield f"{_dropped(figures['invalid'])}. Keep the rates in range, or use float64."
     if figures.get("at_bound", 0) > 0.01:
         yield (
             f"Counts reach the bound of {figures['bound']}, so the sum over them may miss part of the posterior. Use "

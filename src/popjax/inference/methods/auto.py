@@ -10,7 +10,7 @@ from popjax.filters import Filter
 from popjax.filters.enumerated import ENUMERATED, Enumerated
 from popjax.filters.mixed import Mixed
 from popjax.inference.adaptation.mixture import FEW_PARAMETERS
-from popjax.inference.adaptation.pilot import choose_filter, first_choice
+from popjax.inference.adaptation.pilot import MOST_PARTICLES, choose_filter, first_choice, noise
 from popjax.inference.adaptation.tempering import tempered
 from popjax.inference.adaptation.warm_up import shortened, warmed_up
 from popjax.inference.chains.gradient import GradientChains
@@ -172,6 +172,9 @@ class _Route:
                 draws = weigh(chains, estimator, cheap)
         if settled:
             draws, offset = weigh_enough(chains, estimator, draws, thin, self.target_ess)
+            if draws.fault and (steadier := self._steadier(estimator, draws)):
+                estimator, draws = steadier, weigh(chains, steadier, draws.cheap)
+                draws, offset = weigh_enough(chains, estimator, draws, thin, self.target_ess)
         fault = "the gradient chains did not agree" if self.few and not settled else draws.fault
         hopeless = self.problem.runner.out_of_time() or not (self.few or settled)
         if not fault or (hopeless and draws.efficiency > 0):
@@ -201,6 +204,21 @@ class _Route:
         estimator, reason = choose_filter(self.problem, points, self.kind, self.particles, aim)
         self.decisions.append(reason)
         return estimator
+
+    def _steadier(self, estimator: Estimator, draws: Weighted) -> Filter | None:
+        """More particles, if the heaviest draws lie where the filter is noisy. It was chosen for the typical ones."""
+        if not isinstance(estimator, Filter) or self.particles or self.problem.runner.out_of_time():
+            return None
+        if draws.efficiency < _POOR_EFFICIENCY or estimator.particles * 4 > MOST_PARTICLES:
+            return None
+        heaviest = end_to_end(draws.cheap).position[np.argsort(-draws.log_weights)[:3]]
+        if not _WEIGHTS_VARIANCE < (variance := noise(self.problem, estimator, heaviest)) < np.inf:
+            return None
+        self.decisions.append(
+            f"Because {draws.fault}, and the filter's variance is {variance:.2g} at the heaviest draws, all were "
+            f"weighted afresh with {4 * estimator.particles:,} particles."
+        )
+        return dataclasses.replace(estimator, particles=4 * estimator.particles)
 
     def _tilted(self, chains: GradientChains, draws: Weighted) -> bool:
         tilt = tilt_towards(draws, chains.tuning.tilt)
