@@ -54,6 +54,7 @@ def test_over_a_hundred_unknowns_with_flat_priors_against_quadrature():
         fit = pj.fit(HIERARCHICAL, {"y": {"year": range(YEARS), "y": COUNTS}}, progress=False)
     posterior, (log_evidence, means) = fit.posterior, hierarchical_truth()
     assert fit.converged
+    assert posterior.diagnostics["filter"] == "guided"  # over so many years, a wide enough sum takes ten times as long
     assert "pareto_k" in posterior.diagnostics
     for name, mean in means.items():
         draws = (posterior.params | posterior.paths)[name]

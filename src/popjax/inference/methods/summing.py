@@ -31,6 +31,9 @@ _MOST_IF_LONG = 100
 _FOR_ALL, _FOR_EACH, _FOR_EACH_OF_MANY, _POSSIBLE = 12_000, 3000, 50_000, 2e8
 """The moves that are affordable in a year; and in all years, whatever the cost."""
 
+_USUAL_YEARS = 25
+"""A longer series shares out what this many years could afford for all sites."""
+
 
 class Sum(NamedTuple):
     """A sum for the chains to follow. Either a `wide` one weighs their draws, or filters take the `large` sites."""
@@ -70,10 +73,11 @@ def _possible(system: System, structure: Structure, bound: int) -> Enumerated:
     return Enumerated.of(system, structure, bound)
 
 
-def _is_affordable(structure: Structure, bound: int) -> bool:
+def _is_affordable(system: System, structure: Structure, bound: int) -> bool:
     """With many sites no particle filter would serve, so a dearer sum is worth while."""
     sites = len(structure.last)
-    return structure.work(bound) <= max(_FOR_ALL / sites, _FOR_EACH if sites < _MANY_SITES else _FOR_EACH_OF_MANY)
+    share = _FOR_ALL / sites * min(_USUAL_YEARS / system.steps, 1)
+    return structure.work(bound) <= max(share, _FOR_EACH if sites < _MANY_SITES else _FOR_EACH_OF_MANY)
 
 
 def _refusal(error: NotEnumerable) -> NotEnumerable:
@@ -96,9 +100,9 @@ def sums_to_try(problem: Problem, insist: bool) -> Iterator[Sum]:
             return
         whole = structure_of(system, _MOST_CLASSES + insist)
         structure, bound, large = whole, _first_bound(system, whole, _middle(problem)), np.zeros(0, int)
-        if not insist and (seen > most or not _is_affordable(whole, bound)):
+        if not insist and (seen > most or not _is_affordable(system, whole, bound)):
             structure, bound, large = _small_sites(system, whole)
-        while insist or _is_affordable(structure, bound):
+        while insist or _is_affordable(system, structure, bound):
             wide = None if len(large) else _possible(system, structure, wider(bound))
             yield Sum(_possible(system, structure, bound), wide, large)
             bound = wider(wider(bound))
@@ -113,7 +117,7 @@ def _small_sites(system: System, whole: Structure) -> tuple[Structure, int, np.n
     for most in _SMALL if len(sizes) >= _MANY_SITES else _SMALL[-1:]:
         small = sizes <= most
         structure = narrowed(system, whole, small) if (sizes[small] >= 0).any() and not small.all() else None
-        if structure and _is_affordable(structure, bound := _bound_for(sizes[small].max(), structure)):
+        if structure and _is_affordable(system, structure, bound := _bound_for(sizes[small].max(), structure)):
             return structure, bound, np.flatnonzero(~small)
     raise NotEnumerable("it has no small sites")
 
