@@ -68,9 +68,11 @@ def run_until(
             return kept, thin, ess
         if may_discard and chains * draws > max(_MOST_DRAWS, 4 * target_ess) and draws >= 2 * CHUNK:
             kept, thin, draws = take(kept, np.s_[:, 1::2]), 2 * thin, draws // 2
+        most = 1.0  # until the chains mix, they are retuned at each doubling
+        if ess >= 8 * chains and chains * draws <= _MOST_DRAWS:
+            most = max(CHUNK / draws, 0.34) if costly else 5
         # The margin covers the noise of the estimate, so that few runs stop on a lucky one.
-        most = 1 if ess < 8 * chains or chains * draws > _MOST_DRAWS else 5
-        growth = np.clip(1.1 * target_ess / ess - 1, 0.15, max(CHUNK / draws, 0.34) if costly else most)
+        growth = np.clip(1.1 * target_ess / ess - 1, 0.15, most)
         parts, more = [kept], 4 * math.ceil(growth * draws / 4)
         for done in range(0, more, CHUNK):
             problem.runner.progress(stage, min(ess * (1 + done / draws) / target_ess, 1))
