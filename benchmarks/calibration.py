@@ -13,7 +13,7 @@ import numpy as np
 from scipy import stats
 
 import popjax as pj
-from popjax.model.simulation import histories
+from popjax.system.simulation import histories
 
 HIERARCHICAL = pj.Model(
     classes={"age": ["young", "adult"]},

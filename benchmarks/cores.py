@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks import reference
 from benchmarks.seal_filter import ANSWERING
 from benchmarks.timing import answering, timed
-from popjax.compiling.outermost import tuned_jit
+from popjax.backend.jit import tuned_jit
 from popjax.random.scores import random_bits
 
 CLASSES, PARTICLES, YEARS = 28, 131_072, 26

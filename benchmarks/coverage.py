@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 import popjax as pj
-from popjax.model.simulation import histories
+from popjax.system.simulation import histories
 
 SETS, YEARS, HORIZON = 60, 6, 5
 

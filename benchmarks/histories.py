@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import popjax as pj
-from popjax.compiling.outermost import tuned_jit
+from popjax.backend.jit import tuned_jit
 
 OCCASIONS = 20
 

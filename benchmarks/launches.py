@@ -10,7 +10,8 @@ from unittest import mock
 import jax
 
 import popjax as pj
-from popjax.inference import Problem, runner
+from popjax.execution import runner
+from popjax.inference import Problem
 from popjax.inference.methods import solve
 
 

@@ -19,7 +19,7 @@ import numpy as np
 import popjax as pj
 from benchmarks import plain_seal, pypomp_seal, reference
 from benchmarks.timing import answering, compiled, release, timed
-from popjax.compiling.outermost import tuned_jit
+from popjax.backend.jit import tuned_jit
 
 VARIANCE_TIMES_PARTICLES, ENOUGH = 0.4 * 65_536, 16_384
 ANSWERING = """

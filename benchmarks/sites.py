@@ -16,11 +16,11 @@ import popjax as pj
 from benchmarks import reference
 from benchmarks.hierarchical import furthest, published
 from benchmarks.timing import cold_fit, timed
-from popjax.compiling.outermost import narrow_jit
-from popjax.filters.enumerated import Enumerated
-from popjax.inference.runner import cores
+from popjax.backend.jit import narrow_jit
+from popjax.execution.runner import cores
 from popjax.io.modelfile import shipped_models
-from popjax.model.enumeration.structure import structure_of
+from popjax.likelihoods.counts.enumerated import Enumerated
+from popjax.likelihoods.counts.structure import structure_of
 
 
 def real(name, out):

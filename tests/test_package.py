@@ -9,7 +9,8 @@ import pytest
 
 import popjax
 
-LAYERS = ["errors", "compiling", "random", "model", "filters", "inference", "analysis", "io", "report", "api", "cli"]
+LAYERS = ["errors", "backend", "random", "model", "system", "execution", "likelihoods", "filters", "inference"]
+LAYERS += ["analysis", "io", "report", "api", "cli"]
 
 
 def test_imports_point_up_the_layers():

@@ -18,7 +18,7 @@ import typer
 import popjax as pj
 from popjax.api import checking, comparing, likelihood, many, result, simulating
 from popjax.cli.app import app
-from popjax.io.checkpoint import Checkpoint
+from popjax.io.results.checkpoint import Checkpoint
 from popjax.report import plots
 from tests import enumerated
 

@@ -23,7 +23,7 @@ from popjax.model.data import Covariate
 from popjax.model.draws import Draw
 from popjax.model.laws import Law
 from popjax.model.model import Model
-from popjax.model.priors import Prior
+from popjax.model.parameters.priors import Prior
 from popjax.model.processes import (
     Aging,
     Birth,
@@ -42,8 +42,8 @@ from popjax.model.processes import (
     Transition,
 )
 from popjax.model.sites import Sites
-from popjax.model.statespace import FromFunctions
 from popjax.model.summaries import Summary
+from popjax.system.protocol import FromFunctions
 
 __all__ = [
     "Aging",

@@ -20,7 +20,7 @@ DYING = """
 import itertools, os, signal, sys, time
 from popjax import Fit
 from popjax.cli import main
-from popjax.io import checkpoint
+from popjax.io.results import checkpoint
 
 number, last, calls, recall = int(sys.argv[1]), int(sys.argv[2]), itertools.count(), checkpoint.Checkpoint.recall
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import popjax as pj
-from popjax.compiling.outermost import quick_jit
+from popjax.backend.jit import quick_jit
 from tests.docs.pages import ROOT, blocks
 
 

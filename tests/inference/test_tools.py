@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from popjax.execution.memory import check_memory, host_memory
 from popjax.inference.adaptation.metric import estimate_metric
 from popjax.inference.adaptation.mixture import fit_mixture
 from popjax.inference.diagnostics.chains import bulk_ess, mixing
 from popjax.inference.diagnostics.evidence import bridged
 from popjax.inference.diagnostics.weights import log_mean, pareto_k
-from popjax.inference.memory import check_memory, host_memory
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.9])

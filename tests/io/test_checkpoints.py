@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import popjax as pj
-from popjax.io.checkpoint import Checkpoint
-from popjax.model.simulation import behaviour
+from popjax.io.results.checkpoint import Checkpoint
+from popjax.system.simulation import behaviour
 from tests import enumerated
 
 

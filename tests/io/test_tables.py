@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import popjax as pj
 from popjax.io.files import as_csv
-from popjax.io.matrix import read_matrix
 from popjax.io.survey import read_survey
+from popjax.io.tables.matrix import read_matrix
 
 MODEL = pj.Model(
     classes={"site": ["north_sea", "île"]}, initial=1, processes=[], observations={"y": pj.observe.Normal(1, by="site")}

@@ -12,7 +12,7 @@ from scipy import linalg, stats
 
 import popjax as pj
 from popjax.model.draws import Random
-from popjax.model.simulation import histories
+from popjax.system.simulation import histories
 
 QUICK_TO_COMPILE = True
 DRAWS = 40_000

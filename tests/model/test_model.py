@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import popjax as pj
 from popjax.model.expressions import Scope, parse
-from popjax.model.parameters import ParameterSpace
+from popjax.model.parameters.space import ParameterSpace
 
 QUICK_TO_COMPILE = True
 P0, P1, B, PI, MU = 0.4, 0.8, 0.6, 0.3, 0.1

@@ -7,7 +7,7 @@ from scipy import stats
 
 import popjax as pj
 from popjax import observe
-from popjax.model.simulation import histories
+from popjax.system.simulation import histories
 
 QUICK_TO_COMPILE = True
 N, Y = np.array([400.0, 150.0]), np.array([380.0, 141.0])

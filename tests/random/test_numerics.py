@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from popjax.compiling.outermost import quick_jit, tuned_jit
+from popjax.backend.jit import quick_jit, tuned_jit
 from popjax.random.numerics import running_sum, summed
 
 

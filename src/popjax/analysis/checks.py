@@ -13,14 +13,14 @@ from jax import Array
 
 from popjax.analysis.fitted import Fitted, observed
 from popjax.analysis.replicates import Replicates, replicated
-from popjax.compiling.outermost import quick_jit
-from popjax.filters.exact import expected_path
-from popjax.filters.kalman import forward
-from popjax.filters.linear import Linearised
+from popjax.backend.jit import quick_jit
 from popjax.inference.problem import Problem
-from popjax.model.parameters import Params
-from popjax.model.statespace import joined
-from popjax.model.system import System
+from popjax.likelihoods.gaussian.kalman import forward
+from popjax.likelihoods.gaussian.linearisation import Linearised
+from popjax.likelihoods.scores import expected_path
+from popjax.model.parameters.space import Params
+from popjax.system.model_system import System
+from popjax.system.protocol import joined
 
 _MOST_NUMBERS = 4_000_000
 

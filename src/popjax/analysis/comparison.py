@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special
 
 from popjax.analysis.fitted import Fitted, pooled
-from popjax.compiling.outermost import tuned_jit
+from popjax.backend.jit import tuned_jit
 from popjax.errors import InputError, one_of
 from popjax.filters import Filter
 from popjax.inference.methods.mle import maximise

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from popjax.compiling.outermost import quick_jit, tuned_jit
+from popjax.backend.jit import quick_jit, tuned_jit
 from popjax.errors import USE_FLOAT64, InputError, located
 from popjax.filters import Filter
-from popjax.filters.exact import expected_path
-from popjax.filters.loop import Generation
-from popjax.model.binding import gaps_between
+from popjax.likelihoods.particle.loop import Generation
+from popjax.likelihoods.scores import expected_path
 from popjax.model.data import Series, Survey
 from popjax.model.draws import Random, Shape
-from popjax.model.fields import Process
 from popjax.model.laws import Law
-from popjax.model.parameters import Params
-from popjax.model.side_binding import SideBinder
-from popjax.model.system import System
+from popjax.model.parameters.fields import Process
+from popjax.model.parameters.space import Params
 from popjax.random.numerics import count_limit
+from popjax.system.binding import gaps_between
+from popjax.system.model_system import System
+from popjax.system.side_binding import SideBinder
 
 
 class _Watchful(Random):

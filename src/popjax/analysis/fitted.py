@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from popjax.compiling.outermost import quick_jit
+from popjax.backend.jit import quick_jit
 from popjax.errors import InputError
 from popjax.inference import Posterior
 from popjax.model.data import Survey
 from popjax.model.draws import Random
 from popjax.model.model import Model
-from popjax.model.parameters import cell_names
-from popjax.model.statespace import joined
-from popjax.model.system import System
+from popjax.model.parameters.space import cell_names
+from popjax.system.model_system import System
+from popjax.system.protocol import joined
 
 POPULATION = "n.total"
 """Among the summaries of a model with a table of sites: the sum of all counts at all sites, by year."""

@@ -12,17 +12,17 @@ import pandas as pd
 import xarray as xr
 from jax import Array, lax
 
-from popjax.analysis.everywhere import extended, whole_system
 from popjax.analysis.fitted import Fitted, labelled, observed, pooled, short, statistics
+from popjax.analysis.predict_sites import extended, whole_system
 from popjax.analysis.projection import state_at
 from popjax.analysis.scenario import Scenario
-from popjax.compiling.outermost import quick_jit, tuned_jit
+from popjax.backend.jit import quick_jit, tuned_jit
 from popjax.errors import USE_FLOAT64, InputError, located, one_of
-from popjax.model.binding import bind
 from popjax.model.draws import Random
-from popjax.model.parameters import Params
+from popjax.model.parameters.space import Params
 from popjax.model.processes import Block, Harvest
-from popjax.model.system import System, Year
+from popjax.system.binding import bind
+from popjax.system.model_system import System, Year
 
 _MOST_REDRAWS, _MOST_KEPT = 1000, 2e7
 _SOURCES = {True: "are drawn from their hierarchical priors", False: "are those of fitted years, picked at random"}

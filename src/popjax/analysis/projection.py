@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from popjax.compiling.outermost import quick_jit
+from popjax.backend.jit import quick_jit
 from popjax.model.draws import Draw, Expected, Shape
 from popjax.model.laws import Law
-from popjax.model.parameters import Params
+from popjax.model.parameters.space import Params
 from popjax.model.processes import Birth, Block, Harvest, Let, Release, Set
-from popjax.model.system import System, Year
+from popjax.system.model_system import System, Year
 
 
 class Frozen(Expected):

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from popjax.model.data import Series
-from popjax.model.side_binding import SideBinder
 from popjax.model.sides.base import Statistic
-from popjax.model.system import System
+from popjax.system.model_system import System
+from popjax.system.side_binding import SideBinder
 
 _MOST_CELLS = 50_000_000
 

@@ -17,15 +17,15 @@ from popjax.analysis.matrix import analyse
 from popjax.analysis.projection import Stage, curved_year, expected_start, first_classes, matrix_among, stages
 from popjax.analysis.replicates import replicated
 from popjax.api.inputs import ModelLike, ParamsLike, check_seed, prepared, read_params
-from popjax.compiling.outermost import quick_jit
+from popjax.backend.jit import quick_jit
 from popjax.errors import InputError, located, one_of
 from popjax.inference.diagnostics.verdict import impossible_prior
 from popjax.inference.problem import Problem
-from popjax.io.matrix import read_matrix
+from popjax.io.tables.matrix import read_matrix
 from popjax.model.data import Survey
-from popjax.model.parameters import Params
-from popjax.model.simulation import histories
-from popjax.model.system import System
+from popjax.model.parameters.space import Params
+from popjax.system.model_system import System
+from popjax.system.simulation import histories
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

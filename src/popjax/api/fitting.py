@@ -17,25 +17,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from popjax.analysis.diagnosis import data_notes, explain_failure
-from popjax.analysis.everywhere import completed
 from popjax.analysis.fitted import Fitted
+from popjax.analysis.predict_sites import completed
 from popjax.api.inputs import ModelLike, check_seed, surveyed
 from popjax.api.progress import showing_progress
 from popjax.api.result import Fit
 from popjax.errors import USE_FLOAT64, ConvergenceWarning, InputError
+from popjax.execution.runner import Devices, Runner, chosen_devices
 from popjax.filters import Filter
 from popjax.inference import Posterior
 from popjax.inference.methods import check_options, smc2, solve
 from popjax.inference.problem import NothingFits, Problem
-from popjax.inference.runner import Devices, Runner, chosen_devices
-from popjax.io.checkpoint import Checkpoint
-from popjax.io.saved import RUN_RECORD, claim_for_fit, load_fit, save_fit
+from popjax.io.results.checkpoint import Checkpoint
+from popjax.io.results.saved import RUN_RECORD, claim_for_fit, load_fit, save_fit
 from popjax.io.survey import input_files
 from popjax.model.data import Survey
 from popjax.model.model import Model
-from popjax.model.simulation import behaviour
-from popjax.model.system import System
 from popjax.random.numerics import count_limit
+from popjax.system.model_system import System
+from popjax.system.simulation import behaviour
 
 
 def fit(

@@ -9,14 +9,14 @@ from typing import Any
 from popjax.errors import InputError, located
 from popjax.io.modelfile import load_model
 from popjax.io.survey import read_survey
-from popjax.io.text import decode, read_bytes
-from popjax.model import binding
+from popjax.io.tables.text import decode, read_bytes
 from popjax.model.data import Survey
 from popjax.model.model import Model
-from popjax.model.parameters import Params
+from popjax.model.parameters.space import Params
 from popjax.model.placing import at_all_sites
-from popjax.model.surveyed import surveyed_only
-from popjax.model.system import System
+from popjax.system import binding
+from popjax.system.model_system import System
+from popjax.system.surveyed_sites import surveyed_only
 
 ModelLike = Model | str | Path
 ParamsLike = Mapping[str, Any] | str | Path

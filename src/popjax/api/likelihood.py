@@ -18,21 +18,21 @@ from popjax.api.inputs import (
     prepared,
     read_params,
 )
-from popjax.compiling.outermost import lean_jit, tuned_jit
+from popjax.backend.jit import lean_jit, tuned_jit
 from popjax.errors import InputError, one_of
+from popjax.execution.memory import check_memory
+from popjax.execution.runner import Devices, chosen_devices
 from popjax.filters import Filter, Status, kalman_filter
-from popjax.filters.enumerated import ENUMERATED, Enumerated
-from popjax.filters.exact import needs_no_filter
-from popjax.filters.particle import KINDS
 from popjax.inference.diagnostics.second_opinion import WITNESS, is_steered, shortfall
 from popjax.inference.diagnostics.weights import log_mean
-from popjax.inference.memory import check_memory
-from popjax.inference.methods.summing import settled_sum
-from popjax.inference.runner import Devices, chosen_devices
-from popjax.model.parameters import Params
-from popjax.model.statespace import outline
-from popjax.model.surveyed import params_at, surveyed_only
-from popjax.model.system import System
+from popjax.likelihoods.counts.bounds import settled_sum
+from popjax.likelihoods.counts.enumerated import ENUMERATED, Enumerated
+from popjax.likelihoods.particle.filter import KINDS
+from popjax.likelihoods.scores import needs_no_filter
+from popjax.model.parameters.space import Params
+from popjax.system.model_system import System
+from popjax.system.protocol import outline
+from popjax.system.surveyed_sites import params_at, surveyed_only
 
 
 class Likelihood(NamedTuple):

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from popjax.analysis.everywhere import completed
 from popjax.analysis.fitted import Fitted
+from popjax.analysis.predict_sites import completed
 from popjax.api.fitting import finished
 from popjax.api.inputs import ModelLike, as_model, check_seed, surveyed
 from popjax.api.progress import showing_progress
 from popjax.api.result import Fit
 from popjax.errors import ConvergenceWarning, InputError, located
+from popjax.execution.batched_fits import side_by_side
+from popjax.execution.runner import Devices, Runner, chosen_devices
 from popjax.inference.methods import check_options, run_method
 from popjax.inference.problem import NothingFits, Problem
-from popjax.inference.runner import Devices, Runner, chosen_devices
-from popjax.inference.together import side_by_side
 from popjax.io.files import frame_as_csv, write_files
 from popjax.io.ownership import claim
 

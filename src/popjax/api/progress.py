@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
-from popjax.inference.runner import Progress
+from popjax.execution.runner import Progress
 
 _QUIET_SECONDS, _NOTEBOOK_SECONDS = 60, 0.25
 

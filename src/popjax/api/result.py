@@ -22,7 +22,7 @@ from popjax.inference.methods.mle import profile
 from popjax.inference.problem import Problem
 from popjax.io.files import write_file, write_files
 from popjax.io.ownership import claim
-from popjax.io.saved import REPORT_FILES, as_tree, claim_for_fit, save_fit
+from popjax.io.results.saved import REPORT_FILES, as_tree, claim_for_fit, save_fit
 from popjax.io.survey import input_files
 
 if TYPE_CHECKING:

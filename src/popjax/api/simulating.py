@@ -24,7 +24,7 @@ from popjax.io.files import frame_as_csv
 from popjax.io.simulated import blank_tables, write_survey
 from popjax.model.data import Survey
 from popjax.model.model import Model
-from popjax.model.simulation import simulate_survey
+from popjax.system.simulation import simulate_survey
 
 
 @dataclass(frozen=True, repr=False)

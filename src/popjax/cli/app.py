@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import jax
 import typer
 
+from popjax.backend import cache
 from popjax.cli import cluster, fitting, models, results
-from popjax.compiling import store
 from popjax.errors import ConvergenceWarning, InputError
 
 app = typer.Typer(
@@ -48,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     gc.freeze()
     gc.set_threshold(100_000)
     jax.config.update("jax_traceback_in_locations_limit", 0)
-    store.default_folder = store.user_folder()
+    cache.default_folder = cache.user_folder()
     try:
         _run(arguments)
     except SystemExit as ending:
@@ -61,7 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             cluster.leave_at_once(1)
         raise
     finally:
-        store.default_folder = None
+        cache.default_folder = None
 
 
 def _run(arguments: Sequence[str] | None) -> None:

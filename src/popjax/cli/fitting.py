@@ -30,7 +30,7 @@ from popjax.cli.options import (
 from popjax.errors import InputError
 from popjax.inference import METHODS
 from popjax.io.ownership import claim
-from popjax.io.saved import DRAWS, as_json, claim_for_fit
+from popjax.io.results.saved import DRAWS, as_json, claim_for_fit
 
 
 def loglik(

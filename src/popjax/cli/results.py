@@ -17,7 +17,7 @@ from popjax.errors import InputError
 from popjax.io.benchfile import load_bench
 from popjax.io.files import frame_as_csv, write_file, write_files
 from popjax.io.ownership import claim
-from popjax.io.saved import as_json
+from popjax.io.results.saved import as_json
 from popjax.io.scenarios import load_scenarios
 
 

@@ -1,10 +1,10 @@
 """Filters and smoothers, as pure functions of `(key, system, params)` that survive `jit` and `vmap`."""
 
-from popjax.filters.kalman import kalman_filter, kalman_smoother
-from popjax.filters.loop import Filtered, Status
-from popjax.filters.particle import Filter
-from popjax.filters.resampling import multinomial, residual, stratified, systematic
-from popjax.filters.smoothers import conditional_states, filtered_states, predicted_states, smoothed_states
+from popjax.likelihoods.gaussian.kalman import kalman_filter, kalman_smoother
+from popjax.likelihoods.particle.filter import Filter
+from popjax.likelihoods.particle.loop import Filtered, Status
+from popjax.likelihoods.particle.resampling import multinomial, residual, stratified, systematic
+from popjax.likelihoods.particle.smoothers import conditional_states, filtered_states, predicted_states, smoothed_states
 
 __all__ = [
     "Filter",

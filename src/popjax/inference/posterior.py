@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from popjax.filters import Filter, Status
-from popjax.filters.enumerated import ENUMERATED, Enumerated
 from popjax.inference.problem import Problem
 from popjax.inference.targets import Estimator, Evaluated
+from popjax.likelihoods.counts.enumerated import ENUMERATED, Enumerated
 
 Arrays = dict[str, np.ndarray]
 

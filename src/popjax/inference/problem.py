@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from popjax.errors import InputError
+from popjax.execution.memory import check_memory
+from popjax.execution.runner import Results, Runner
 from popjax.filters import Filter
-from popjax.filters.enumerated import Enumerated
-from popjax.filters.exact import needs_no_filter
-from popjax.filters.groups import find_groups
-from popjax.filters.particle import STEERED
-from popjax.inference.memory import check_memory
-from popjax.inference.runner import Results, Runner
 from popjax.inference.targets import EXACT, KALMAN, Estimate, Estimator, Evaluated
-from popjax.model.parameters import ParameterSpace
-from popjax.model.restricted import Restricted, restricted_prior
-from popjax.model.statespace import StateSpace, outline
+from popjax.likelihoods.counts.enumerated import Enumerated
+from popjax.likelihoods.gaussian.groups import find_groups
+from popjax.likelihoods.particle.filter import STEERED
+from popjax.likelihoods.scores import needs_no_filter
+from popjax.model.parameters.restricted import Restricted, restricted_prior
+from popjax.model.parameters.space import ParameterSpace
+from popjax.system.protocol import StateSpace, outline
 
 _FEW_PARTICLES, _FEW_COUNTS = 256, 8192
 

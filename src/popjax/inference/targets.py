@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from popjax.filters import Filter, Status
-from popjax.filters.enumerated import Enumerated
-from popjax.filters.exact import exact_path, smooth_log_likelihood
-from popjax.filters.kalman import gaussian_log_likelihood
-from popjax.model.parameters import ParameterSpace
-from popjax.model.statespace import StateSpace
+from popjax.likelihoods.counts.enumerated import Enumerated
+from popjax.likelihoods.gaussian.kalman import gaussian_log_likelihood
+from popjax.likelihoods.scores import exact_path, smooth_log_likelihood
+from popjax.model.parameters.space import ParameterSpace
+from popjax.system.protocol import StateSpace
 
 KALMAN, EXACT = "kalman", "exact"
 Estimator = Filter | Enumerated | str

@@ -8,8 +8,8 @@ import pandas as pd
 
 from popjax.errors import InputError, located, one_of
 from popjax.io.modelfile import load_model
-from popjax.io.table import Table
-from popjax.io.text import read_bytes
+from popjax.io.tables.table import Table
+from popjax.io.tables.text import read_bytes
 from popjax.io.toml import check_keys, read_text, read_toml
 from popjax.model.model import Model
 

@@ -10,7 +10,7 @@ from popjax.io.toml import check_keys, read_text, read_toml
 from popjax.model import observe
 from popjax.model.data import Covariate
 from popjax.model.model import Model
-from popjax.model.priors import Prior
+from popjax.model.parameters.priors import Prior
 from popjax.model.processes import BLOCKS
 from popjax.model.sites import Sites
 from popjax.model.summaries import Summary

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from popjax.errors import InputError
+from popjax.io.field_data.histories import histories_as_rows
 from popjax.io.files import as_csv, write_files
-from popjax.io.histories import histories_as_rows
 from popjax.io.ownership import SIMULATED, claim, is_ours
 from popjax.io.survey import SIMULATION_RECORD, digest, file_stem, input_files, listed_files
 from popjax.model.data import Survey

@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from popjax.errors import InputError, located, one_of
-from popjax.io.cohorts import COHORT_NAMES, read_cohorts
-from popjax.io.histories import read_histories
-from popjax.io.history_layouts import ANIMALS, FREQUENCIES, STRINGS, inp_grid
+from popjax.io.field_data.cohorts import COHORT_NAMES, read_cohorts
+from popjax.io.field_data.histories import read_histories
+from popjax.io.field_data.history_layouts import ANIMALS, FREQUENCIES, STRINGS, inp_grid
+from popjax.io.field_data.records import read_rows, record_names
+from popjax.io.field_data.sites import read_sites, with_group_columns
 from popjax.io.ownership import read_record
-from popjax.io.records import read_rows, record_names
-from popjax.io.series import known_names, read_series
-from popjax.io.sites import read_sites, with_group_columns
-from popjax.io.table import Table
-from popjax.io.text import read_bytes
+from popjax.io.tables.series import known_names, read_series
+from popjax.io.tables.table import Table
+from popjax.io.tables.text import read_bytes
 from popjax.model.data import Request, Series, Survey
 from popjax.model.model import Model
 from popjax.model.placing import placed

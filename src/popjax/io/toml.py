@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from popjax.errors import InputError, unknown
-from popjax.io.text import decode, read_bytes
+from popjax.io.tables.text import decode, read_bytes
 
 FORMAT_VERSION = 1
 LARGEST_FILE = 2**20

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from popjax.compiling.kernels import kernel
+from popjax.backend.fusion import unfused
 from popjax.errors import InputError, one_of, unknown
 
 MOST_CLASSES = 100_000
@@ -90,7 +90,7 @@ def _spliced(whole: Array, part: Array, chosen: Sequence[tuple[int, ...] | None]
     return jnp.concatenate(pieces, axis)
 
 
-_put = kernel(_spliced, static_argnums=(2, 3))
+_put = unfused(_spliced, static_argnums=(2, 3))
 
 
 def _index(picks: tuple[int, ...] | None) -> slice | np.ndarray:

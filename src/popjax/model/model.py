@@ -12,7 +12,7 @@ from popjax.model.context import RESERVED, Rate
 from popjax.model.data import Covariate, Request
 from popjax.model.observe.base import Observation
 from popjax.model.observe.counts import Multinomial
-from popjax.model.priors import Prior
+from popjax.model.parameters.priors import Prior
 from popjax.model.processes import Birth, Process, Survival
 from popjax.model.sides.base import Names, Side
 from popjax.model.sides.columns import possible_columns

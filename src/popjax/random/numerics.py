@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from popjax.compiling.kernels import kernel, tuned_for_cpu
+from popjax.backend.fusion import tuned_for_cpu, unfused
 
 
 def floats(*values: ArrayLike) -> list[Array]:
@@ -61,7 +61,7 @@ def _anywhere_batched(axis_size: int, in_batched: list[bool], flags: Array) -> t
     return anywhere(flags), False
 
 
-_long_sum = kernel(lambda values, axis: values.sum(axis, keepdims=True), static_argnums=1)
+_long_sum = unfused(lambda values, axis: values.sum(axis, keepdims=True), static_argnums=1)
 
 
 def add_up(values: Array, axes: Iterable[int]) -> Array:
@@ -90,7 +90,7 @@ def running_sum(values: Array) -> Array:
     """
     if not tuned_for_cpu() or len(values) < 1024:
         return jnp.cumsum(values, dtype=values.dtype)
-    padded = kernel(lambda values: jnp.pad(values, (7, -len(values) % 8)))(values)
+    padded = unfused(lambda values: jnp.pad(values, (7, -len(values) % 8)))(values)
     windows = functools.reduce(lax.add, (padded[i : len(padded) - 7 + i] for i in range(8))).reshape(-1, 8)
     return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros(8, values.dtype), windows)[1].ravel()[
         : len(values)

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Real
 
-from popjax.compiling.kernels import kernel
-from popjax.compiling.native import cell_by_cell
+from popjax.backend.fusion import unfused
+from popjax.backend.native import cell_by_cell
 from popjax.random import densities
 from popjax.random.inversion import SMALL_MEAN, any_mean, expansion, full_sum
 from popjax.random.numerics import anywhere, count_limit, floats
@@ -45,7 +45,7 @@ def _large_mean(score: Array, mean: Array, p: Array | float) -> Array:
     return jnp.where(mean > 0, expansion(score, mean, p), 0.0)
 
 
-@partial(kernel, static_argnames="exact")
+@partial(unfused, static_argnames="exact")
 def binomial_quantile(
     score: Real[ArrayLike, "*#cells"],
     n: Real[ArrayLike, "*#cells"],
@@ -65,7 +65,7 @@ def binomial_quantile(
     return thinned(score, jnp.where(n == jnp.floor(n), n, jnp.nan), p, exact=exact)
 
 
-@partial(kernel, static_argnames="exact")
+@partial(unfused, static_argnames="exact")
 def thinned(score: ArrayLike, n: ArrayLike, p: ArrayLike, *, exact: bool = False) -> Array:
     """`binomial_quantile`, but a fraction of a trial, as a deterministic block may leave, adds its expectation."""
     score, n, p = _constants(score, n, p)
@@ -86,7 +86,7 @@ def thinned(score: ArrayLike, n: ArrayLike, p: ArrayLike, *, exact: bool = False
     return _fast(quantile, score, jnp.floor(n) * rare)
 
 
-@partial(kernel, static_argnames="exact")
+@partial(unfused, static_argnames="exact")
 def poisson_quantile(
     score: Real[ArrayLike, "*#cells"], rate: Real[ArrayLike, "*#cells"], *, exact: bool = False
 ) -> Float[Array, "*cells"]:
@@ -116,7 +116,7 @@ def poisson_in_filter(score: Array, rate: Array) -> Array:
     return cell_by_cell("poisson", poisson_quantile, *_constants(score, rate))
 
 
-@partial(kernel, static_argnames="exact")
+@partial(unfused, static_argnames="exact")
 def negative_binomial_quantile(
     score: Real[ArrayLike, "*#cells"],
     mean: Real[ArrayLike, "*#cells"],
@@ -161,7 +161,7 @@ def split_by_binomials(
     return jnp.concatenate([others, last[None]])
 
 
-@partial(kernel, static_argnames="exact")
+@partial(unfused, static_argnames="exact")
 def multinomial_quantile(
     scores: Real[ArrayLike, "categories-1 *#cells"],
     n: Real[ArrayLike, "*#cells"],

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from popjax.compiling.kernels import kernel
-from popjax.compiling.native import twin
+from popjax.backend.fusion import unfused
+from popjax.backend.native import twin
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
@@ -57,7 +57,7 @@ def _log2(value: Array) -> Array:
     return exponent.astype(jnp.float32) + u * ((a + square * b) + square * square * (c + square * d))
 
 
-@kernel
+@unfused
 def normal_from_bits(bits: Array) -> Array:
     """One sign bit and a 31-bit tail probability make a score; the largest is 6.2.
 
@@ -82,18 +82,18 @@ def random_bits(seed: Array, step: ArrayLike, rows: ArrayLike, columns: ArrayLik
     return threefry((seed[0] + step * _STEP_INCREMENT, seed[1]), columns, rows)
 
 
-@kernel
+@unfused
 def normal_scores(seed: Array, step: ArrayLike, rows: ArrayLike, columns: ArrayLike) -> Array:
     """An independent standard normal score for each (row, column), broadcast together."""
     return normal_from_bits(random_bits(seed, step, rows, columns))
 
 
-@kernel
+@unfused
 def _row_keys(seed: Array, step: ArrayLike, rows: ArrayLike) -> Array:
     return random_bits(seed, step, rows, np.arange(2)[:, None, None])
 
 
-@kernel
+@unfused
 def _scrambled(keys: Array, columns: Array) -> Array:
     """A permutation of 32-bit words for each pair of keys. Its constants are those of Wellons's hash `triple32`."""
     bits = columns.astype(jnp.uint32) + keys[0]

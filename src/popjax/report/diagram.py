@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from popjax.analysis.projection import DRAWN_CLASSES, Stage, first_classes
-from popjax.model.system import System
 from popjax.report.figures import COLOURS, canvas, plain
+from popjax.system.model_system import System
 
 _MOST_ARROWS_EACH = 5
 

@@ -16,7 +16,7 @@ from popjax.analysis.forecast import Futures, forecast
 from popjax.analysis.projection import stages
 from popjax.analysis.scenario import Scenario
 from popjax.errors import InputError
-from popjax.inference.runner import cores
+from popjax.execution.runner import cores
 from popjax.random.numerics import at_this_precision
 from popjax.report import plots
 from popjax.report.diagram import process_diagram

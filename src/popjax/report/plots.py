@@ -14,9 +14,9 @@ from popjax.analysis.forecast import Futures
 from popjax.analysis.replicates import Replicates
 from popjax.model.data import Survey
 from popjax.model.observe import LogNormal, Normal
-from popjax.model.system import System
 from popjax.report.figures import COLOURS, MOST_PANELS, band, canvas, panels, plain
 from popjax.report.maps import maps as maps
+from popjax.system.model_system import System
 
 
 def against_data(

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 
 from popjax.filters import Filter
-from popjax.filters.groups import LARGEST_WHOLE
-from popjax.filters.separation import own_observations
 from popjax.inference.diagnostics.second_opinion import WITNESS, is_steered, shortfall
 from popjax.inference.problem import Problem
 from popjax.inference.targets import EXACT, Estimator
+from popjax.likelihoods.gaussian.groups import LARGEST_WHOLE
+from popjax.likelihoods.particle.separation import own_observations
 
 FIRST_GUESS = {"grouped": 64, "guided": 64, "bootstrap": 256, "auxiliary": 256}
 MOST_PARTICLES = 2**16

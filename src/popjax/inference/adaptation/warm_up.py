@@ -7,7 +7,6 @@ import warnings
 import numpy as np
 from scipy import special
 
-from popjax.filters.enumerated import Enumerated
 from popjax.inference.adaptation.metric import diagonal_scales, estimate_metric, rank_for
 from popjax.inference.adaptation.mixture import fit_mixture
 from popjax.inference.adaptation.straightening import fit_bend
@@ -17,6 +16,7 @@ from popjax.inference.kernels.base import CHUNK
 from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.targets import concatenated, end_to_end, take
+from popjax.likelihoods.counts.enumerated import Enumerated
 
 _MOST_CLIMBS, _MOST_WINDOWS, _MOST_TRIALS, _REFITS = 30, 12, 5, 2
 MOST_LEAPS, _USUAL_GRADIENTS = 256, 30_000

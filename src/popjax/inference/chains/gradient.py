@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from popjax.filters.enumerated import Enumerated
 from popjax.inference.adaptation.metric import rank_for
 from popjax.inference.adaptation.mixture import FEW_PARAMETERS
 from popjax.inference.adaptation.straightening import MOST_TO_BEND
@@ -22,7 +21,8 @@ from popjax.inference.kernels.jumps import jump
 from popjax.inference.kernels.proposals import Metric, Mixture
 from popjax.inference.problem import Problem
 from popjax.inference.targets import KALMAN, Cheap, end_to_end
-from popjax.model.statespace import StateSpace
+from popjax.likelihoods.counts.enumerated import Enumerated
+from popjax.system.protocol import StateSpace
 
 ACCURACY = 0.8
 """The mean chance of acceptance that step sizes are tuned to, unless trajectories diverge."""

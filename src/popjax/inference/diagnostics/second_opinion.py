@@ -11,13 +11,13 @@ import numpy as np
 from scipy import special
 
 from popjax.filters import Filter, Status
-from popjax.filters.enumerated import Enumerated
-from popjax.filters.particle import STEERED
 from popjax.inference.adaptation.mixture import FEW_PARAMETERS, fit_mixture
 from popjax.inference.kernels.proposals import Mixture
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
 from popjax.inference.targets import EXACT, Estimator, end_to_end
+from popjax.likelihoods.counts.enumerated import Enumerated
+from popjax.likelihoods.particle.filter import STEERED
 
 WITNESS = Filter("bootstrap", 256)
 CONVICTING = 7.0

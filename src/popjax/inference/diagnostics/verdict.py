@@ -12,7 +12,7 @@ from popjax.inference.diagnostics.second_opinion import second_opinion
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
 from popjax.inference.targets import Estimator
-from popjax.model.parameters import cell_names
+from popjax.model.parameters.space import cell_names
 
 WORST_R_HAT = 1.05
 LEAST_ESS = 100

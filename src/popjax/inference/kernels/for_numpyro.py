@@ -14,7 +14,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from popjax.filters import Filter
-from popjax.model.statespace import StateSpace
+from popjax.system.protocol import StateSpace
 
 
 def particle_factor(name: str, filter: Filter, system: StateSpace, params: Any) -> None:

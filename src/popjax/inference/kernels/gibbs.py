@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from popjax.filters.conditional import Record, conditional_sweep, replay
 from popjax.inference.kernels.base import Kernel, exponential, normals, select, words_of
-from popjax.model.parameters import ParameterSpace
-from popjax.model.statespace import StateSpace
+from popjax.likelihoods.particle.conditional import Record, conditional_sweep, replay
+from popjax.model.parameters.space import ParameterSpace
 from popjax.random.scores import random_bits
+from popjax.system.protocol import StateSpace
 
 _PASSES = 3
 

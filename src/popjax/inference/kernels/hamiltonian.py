@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from popjax.compiling.lanes import in_lanes
+from popjax.backend.lanes import in_lanes
 from popjax.inference.kernels.base import Kernel, exponential, normals, select
 from popjax.inference.kernels.proposals import Metric
 from popjax.random.numerics import anywhere

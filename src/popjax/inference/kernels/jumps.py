@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from popjax.compiling.lanes import in_lanes
+from popjax.backend.lanes import in_lanes
 from popjax.inference.kernels.base import exponential, normals, select, words_of
 from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.inference.kernels.proposals import Mixture

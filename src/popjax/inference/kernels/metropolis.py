@@ -11,9 +11,9 @@ from popjax.filters import Filter
 from popjax.inference.kernels.base import Kernel, exponential, normals, select, words_of
 from popjax.inference.kernels.proposals import Mixture
 from popjax.inference.targets import Estimate, Evaluated
-from popjax.model.parameters import ParameterSpace
-from popjax.model.statespace import StateSpace
+from popjax.model.parameters.space import ParameterSpace
 from popjax.random.scores import normal_scores, random_bits
+from popjax.system.protocol import StateSpace
 
 Proposal = Callable[[Array, Array, Any], tuple[Array, Array, Any, Array]]
 """From `(key, position, memory)`: a position, the log ratio of backward to forward density, a memory, and the reach.

@@ -10,12 +10,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from popjax.errors import InputError, one_of
+from popjax.execution.runner import Devices, Runner, chosen_devices
 from popjax.inference.methods import auto, gibbs, kalman, mle, pmmh, sis, smc2
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
-from popjax.inference.runner import Devices, Runner, chosen_devices
-from popjax.model.parameters import ParameterSpace
-from popjax.model.statespace import StateSpace
+from popjax.model.parameters.space import ParameterSpace
+from popjax.system.protocol import StateSpace
 
 METHODS: dict[str, Callable[..., Posterior]] = {
     method.__name__: method

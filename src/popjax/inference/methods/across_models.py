@@ -11,14 +11,15 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from popjax.errors import InputError
-from popjax.filters import Filter, loop
+from popjax.filters import Filter
 from popjax.inference.adaptation.mixture import fit_mixture
 from popjax.inference.adaptation.pilot import choose_filter
 from popjax.inference.diagnostics.chains import mean_ess
 from popjax.inference.methods.sis import Smoothed
 from popjax.inference.problem import Problem
-from popjax.model.parameters import ParameterSpace
-from popjax.model.statespace import StateSpace
+from popjax.likelihoods.particle import loop
+from popjax.model.parameters.space import ParameterSpace
+from popjax.system.protocol import StateSpace
 
 
 @dataclass

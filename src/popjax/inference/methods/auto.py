@@ -7,8 +7,6 @@ import dataclasses
 import numpy as np
 
 from popjax.filters import Filter
-from popjax.filters.enumerated import ENUMERATED, Enumerated
-from popjax.filters.mixed import Mixed
 from popjax.inference.adaptation.mixture import FEW_PARAMETERS
 from popjax.inference.adaptation.pilot import MOST_PARTICLES, choose_filter, first_choice, noise
 from popjax.inference.adaptation.tempering import tempered
@@ -23,7 +21,6 @@ from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.inference.methods.cheap import SETTLED_ESS, settled_draws, unguided
 from popjax.inference.methods.loosely import approximately, loosely_coupled
 from popjax.inference.methods.pmmh import default_chains, run_pmmh, screened_chains, walking_chains
-from popjax.inference.methods.summing import MOST_LOST, sums_to_try, whole_paths
 from popjax.inference.methods.weighting import (
     Weighted,
     enough_for_a_trend,
@@ -35,6 +32,9 @@ from popjax.inference.methods.weighting import (
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.targets import EXACT, KALMAN, Estimator, end_to_end, take
+from popjax.likelihoods.counts.bounds import MOST_LOST, sums_to_try, whole_paths
+from popjax.likelihoods.counts.enumerated import ENUMERATED, Enumerated
+from popjax.likelihoods.counts.partly_summed import Mixed
 
 _POOR_EFFICIENCY, _WEIGHTS_VARIANCE = 0.15, 0.4
 _MOST_WORK = 2e10

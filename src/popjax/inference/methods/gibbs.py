@@ -19,8 +19,8 @@ from popjax.inference.methods.pmmh import chain_evidence
 from popjax.inference.posterior import Posterior, assembled
 from popjax.inference.problem import Problem
 from popjax.inference.targets import Evaluated, end_to_end, take
-from popjax.model.parameters import ParameterSpace
-from popjax.model.statespace import StateSpace
+from popjax.model.parameters.space import ParameterSpace
+from popjax.system.protocol import StateSpace
 
 _WARM_UP_CHUNKS = 10
 

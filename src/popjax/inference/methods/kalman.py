@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from popjax.filters.guide import StepGuide, build_guide
-from popjax.filters.linear import flatten
 from popjax.inference.adaptation.warm_up import warmed_up
 from popjax.inference.chains.running import in_lines, least_ess, run_until
 from popjax.inference.diagnostics.evidence import with_evidence
@@ -18,10 +16,12 @@ from popjax.inference.methods.cheap import SETTLED_ESS, cheap_evidence, settled_
 from popjax.inference.posterior import Posterior, assembled, describe
 from popjax.inference.problem import Problem
 from popjax.inference.targets import KALMAN, Evaluated, end_to_end
+from popjax.likelihoods.gaussian.linearisation import flatten
+from popjax.likelihoods.particle.guide import StepGuide, build_guide
 from popjax.model.draws import Gaussian
-from popjax.model.parameters import ParameterSpace
-from popjax.model.statespace import State, StateSpace, joined
+from popjax.model.parameters.space import ParameterSpace
 from popjax.random.scores import normal_scores
+from popjax.system.protocol import State, StateSpace, joined
 
 APPROXIMATION = "The Kalman filter treats counts as Gaussian and the model as locally linear."
 

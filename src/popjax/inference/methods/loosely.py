@@ -8,8 +8,8 @@ from popjax.inference.methods.kalman import kalman
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
 from popjax.model.processes import Dispersal, Movement
-from popjax.model.statespace import outline
-from popjax.model.system import System
+from popjax.system.model_system import System
+from popjax.system.protocol import outline
 
 _MOST_WORK = 1e8
 """Multiplications in one year of a Kalman filter that follows every pair of classes."""

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from popjax.errors import InputError, one_of
-from popjax.filters.kalman import gaussian_log_likelihood
 from popjax.inference.adaptation.pilot import choose_filter
 from popjax.inference.adaptation.warm_up import warmed_up
 from popjax.inference.diagnostics.weights import log_mean
@@ -18,8 +17,9 @@ from popjax.inference.methods.kalman import gaussian_paths
 from popjax.inference.posterior import Posterior, describe
 from popjax.inference.problem import Problem
 from popjax.inference.targets import KALMAN, Estimator
-from popjax.model.parameters import ParameterSpace
-from popjax.model.statespace import StateSpace
+from popjax.likelihoods.gaussian.kalman import gaussian_log_likelihood
+from popjax.model.parameters.space import ParameterSpace
+from popjax.system.protocol import StateSpace
 
 _DRAWS, _REFINEMENTS, _PAIRS = 1000, 6, 128
 _FLAT = 0.02

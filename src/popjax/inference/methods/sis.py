@@ -15,13 +15,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from popjax.backend.matrices import product
 from popjax.errors import InputError
-from popjax.filters import Filter, loop
-from popjax.filters.bootstrap import with_a_floor
-from popjax.filters.conditional import refuse_paths
-from popjax.filters.matrices import product
-from popjax.filters.resampling import systematic_at
-from popjax.filters.tiles import in_tiles, pick, tile_for
+from popjax.filters import Filter
 from popjax.inference.diagnostics.evidence import with_evidence
 from popjax.inference.diagnostics.verdict import LEAST_ESS, judged
 from popjax.inference.diagnostics.weights import log_mean
@@ -29,10 +25,15 @@ from popjax.inference.methods.lookahead import looking_ahead
 from popjax.inference.posterior import Posterior, assembled
 from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.targets import Evaluated, concatenated
+from popjax.likelihoods.particle import loop
+from popjax.likelihoods.particle.bootstrap import with_a_floor
+from popjax.likelihoods.particle.conditional import refuse_paths
+from popjax.likelihoods.particle.resampling import systematic_at
+from popjax.likelihoods.particle.tiles import in_tiles, pick, tile_for
 from popjax.model.draws import Expected, Random
-from popjax.model.parameters import ParameterSpace
-from popjax.model.statespace import State, StateSpace
+from popjax.model.parameters.space import ParameterSpace
 from popjax.random.scores import normal_scores, random_bits, uniforms
+from popjax.system.protocol import State, StateSpace
 
 _JITTER_ROW, _CONTROL_ROW = 2**30 + 2**29, 2**31 - 8
 _DRAWS_PER_RUN, _MOST_PASSES = 1000, 4

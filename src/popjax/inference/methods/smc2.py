@@ -15,20 +15,20 @@ from jax import Array
 
 from popjax.errors import InputError
 from popjax.filters import Filter
-from popjax.filters.enumerated import ENUMERATED
 from popjax.inference.adaptation.pilot import choose_filter
 from popjax.inference.adaptation.tempering import anneal, rejuvenate, walking
 from popjax.inference.chains.particle import ParticleChains
 from popjax.inference.diagnostics.verdict import LEAST_ESS, judged
 from popjax.inference.diagnostics.weights import log_mean
 from popjax.inference.methods.cheap import explore
-from popjax.inference.methods.summing import again
 from popjax.inference.posterior import Posterior, assembled, describe
 from popjax.inference.problem import Problem, in_float64
 from popjax.inference.targets import EXACT, KALMAN, Estimate, Estimator, Evaluated, end_to_end
+from popjax.likelihoods.counts.bounds import again
+from popjax.likelihoods.counts.enumerated import ENUMERATED
 from popjax.model.draws import Draw
 from popjax.model.observe.base import Working
-from popjax.model.statespace import State, StateSpace, Wrapping
+from popjax.system.protocol import State, StateSpace, Wrapping
 
 
 class _Until(Wrapping):

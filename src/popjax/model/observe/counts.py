@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from popjax import random
-from popjax.compiling.native import cell_by_cell
+from popjax.backend.native import cell_by_cell
 from popjax.errors import InputError
 from popjax.model.context import Context, Rate
 from popjax.model.draws import Random
 from popjax.model.observe.base import Observation, Working
 from popjax.model.processes.base import stacked
-from popjax.random import few
+from popjax.random import small_count_densities
 from popjax.random.densities import deviance_ratio, factorial_remainder
 from popjax.random.numerics import at_least, summed
 
@@ -65,7 +65,7 @@ class Poisson(Observation):
         return cell_by_cell("poisson_density", random.poisson_log_density, observed, *arguments)
 
     def log_density_of_few(self, observed: Array, arguments: tuple[Array]) -> Array:
-        return few.poisson(observed, *arguments)
+        return small_count_densities.poisson(observed, *arguments)
 
     def working(self, observed: Array, arguments: tuple[Array]) -> Working:
         return _poisson_working(observed, *arguments)
@@ -134,7 +134,7 @@ class Binomial(Observation):
         return cell_by_cell("binomial_density", random.binomial_log_density, observed, *arguments)
 
     def log_density_of_few(self, observed: Array, arguments: tuple[Array, Array]) -> Array:
-        return few.binomial(observed, *arguments)
+        return small_count_densities.binomial(observed, *arguments)
 
     def working(self, observed: Array, arguments: tuple[Array, Array]) -> Working:
         n, p = arguments

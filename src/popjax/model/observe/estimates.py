@@ -13,7 +13,7 @@ from popjax.errors import InputError
 from popjax.model.context import Context, Rate
 from popjax.model.draws import Random
 from popjax.model.observe.base import Observation, Working
-from popjax.model.priors import DISTRIBUTIONS, Prior
+from popjax.model.parameters.priors import DISTRIBUTIONS, Prior
 
 _LIGHT_TAILED = (dist.Normal, dist.Gamma, dist.Chi2, dist.Beta, dist.Uniform, dist.Weibull, dist.HalfNormal)
 

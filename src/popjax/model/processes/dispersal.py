@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from popjax.errors import InputError, one_of
-from popjax.model import kernels
+from popjax.model import dispersal_kernels
 from popjax.model.classes import Selector
 from popjax.model.context import Context, Rate
 from popjax.model.draws import Draw
@@ -55,7 +55,7 @@ class Dispersal(Block):
     def __post_init__(self) -> None:
         one_of("edge", self.edge, ["lost", "stay", "inside"])
         one_of("law", self.law, ["multinomial", "poisson"])
-        if (one_of("kernel", self.kernel, kernels.KERNELS) == "student") != (self.freedom is not None):
+        if (one_of("kernel", self.kernel, dispersal_kernels.KERNELS) == "student") != (self.freedom is not None):
             raise InputError("give `freedom` with kernel='student', and only then.")
 
     def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
@@ -74,9 +74,9 @@ class Dispersal(Block):
         freedom, scale = context.amount(self.freedom or 0.0), by_site(context.amount(self.scale))
         if freedom.size > freedom.shape[-1]:
             raise InputError("`freedom` is the same for all classes.")
-        chances = kernels.laid_over(
+        chances = dispersal_kernels.laid_over(
             places,
-            *kernels.mixture(self.kernel, len(drifts), freedom.ravel()),
+            *dispersal_kernels.mixture(self.kernel, len(drifts), freedom.ravel()),
             jnp.where(scale > 0, scale, jnp.nan),
             [by_site(context.classes.lift(context.rate(drift))) for drift in drifts],  # type: ignore[arg-type]
         )

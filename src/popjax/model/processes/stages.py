@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from popjax.compiling.kernels import kernel
+from popjax.backend.fusion import unfused
 from popjax.model.classes import Selector
 from popjax.model.context import Context, Rate, check_range
 from popjax.model.draws import Draw
@@ -24,7 +24,7 @@ def _padded(values: Array, axis: int, before: int, after: int) -> Array:
     return jnp.pad(values, [(before, after) if i == axis % values.ndim else (0, 0) for i in range(values.ndim)])
 
 
-@partial(kernel, static_argnums=(1, 2))
+@partial(unfused, static_argnums=(1, 2))
 def _aged(counts: Array, axis: int, plus_group: bool) -> Array:
     younger, oldest = _split_last(counts, axis)
     aged = _padded(younger, axis, 1, 0)

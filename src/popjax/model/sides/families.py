@@ -15,8 +15,8 @@ from jax.scipy import special
 from popjax import random
 from popjax.model.observe import counts
 from popjax.model.observe.base import Working
-from popjax.model.priors import CONTINUOUS
-from popjax.random import few
+from popjax.model.parameters.priors import CONTINUOUS
+from popjax.random import small_count_densities
 from popjax.random.numerics import at_least
 
 _TAIL_TERMS, _MOST_TRIES = 128, 10_000
@@ -133,12 +133,12 @@ class Binomial(Family):
 
 class _FewPoisson(Poisson):
     def log_density(self, value: Array) -> Array:
-        return few.poisson(value, self.mean)
+        return small_count_densities.poisson(value, self.mean)
 
 
 class _FewBinomial(Binomial):
     def log_density(self, value: Array) -> Array:
-        return few.binomial(value, self.trials, self.p)
+        return small_count_densities.binomial(value, self.trials, self.p)
 
 
 def for_few(family: Family) -> Family:

@@ -18,7 +18,7 @@ from popjax.model.context import Context, Rate
 from popjax.model.data import Request, Series
 from popjax.model.expressions import parse
 from popjax.model.observe.base import Working
-from popjax.model.priors import refuse_bugs
+from popjax.model.parameters.priors import refuse_bugs
 from popjax.model.sides.base import Binder, Bound, Names, Side, Simulator, Statistic, Years
 from popjax.model.sides.columns import YEAR, Feature, Features, checked, possible_columns
 from popjax.model.sides.families import COUNTS, FAMILIES, Family, FromNumPyro, Limits, Recorded, for_few

@@ -19,7 +19,7 @@ from popjax.model.sides.columns import Feature, as_labels, possible_columns
 from popjax.model.sides.families import COUNTS, Family, Recorded, for_few
 from popjax.model.sides.rows import Cells, Plan, Rows
 from popjax.model.sides.scope import RecordScope
-from popjax.random import few
+from popjax.random import small_count_densities
 
 HIDDEN = "hidden"
 
@@ -142,20 +142,25 @@ class Visits(Rows):
             plan.rows,
             jax.tree.map(lambda x: x[..., None], units.patterns),
         )
-        context, plainly = years(rows.first, rows.years), for_few if plan.most <= few.MOST else lambda family: family
+        context, plainly = (
+            years(rows.first, rows.years),
+            for_few if plan.most <= small_count_densities.MOST else lambda family: family,
+        )
 
         def scope(keys: Sequence[Feature], values: Sequence[Array]) -> RecordScope:
             return self._scope(context, rows.first, rows, dict(zip(keys, values, strict=True)).__getitem__)
 
         law = self._law(scope(rows.features, cells.features).given(HIDDEN, jnp.asarray(counts)), rows, cells.limits)
         law.family = plainly(law.family)
-        seen = jnp.where(cells.weights > 0, jnp.maximum(law.log_density(cells.values), few.NEVER), 0.0).sum(0)
+        seen = jnp.where(
+            cells.weights > 0, jnp.maximum(law.log_density(cells.values), small_count_densities.NEVER), 0.0
+        ).sum(0)
         prior = plainly(self._hidden(scope(plan.features, [x[:, None] for x in units.features]))).log_density(counts)
-        return seen[units.pattern] + jnp.maximum(prior, few.NEVER)
+        return seen[units.pattern] + jnp.maximum(prior, small_count_densities.NEVER)
 
     def information_root(self, years: Years, plan: Any, units: Any) -> Array:
         totals = logsumexp(self._joint(years, plan, units), axis=1)
-        return jnp.where(totals < few.NEVER / 2, -jnp.inf, totals)
+        return jnp.where(totals < small_count_densities.NEVER / 2, -jnp.inf, totals)
 
     def total(self, years: Years, plan: Any, units: Any) -> Array:
         return self.information_root(years, plan, units).sum()

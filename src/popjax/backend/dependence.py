@@ -1,0 +1,66 @@
+"""What each result of a function may depend on, read from its program and so true of every input."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Literal
+
+from popjax.backend.jaxprs import CALLS, CELL_BY_CELL
+
+_REARRANGING = "broadcast_in_dim concatenate pad reshape rev slice split squeeze stack transpose unstack"
+
+
+def highest_marks(function: Callable[..., Any], arguments: Sequence[Any], marks: Sequence[Any]) -> Any:
+    """For each cell of each result, the highest mark among the cells of `arguments` that may affect it.
+
+    `marks` has whole numbers in the shape of `arguments`, and 0 is no mark. Any operation that is not known here
+    is taken to mix all its inputs, so a dependence may be imagined but is never missed.
+    """
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    return jax.tree.unflatten(jax.tree.structure(shapes), _through(program.jaxpr, jax.tree.leaves(marks)))
+
+
+def _through(program: Any, marks: Sequence[Array | None]) -> list[Array]:
+    known = {variable: mark for variable, mark in zip(program.invars, marks, strict=True) if mark is not None}
+
+    def marked(variable: Any) -> Array | None:
+        return None if isinstance(variable, Literal) else known.get(variable)
+
+    def read(variable: Any) -> Array:
+        mark = marked(variable)
+        return jnp.zeros(variable.aval.shape, jnp.int32) if mark is None else mark
+
+    for equation in program.eqns:
+        given = [marked(variable) for variable in equation.invars]
+        if all(mark is None for mark in given):
+            continue
+        if equation.primitive.name in CALLS:
+            results = _through(equation.params[CALLS[equation.primitive.name]].jaxpr, given)
+        else:
+            results = _results(equation, list(map(read, equation.invars)))
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, program.outvars))
+
+
+def _results(equation: Any, marks: list[Array]) -> list[Array]:
+    primitive, options = equation.primitive, equation.params
+    if primitive.name in _REARRANGING.split():
+        return jax.tree.leaves(primitive.bind(*marks, **options))
+    if primitive.name in CELL_BY_CELL:
+        mark = functools.reduce(jnp.maximum, marks)
+    elif primitive.name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or"):
+        mark = marks[0].max(options["axes"], initial=0)
+    elif primitive.name in ("cumsum", "cumprod"):
+        mark = marks[0].max(options["axis"], initial=0, keepdims=True)
+    elif primitive.name == "gather":  # it may read anywhere along the axes that it does not take whole
+        source, index = marks
+        picked = [axis for axis, size in enumerate(options["slice_sizes"]) if size < source.shape[axis]]
+        source = jnp.broadcast_to(source.max(picked, keepdims=True), source.shape)
+        mark = jnp.maximum(primitive.bind(source, 0 * index, **options | {"fill_value": 0}), index.max(initial=0))
+    else:
+        mark = functools.reduce(jnp.maximum, (mark.max(initial=0) for mark in marks))
+    return [jnp.broadcast_to(mark, variable.aval.shape) for variable in equation.outvars]

@@ -1,0 +1,29 @@
+"""Units that are compiled apart, and `tuned_for_cpu`, behind which every CPU-only trick sits."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+
+def tuned_for_cpu() -> bool:
+    """Whether to tile the particles and shape the kernels for a CPU. Other devices take whole, fused arrays."""
+    return jax.default_backend() == "cpu"
+
+
+def unfused(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit`, and on a CPU a unit that is not fused with its neighbours.
+
+    XLA otherwise repeats a sampler inside each of its consumers, and compiles every copy afresh.
+    """
+    jitted = jax.jit(function, **options)
+
+    @functools.wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        result = jitted(*args, **keywords)
+        traced = all(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result))
+        return set_xla_metadata(result, inlineable="false") if traced and tuned_for_cpu() else result
+
+    return call

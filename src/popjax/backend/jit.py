@@ -1,0 +1,177 @@
+"""Four ways to compile an outermost call, each of which keeps its code in the `store`.
+
+Code is found there in one of two ways. A program of popjax's own, on a model with no Python function in it, is known
+by its fingerprint, which spares even the tracing. Any other is traced, and then known by its text.
+"""
+
+import contextlib
+import functools
+import hashlib
+import pickle
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental import serialize_executable
+
+from popjax.backend import cache, native
+from popjax.backend.fingerprints import fingerprint, setting
+from popjax.backend.fusion import tuned_for_cpu
+
+# The library fusions that this turns off are slow here, and in JAX 0.10 they can get a sum of products wrong.
+_NO_LIBRARY_FUSIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+def tuned_jit(function: Callable[..., Any], static_argnums: int | None = None) -> "Program":
+    """`jax.jit` with the widest vectors that the processor has."""
+    return Program(function, static_argnums, {"xla_cpu_prefer_vector_width": 512})
+
+
+def narrow_jit(function: Callable[..., Any], static_argnums: int | None = None) -> "Program":
+    """`jax.jit` with vectors of eight numbers, for a batch of that many on the last axis."""
+    return Program(function, static_argnums, {"xla_cpu_prefer_vector_width": 256})
+
+
+def lean_jit(function: Callable[..., Any], static_argnums: int | None = None) -> "Program":
+    """`jax.jit` for many small operations. It compiles in half the time; it may run slower."""
+    return Program(
+        function, static_argnums, {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+    )
+
+
+def quick_jit(function: Callable[..., Any], static_argnums: int | None = None) -> "Program":
+    """`jax.jit` for little work: it compiles in a third of the time, and runs slowly."""
+    return Program(
+        function, static_argnums, {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    )
+
+
+def worked_out_now(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The result as plain arrays, even in the middle of tracing something else."""
+    x64 = jnp.result_type(float) == jnp.float64
+
+    def run() -> Any:
+        with jax.enable_x64(x64):
+            return jax.device_get(quick_jit(function)(*arguments))
+
+    with ThreadPoolExecutor(1) as pool:  # a new thread is outside any trace that this one is in
+        return pool.submit(run).result()
+
+
+@dataclass(frozen=True)
+class Traced:
+    """A program for arguments of known shapes, as `jax.stages.Lowered` is."""
+
+    out_info: Any
+    compile: Callable[[], Callable[..., Any]]
+
+
+class Program:
+    """A function that is compiled when it is first called. It must have no effect but its result."""
+
+    def __init__(self, function: Callable[..., Any], static: int | None, tuning: dict[str, Any]) -> None:
+        self._function, self._static, self._tuning = function, static, tuning | _NO_LIBRARY_FUSIONS
+        self._compiled: dict[Any, Callable[..., Any]] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        static, dynamic = self._split(arguments)
+        leaves, structure = jax.tree.flatten(dynamic)
+        if not _may_keep(leaves):
+            return self._jitted(*arguments)
+        signature = static, structure, jnp.result_type(float), *map(jax.typeof, leaves)
+        if signature not in self._compiled:
+            self._compiled[signature] = self.lower(*arguments).compile()
+        return self._compiled[signature](*dynamic)
+
+    def lower(self, *arguments: Any, keep: bool = True) -> Any:
+        """What has the `out_info`, and can `compile`. Pass `keep=False` for a program of several devices."""
+        static, dynamic = self._split(arguments)
+        leaves, structure = jax.tree.flatten(dynamic)
+        if not keep or not _may_keep(leaves):
+            return self._jitted.lower(*arguments)
+        types = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in map(jax.typeof, leaves)]
+        name = fingerprint(
+            [self._function, static, jax.tree.unflatten(structure, types), self._tuning, setting(), native.compiler()]
+        )
+        if name and (known := cache.read(name)):
+            text, skeleton, shapes = pickle.loads(known)
+            if executable := _loaded(text, len(leaves), len(shapes)):
+                return _traced(jax.tree.structure(skeleton), shapes, lambda: executable)
+        results: list[Any] = []
+
+        def flat(*leaves: Any) -> list[Any]:
+            given = list(jax.tree.unflatten(structure, leaves))
+            given[self._static or 0 : self._static or 0] = static
+            outputs, tree = jax.tree.flatten(self._function(*given))
+            results.append(tree)
+            return outputs
+
+        lowered = jax.jit(flat, compiler_options=_understood(self._tuning), keep_unused=True).lower(*leaves)
+        source, shapes = lowered.as_text(), [(x.shape, x.dtype) for x in lowered.out_info]
+        text = hashlib.sha256(repr([source, self._tuning, setting(), native.compiler()]).encode()).hexdigest()
+        if name:
+            with contextlib.suppress(pickle.PicklingError, AttributeError):
+                cache.write(name, pickle.dumps((text, results[0].unflatten([0] * len(shapes)), shapes)))
+
+        def compiled() -> Any:
+            return _loaded(text, len(leaves), len(shapes)) or _kept(text, lowered.compile(), source)
+
+        return _traced(results[0], shapes, compiled)
+
+    def _split(self, arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        if (at := self._static) is None:
+            return (), arguments
+        return arguments[at : at + 1], arguments[:at] + arguments[at + 1 :]
+
+    @functools.cached_property
+    def _jitted(self) -> Any:  # not before the first call, so that importing starts no backend
+        return jax.jit(self._function, static_argnums=self._static, compiler_options=_understood(self._tuning))
+
+
+def _may_keep(leaves: list[Any]) -> bool:
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return cache.folder() is not None and not traced and jax.process_count() == 1
+
+
+def _traced(results: Any, shapes: list[tuple[Any, Any]], flat: Callable[[], Any]) -> Traced:
+    def compiled() -> Callable[..., Any]:
+        executable = flat()
+        return lambda *arguments: results.unflatten(executable(*jax.tree.leaves(arguments)))
+
+    return Traced(results.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes]), compiled)
+
+
+def _kept(key: str, executable: Any, source: str) -> Any:
+    needs = bytes(["lapack_" in source, f"@{native.PREFIX}" in source])
+    with contextlib.suppress(Exception):  # such as a program that calls back to Python
+        cache.write(key, needs + serialize_executable.serialize(executable)[0])
+    return executable
+
+
+def _loaded(key: str, inputs: int, outputs: int) -> Any:
+    if not (content := cache.read(key)) or (content[1] and not native.available()):
+        return None
+    if content[0]:  # JAX looks up LAPACK's routines only when it lowers a call of one
+        jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
+    trees = jax.tree.structure(((0,) * inputs, {})), jax.tree.structure([0] * outputs)
+    try:
+        return serialize_executable.deserialize_and_load(content[2:], *trees, execution_devices=jax.devices()[:1])
+    except Exception:  # whatever is wrong with it, compiling again cures
+        return None
+
+
+def _understood(tuning: dict[str, Any]) -> dict[str, Any]:
+    """Those of these CPU compiler options that this XLA has. They come and go between its releases."""
+    return {name: value for name, value in tuning.items() if tuned_for_cpu() and _accepts(name, value)}
+
+
+@functools.cache
+def _accepts(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""Readers of capture histories, m-arrays, records and sites."""

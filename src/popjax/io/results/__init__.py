@@ -1,0 +1,1 @@
+"""What a fit stores: saved fits and checkpoints."""

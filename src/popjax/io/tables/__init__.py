@@ -1,0 +1,1 @@
+"""Tables as people keep them: files, workbooks, years and yearly series."""

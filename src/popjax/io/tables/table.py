@@ -1,0 +1,239 @@
+"""A table: a grid with its header found, that can say where each cell is, and what became of it."""
+
+import math
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from popjax.errors import InputError, located, unknown
+from popjax.io.notation import Cell, Notation, as_text, is_missing, is_number, is_words, spelling
+from popjax.io.tables.grid import Grid, read_grid
+from popjax.io.tables.layout import find_layout
+from popjax.io.tables.years import doubts_about, is_calendar_year, is_date, season_start, year_in_title
+
+_SENTINELS = (99, 999, 9999, 99999, 999999, 99.9, 999.9, 99.99)
+_MOST_LISTED = 12
+
+
+class Table:
+    """`rows` are the positions in `grid` of the data rows, and `header` names the columns.
+
+    Args:
+        source: a path or a data frame.
+        known: names that the header may hold, which tell it from a title above it.
+        sheet: the workbook's sheet to prefer.
+        grid: its cells, if the source is of a kind that has been read already.
+    """
+
+    def __init__(self, source: Any, name: str, known: Iterable[str], sheet: str = "", grid: Grid | None = None) -> None:
+        self.name, self.path = name, Path(source) if isinstance(source, str | Path) else None
+        spellings = {spelling(form) for title in known for form in (title, _as_in_r(title))}
+        grid = grid or read_grid(source, name, spellings, sheet)
+        try:
+            self.header_row, header, self.rows, self._skipped = find_layout(grid, spellings)
+        except InputError as error:
+            raise InputError(error.reason, ", ".join(map(str, [name, *error.places]))) from None
+        width = max(len(header), *(len(grid.rows[row]) for row in self.rows))
+        self.grid = [row + [""] * (width - len(row)) for row in grid.rows]
+        self.delimiter, self.notes, self._first_line = grid.delimiter, list(grid.notes), grid.first_line
+        self.cautions: list[str] = []
+        """What may have been misread, which goes wherever results do."""
+        self._name_columns((*header, *[""] * (width - len(header))))
+        self._turned: list[int] = []
+        """If the years ran across, the file's row for each column."""
+        self._read: dict[int, np.ndarray | None] = {}
+        self.notation = Notation([], self.delimiter)
+
+    def _name_columns(self, header: tuple[str, ...]) -> None:
+        self.header, self.columns = header, dict[str, int]()
+        if all(is_number(title) or not title for title in header) and not all(map(year_in_title, filter(None, header))):
+            raise InputError(f"{self.name}: its first row holds only numbers. Add a header that names the columns.")
+        for column, title in enumerate(header):
+            if title and self.columns.setdefault(spelling(title), column) != column:
+                raise InputError(f"{self.name}: two columns are named '{title}'. Rename or remove one.")
+
+    def find(self, *names: str) -> int | None:
+        """The first of these columns that exists, under its own name or the one that R gives it."""
+        forms = (spelling(form) for name in names for form in (name, _as_in_r(name)))
+        return next((self.columns[form] for form in forms if form in self.columns), None)
+
+    def need(self, name: str, cure: str = "Add it, or rename one.") -> int:
+        if (column := self.find(name)) is None:
+            raise InputError(f"there is no column '{name}' among {self.listed()}. {cure}", self.name)
+        return column
+
+    def listed(self) -> str:
+        return _some([title for title in self.header if title])
+
+    def cells(self, column: int) -> list[Cell]:
+        return [self.grid[row][column] for row in self.rows]
+
+    def is_notes(self, column: int) -> bool:
+        """Whether a column holds words or nothing, and never a number."""
+        return not any(map(is_number, set(self.cells(column))))
+
+    def place(self, row: int, column: int) -> str:
+        """A cell in words; or with a column of -1, its row."""
+        if self._turned:
+            return f"{self.name}, row {self._turned[column] + 1}, column '{self.grid[row][0]}'"
+        line = f"{self.name}, row {row + self._first_line}"
+        return line if column < 0 else f"{line}, column '{self.header[column] or column + 1}'"
+
+    def time_column(self, names: Sequence[str]) -> int | None:
+        """The column of one of these names, or else row names that are years."""
+        time = self.find(*names)
+        dated = [j for j in range(len(self.header)) if all(map(is_date, self.cells(j)[:20]))]
+        if dated and (time is None or time in dated or spelling(self.header[time]) == "time"):
+            raise InputError(
+                "it has dates, but no 'year' column. Add one that says which year each survey counts for.",
+                f"{self.name}, column '{self.header[dated[0]]}'",
+            )
+        if time is None and not self.header[0] and all(map(is_calendar_year, self.cells(0))):
+            self.notes.append("The row names were taken as years.")
+            return 0
+        return time
+
+    def turn(self, dimensions: Collection[str], name: str) -> bool:
+        """If the years run across, make them run down, with a column for each row. A lone row is called `name`."""
+        years = [j for j, title in enumerate(self.header) if year_in_title(title) is not None]
+        others = [j for j in range(len(self.header)) if j not in years and not all(map(is_missing, self.cells(j)))]
+        if len(years) < max(len(others) - len(dimensions), 1):
+            return False
+        for j in range(years[0], years[-1] + 2):  # a mistyped year must not be dropped
+            if j in others and re.search(r"\d\d", self.header[j]):
+                raise InputError(f"{self.name}: column '{self.header[j]}' is not a year. Rename or remove it.")
+        keys = [column for column in map(self.find, dimensions) if column is not None]
+        keys = keys or ([j for j in others if all(map(is_words, self.cells(j)))] or others)[:1]
+        titles = ["_".join(as_text(self.grid[row][j]) for j in keys) or name for row in self.rows]
+        self.notes.append("The years run across, so each row is shown here as a column.")
+        self.notes += [f"Column '{self.header[j] or j + 1}' is not used." for j in others if j not in keys]
+        if any(season_start(self.header[j]) for j in years):
+            self.notes.append("Each season counts as the year in which it starts.")
+        self._turned = [self.header_row, *self.rows]
+        self.grid = [[str(year_in_title(self.header[j])), *self.cells(j)] for j in years]
+        self.rows = list(range(len(years)))
+        self._name_columns(("year", *titles))
+        return True
+
+    def will_read(self, kinds: Mapping[int, str]) -> None:
+        """Name the columns of numbers, with their kinds for `Notation`. Only they can show the decimal mark."""
+        self.notation = Notation(((self.cells(column), kind) for column, kind in kinds.items()), self.delimiter)
+
+    def numbers(self, column: int, kind: str) -> np.ndarray:
+        """A column's values, checked against a `Request.kind`, with NaN where they are missing."""
+        values = self._each(column, lambda cell: _checked(self.notation.number(cell, kind == "count"), kind))
+        self.cautions += {f"{self.name}: {text}" for text in self.notation.cautions}.difference(self.cautions)
+        self._check_sentinels(column, values)
+        self._read[column] = values
+        return values
+
+    def years(self, column: int) -> np.ndarray:
+        def year(cell: Cell) -> float:
+            value = season_start(cell) or (self.notation.number(cell, whole=True) if is_number(cell) else 0.5)
+            if value % 1 or abs(value) > 1e7:
+                cure = "Write the year on every row" if is_missing(cell) else "Write a whole number"
+                raise InputError(f"'{cell}' is not a year. {cure}, or remove the row.")
+            return value
+
+        years = self._each(column, year).astype(int)
+        if column not in self._read:
+            if any(map(season_start, set(self.cells(column)))):
+                self.notes.append("Each season counts as the year in which it starts.")
+            title = spelling(self.header[column])
+            self.cautions += doubts_about(years, title, lambda i: self.place(self.rows[i], column))
+            self.notes.insert(0, f"Years {years.min()} to {years.max()}, {len(set(years)):,} of them with rows.")
+            self._read[column] = None
+        return years
+
+    def labels(self, column: int, dimension: str, labels: Sequence[str]) -> np.ndarray:
+        """Each row's position among the labels of a dimension."""
+        exact, loose = {label: i for i, label in enumerate(labels)}, dict[str, list[int]]()
+        for label, i in exact.items():
+            loose.setdefault(spelling(label), []).append(i)
+
+        def position(cell: Cell) -> float:
+            matches = [exact[str(cell)]] if cell in exact else loose.get(spelling(as_label(cell)), [])
+            if len(matches) != 1:
+                raise unknown(dimension, as_text(cell), labels[:2000])
+            return matches[0]
+
+        self._read[column] = None
+        return self._each(column, position).astype(int)
+
+    def texts(self, column: int) -> list[str]:
+        """A column as labels; a missing one is empty."""
+        self._read[column] = None
+        return ["" if is_missing(cell) else as_label(cell) for cell in self.cells(column)]
+
+    def _each(self, column: int, read: Any) -> np.ndarray:
+        cells, values = self.cells(column), {}
+        for cell in dict.fromkeys(cells):
+            try:
+                values[cell] = read(cell)
+            except InputError:
+                with located(self.place(self.rows[cells.index(cell)], column)):
+                    raise
+        return np.array([values[cell] for cell in cells], float)
+
+    def _check_sentinels(self, column: int, values: np.ndarray) -> None:
+        known = values[~np.isnan(values)]
+        for code in np.unique(known[np.isin(np.abs(known), _SENTINELS) | (known == -9)]):
+            others = known[known != code]
+            if len(others) and (abs(code) > 5 * np.abs(others).max() or code < 0 <= others.min()):
+                place = self.place(self.rows[int(np.argmax(values == code))], column)
+                doubt = f"{code:g} is far from the other values. If it stands for a missing one, write NA or a blank."
+                if code < -9:
+                    raise InputError(doubt, place)
+                self.cautions.append(f"{place}: {doubt}")
+
+    def account(self) -> list[str]:
+        """What was read from each row and column, and why the rest was not."""
+        lines = [f"{self.name}: {len(self.rows):,} rows", *self.notes]
+        read = [(f"'{self.header[j]}'", values) for j, values in sorted(self._read.items()) if values is not None]
+        if len(read) > _MOST_LISTED:
+            titles, rest = zip(*read[_MOST_LISTED - 1 :], strict=True)
+            read[_MOST_LISTED - 1 :] = [(f"{len(rest):,} more, to {titles[-1]}", np.concatenate(rest))]
+        for title, values in read:
+            known = values[~np.isnan(values)]
+            sizes = (
+                f", from {known.min():,.10g} to {known.max():,.10g}, total {known.sum():,.10g}" if len(known) else ""
+            )
+            lines.append(f"{title}: {len(known):,} values, {len(values) - len(known):,} missing{sizes}")
+        unused = [
+            f"'{title}'" if title else f"number {j + 1}"
+            for j, title in enumerate(self.header)
+            if j not in self._read and (title or not all(map(is_missing, self.cells(j))))
+        ]
+        lines += [f"{'Rows' if self._turned else 'Columns'} not used: {_some(unused)}"] if unused else []
+        return lines + [
+            f"Skipped row {_some([str(i + 1) for i in rows])}: {why}" for why, rows in self._skipped.items()
+        ]
+
+
+def as_label(cell: Cell) -> str:
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", as_text(cell))
+
+
+def _as_in_r(name: str) -> str:
+    """The name as R's `data.frame` rewrites it."""
+    return re.sub(r"[^\w.]", ".", re.sub(r"^(?=[\d\W])", "X", name))
+
+
+def _some(items: Sequence[str]) -> str:
+    rest = len(items) - 2 * _MOST_LISTED
+    return ", ".join(items[: 2 * _MOST_LISTED]) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def _checked(value: float, kind: str) -> float:
+    if value < 0 and kind in ("count", "amount", "positive"):
+        raise InputError(f"{value:g} is negative. If it stands for a missing value, write NA or leave it blank.")
+    if value == 0 and kind == "positive":
+        raise InputError("a log-normal observation cannot be 0. Write NA, or use a count distribution.")
+    if value % 1 > 0 and kind == "count":
+        if not math.isclose(value, round(value), rel_tol=1e-12, abs_tol=1e-12):  # as a formula's result may be
+            raise InputError(f"{value:.15g} is not a whole number. Correct it, or use a Normal observation.")
+        return round(value)
+    return value

@@ -1,0 +1,196 @@
+"""The forward algorithm over each site's counts: an exact, differentiable likelihood, and exact state paths."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from popjax.backend.fingerprints import fingerprint
+from popjax.backend.fusion import tuned_for_cpu, unfused
+from popjax.backend.hoisting import for_each_step, row
+from popjax.backend.looping import one_at_a_time
+from popjax.backend.matrices import product
+from popjax.likelihoods.counts.backward_sampling import Drawn, Weighed, choice, drawn_by_branching, drawn_from_list
+from popjax.likelihoods.counts.branching import powers
+from popjax.likelihoods.counts.forward_algorithm import Years, advanced, folded, forward, log_mass
+from popjax.likelihoods.counts.moves import Moves, Weights, moves_of
+from popjax.likelihoods.counts.readings import Replaying
+from popjax.likelihoods.counts.structure import Structure
+from popjax.likelihoods.particle.loop import Status
+from popjax.model.draws import Expected, Random
+from popjax.model.parameters.space import Params
+from popjax.random.scores import uniforms
+from popjax.system.model_system import System
+from popjax.system.protocol import State, joined, outline
+
+ENUMERATED = "enumerated"
+_LANES = 16
+_PATH_ROW = 2**31 - 1024  # of the random stream; no draw uses the rows from here
+
+
+class Summed(NamedTuple):
+    log_likelihood: Array
+    status: Array
+    at_bound: Array
+    """How often a count or a draw is expected to be at the bound, given all the data, over all sites and years."""
+    path: dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Enumerated:
+    """The sum over every count up to `bound`, for the system that it was made `of` or one of the same design."""
+
+    structure: Structure
+    bound: int
+    moves: tuple[Moves, ...]
+
+    @staticmethod
+    def of(system: System, structure: Structure, bound: int) -> "Enumerated":
+        return Enumerated(structure, bound, moves_of(system, structure, bound))
+
+    @functools.cached_property
+    def _digest(self) -> str | None:
+        return fingerprint(self)
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Enumerated) and self._digest == other._digest
+
+    @property
+    def size(self) -> int:
+        """About how many weights a year has."""
+        each = (moves.states**2 if moves.segment.branching else len(moves.sources) for moves in self.moves[1:])
+        return len(self.structure.last) * sum(each)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether one set of parameters fills a CPU's vector lanes and its cache."""
+        return self.size > 8000 and max(len(self.structure.last), self.bound // 2) >= _LANES and tuned_for_cpu()
+
+    def log_likelihood(self, system: System, params: Params) -> Array:
+        def at_sites(params: Params) -> Array:
+            _, start, years, outside = self._weighed(system, params)
+            return outside + log_mass(self.moves[1:], start, years)
+
+        return (one_at_a_time(at_sites, params) if self.is_large else at_sites(params)) + system.side_log_likelihood(
+            params
+        )
+
+    def _weighed(self, whole: System, whole_params: Params) -> tuple[list[Weighed], Array, Years, Array]:
+        """Each segment's moves, the chances after the first year, the later years, and the log of their scale."""
+        system, params = self.structure.view(whole, whole_params)
+        counted, memories = np.arange(system.steps)[:, None] <= self.structure.last, _memories(system, params)
+
+        def later(t: Array) -> list[Weighed]:
+            memory = jax.tree.map(lambda x: row(x, t), memories)
+            return [_scaled(moves, moves.weights(system, params, memory, t)) for moves in self.moves[1:]]
+
+        first, rest = (
+            _scaled(self.moves[0], self.moves[0].weights(system, params, {}, 0)),
+            for_each_step(later, system.steps),
+        )
+        start = advanced(
+            self.moves[0], jnp.ones((1, counted.shape[1])), _merged(self.moves[0], first.weights), first.targets
+        )
+        mass = jnp.where(counted[0], start.sum(0), 1.0)
+        outside = jnp.where(counted[0], jnp.log(mass) + first.log_scale, 0.0).sum() + first.shared
+        for part in rest:
+            outside += (
+                jnp.where(counted[1:], part.log_scale, 0.0).sum()
+                + jnp.broadcast_to(part.shared, len(counted) - 1).sum()
+            )
+        weights = [_merged(moves, part.weights) for moves, part in zip(self.moves[1:], rest, strict=True)]
+        years = Years(weights, [part.targets for part in rest], jnp.asarray(counted[1:]))
+        return [first, *rest], start / jnp.where(mass > 0, mass, 1.0), years, outside
+
+    def with_path(self, seed: Array, system: System, params: Params) -> Summed:
+        """Sites are drawn backwards through their years with data, and are simulated from then on."""
+        (first, *later), start, years, outside = self._weighed(system, params)
+        last, chances, masses = forward(self.moves[1:], start, years)
+        total, sites = outside + jnp.log(masses).sum() + system.side_log_likelihood(params), jnp.arange(last.shape[1])
+        view = self.structure.view(system, params)
+        memories = _memories(*view)
+
+        def back(segments: tuple[Moves, ...], state: Array, kept: Any, t: Any) -> Any:
+            counted, drawn = t <= self.structure.last, list[Drawn]()
+            for moves, before, part, matrix in reversed(list(zip(segments, *kept, strict=True))):
+                uniform = uniforms(seed, t, _PATH_ROW + 2 * moves.index + jnp.arange(2)[:, None], sites)
+                if moves.segment.branching:
+                    run = functools.partial(moves.run, *view, jax.tree.map(lambda x: x[t], memories), t)
+                    drawn.insert(0, drawn_by_branching(moves, state, before, part, matrix, run, uniform))
+                else:
+                    drawn.insert(0, drawn_from_list(moves, state, before, part, uniform[0]))
+                state = jnp.where(counted, drawn[0].source, state)
+            at_bound, invalid = (jnp.where(counted, sum(x[i] for x in drawn), 0).sum() for i in (2, 3))
+            return state, (jnp.concatenate([x.outcomes for x in drawn]), at_bound, invalid > 0)
+
+        def year(state: Array, t: Array) -> Any:
+            kept = jax.tree.map(lambda x: x[t - 1] if len(x) > 1 else x[0], (chances, later, years.weights))
+            return back(self.moves[1:], state, kept, t)
+
+        state = choice(last, uniforms(seed, 0, _PATH_ROW - 1, sites))
+        state, ends = lax.scan(year, state, jnp.arange(1, system.steps), reverse=True)
+        begins = back(self.moves[:1], state, ([jnp.ones((1, len(sites)))], [first], [None]), 0)[1]
+        invalid = begins[2] | ends[2].any() | jnp.isnan(total)
+        status = jnp.where(invalid, Status.INVALID, jnp.where(total == -jnp.inf, Status.IMPOSSIBLE, Status.OK))
+        path = self._replayed(seed, system, params, begins[0], ends[0])
+        return Summed(total, status.astype(jnp.int32), begins[1] + ends[1].sum(), path)
+
+    def _replayed(self, seed: Array, system: System, params: Params, first: Array, later: Array) -> dict[str, Array]:
+        axis, watched = self.structure.axis(system), self.structure.watched
+        count = 1 if axis is None else system.classes.shape[axis + 1]
+        positions, last = np.zeros(count, int), np.full(count, -1)
+        positions[watched], last[watched] = np.arange(len(self.structure.last)), self.structure.last
+
+        def draw(outcomes: Array, t: Any) -> Replaying:
+            return Replaying(axis, outcomes[:, positions], t <= jnp.asarray(last), Random(seed, t, jnp.arange(1)))
+
+        def step(state: State, now: tuple[Array, Array]) -> tuple[State, dict[str, Array]]:
+            state = system.step(draw(*now), params, state, now[1])
+            return system.carried(state), system.recorded(state)
+
+        state = system.initial(draw(first, 0), params)
+        path = lax.scan(step, system.carried(state), (later, jnp.arange(1, system.steps)))[1]
+        return {name: x[..., 0] for name, x in joined(system.recorded(state), path).items()}
+
+
+def _memories(system: System, params: Params) -> dict[str, Array]:
+    """What the processes remember as each step begins. It is known not to depend on the counts."""
+    if not outline(system, params).carried.memory:
+        return {}
+
+    def step(state: State, t: Array) -> tuple[State, Any]:
+        return system.carried(system.step(Expected(), params, start._replace(memory=state.memory), t)), state.memory
+
+    start = system.carried(system.initial(Expected(), params))
+    return joined(start.memory, lax.scan(step, start, jnp.arange(1, system.steps))[1])
+
+
+_turned = unfused(jnp.transpose)
+
+
+def _scaled(moves: Moves, found: Weights) -> Weighed:
+    invalid, inside = jnp.isnan(found.log_weights), found.targets < moves.states
+    logs, top = _turned(jnp.where(invalid | ~inside, -jnp.inf, found.log_weights)), jnp.zeros(1)
+    if moves.structure.segments[moves.index].surveys:
+        top = jnp.maximum(folded(lax.max, lax.stop_gradient(logs)), -1e20)
+    states = jnp.zeros((moves.sources.max() + 1, logs.shape[1]), bool).at[moves.sources].max(invalid.T)
+    return Weighed(jnp.exp(logs - top), found.targets.T if moves.targets is None else None, top, found.shared, states)
+
+
+def _merged(moves: Moves, weights: Array) -> Array:
+    """A square segment's moves, added up into its matrix."""
+    if moves.segment.branching:
+        ends = np.eye(moves.outcomes.sum(0).max() + 1)[moves.targets]
+        one = product(weights[..., : 1 if moves.segment.alike else None].mT, jnp.asarray(ends))
+        return powers(one.reshape(-1, ends.shape[1]), moves.states).reshape(*one.shape[:2], -1).mT
+    pairs = (moves.sources.max() + 1) * moves.states
+    if not moves.square or pairs == len(moves.sources):
+        return weights
+    return weights.reshape(*weights.shape[:-2], -1, pairs, weights.shape[-1]).sum(-3)

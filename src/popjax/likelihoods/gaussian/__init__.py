@@ -1,0 +1,1 @@
+"""The Gaussian approximation: the extended Kalman filter and smoother."""

@@ -1,0 +1,1 @@
+"""Particle filters: one loop, its proposals, resampling and smoothers."""

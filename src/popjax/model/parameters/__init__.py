@@ -1,0 +1,1 @@
+"""Priors, and the map from unconstrained points to named parameters."""

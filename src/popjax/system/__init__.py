@@ -1,0 +1,1 @@
+"""A model joined to its data, as the state-space system that likelihoods run."""
