@@ -12,7 +12,7 @@ import jax
 import popjax as pj
 from popjax.execution import runner
 from popjax.inference import Problem
-from popjax.inference.methods import solve
+from popjax.inference.sampling import solve
 
 
 def main():

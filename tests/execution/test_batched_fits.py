@@ -8,7 +8,7 @@ from scipy import stats
 import popjax as pj
 from popjax.execution.batched_fits import side_by_side
 from popjax.execution.runner import Runner
-from popjax.inference.methods import run_method
+from popjax.inference.sampling import run_method
 from popjax.inference.methods.loosely import loosely_coupled
 from popjax.inference.problem import Problem
 from popjax.inference.targets import KALMAN

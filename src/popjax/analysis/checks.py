@@ -17,7 +17,7 @@ from popjax.backend.jit import quick_jit
 from popjax.inference.problem import Problem
 from popjax.likelihoods.gaussian.kalman import forward
 from popjax.likelihoods.gaussian.linearisation import Linearised
-from popjax.likelihoods.scores import expected_path
+from popjax.likelihoods.scores.likelihood import expected_path
 from popjax.model.parameters.space import Params
 from popjax.system.model_system import System
 from popjax.system.protocol import joined

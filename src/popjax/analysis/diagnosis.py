@@ -12,7 +12,7 @@ from popjax.backend.jit import quick_jit, tuned_jit
 from popjax.errors import USE_FLOAT64, InputError, located
 from popjax.filters import Filter
 from popjax.likelihoods.particle.loop import Generation
-from popjax.likelihoods.scores import expected_path
+from popjax.likelihoods.scores.likelihood import expected_path
 from popjax.model.data import Series, Survey
 from popjax.model.draws import Random, Shape
 from popjax.model.laws import Law

@@ -23,6 +23,7 @@ from popjax.inference.diagnostics.verdict import impossible_prior
 from popjax.inference.problem import Problem
 from popjax.io.tables.matrix import read_matrix
 from popjax.model.data import Survey
+from popjax.model.parameters.restricted import middle_of
 from popjax.model.parameters.space import Params
 from popjax.system.model_system import System
 from popjax.system.simulation import histories
@@ -163,7 +164,7 @@ def check(model: ModelLike, data: Any = None, *, params: ParamsLike | None = Non
     system, survey = prepared(model, data)
     if from_prior := params is None and system.space.size > 0:
         problem = Problem(system, system.space, check_seed(seed))
-        params = problem.params(problem.middle(problem.from_prior(4000)))
+        params = problem.params(middle_of(problem.from_prior(4000)))
     values, labels = read_params(system, params or {}), system.classes.flat_labels()
     with located(f"model '{system.model.name}'"):
         runaway = _checked_run(system, values, from_prior)

@@ -26,8 +26,9 @@ from popjax.errors import USE_FLOAT64, ConvergenceWarning, InputError
 from popjax.execution.runner import Devices, Runner, chosen_devices
 from popjax.filters import Filter
 from popjax.inference import Posterior
-from popjax.inference.methods import check_options, smc2, solve
+from popjax.inference.methods import smc2
 from popjax.inference.problem import NothingFits, Problem
+from popjax.inference.sampling import check_options, solve
 from popjax.io.results.checkpoint import Checkpoint
 from popjax.io.results.saved import RUN_RECORD, claim_for_fit, load_fit, save_fit
 from popjax.io.survey import input_files

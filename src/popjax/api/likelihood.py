@@ -23,12 +23,12 @@ from popjax.errors import InputError, one_of
 from popjax.execution.memory import check_memory
 from popjax.execution.runner import Devices, chosen_devices
 from popjax.filters import Filter, Status, kalman_filter
-from popjax.inference.diagnostics.second_opinion import WITNESS, is_steered, shortfall
+from popjax.inference.diagnostics.second_opinion import shortfall
 from popjax.inference.diagnostics.weights import log_mean
 from popjax.likelihoods.counts.bounds import settled_sum
 from popjax.likelihoods.counts.enumerated import ENUMERATED, Enumerated
 from popjax.likelihoods.particle.filter import KINDS
-from popjax.likelihoods.scores import needs_no_filter
+from popjax.likelihoods.scores.likelihood import needs_no_filter
 from popjax.model.parameters.space import Params
 from popjax.system.model_system import System
 from popjax.system.protocol import outline
@@ -62,7 +62,7 @@ class _Estimate:
                 "ess": jnp.ones(1),
             }
         if isinstance(self.estimator, Enumerated):
-            summed = self.estimator.with_path(seed, *shared)
+            summed = self.estimator.estimate(seed, *shared)
             return {"value": summed.log_likelihood, "status": summed.status, "ess": jnp.ones(1)}
         result = self.estimator.run(seed, *shared)
         return {"value": result.log_likelihood, "status": result.status, "ess": result.ess}
@@ -151,7 +151,7 @@ def _doubts(
     estimator: Filter, shared: tuple[System, Params], values: np.ndarray, ess: np.ndarray, seed: np.ndarray
 ) -> list[str]:
     """Notes on estimates that may be steady and yet wrong. `ess` is (replicates, steps)."""
-    notes, finite = [], np.isfinite(values)
+    notes, finite, other = [], np.isfinite(values), estimator.second_opinion()
     least = np.median(ess[finite], axis=0) if finite.any() else np.full(1, np.inf)
     if estimator.kind == "bootstrap" and least.min() < min(2, estimator.particles / 16):
         notes.append(
@@ -160,19 +160,19 @@ def _doubts(
         )
     elif shared[0].reads_path() and least[-1] < 8:
         notes.append("Few paths suit the marked animals, so the estimate may be far too low. Use more particles.")
-    if is_steered(estimator) and finite.sum() > 1 and (scatter := values[finite].std(ddof=1)) > 2:
+    if other and finite.sum() > 1 and (scatter := values[finite].std(ddof=1)) > 2:
         notes.append(
             f"These estimates scatter with an SD of {scatter:.1f}, so most are too low. Use more particles, or the "
             "filter 'bootstrap'."
         )
-    if is_steered(estimator) and finite.any():
+    if other and finite.any():
         words = np.random.default_rng(seed).integers(2**32, size=(32, 2), dtype=np.uint32)
-        witness = lean_jit(_Estimate(WITNESS))
-        witnessed = np.array([witness(shared, pair)["value"] for pair in words], float)
-        excess = shortfall(np.full(len(words), log_mean(values)[0]), witnessed)
+        run = lean_jit(_Estimate(other))
+        checked = np.array([run(shared, pair)["value"] for pair in words], float)
+        excess = shortfall(np.full(len(words), log_mean(values)[0]), checked)
         if excess > (1 if len(values) > 7 else 3):  # few runs may fall a little short by chance
             notes.append(
-                f"These estimates are too low: bootstrap filters give {log_mean(witnessed)[0]:.2f}. The guide is "
+                f"These estimates are too low: bootstrap filters give {log_mean(checked)[0]:.2f}. The guide is "
                 "misled by this model, so use the filter 'bootstrap'."
             )
     return notes

@@ -20,8 +20,8 @@ from popjax.api.result import Fit
 from popjax.errors import ConvergenceWarning, InputError, located
 from popjax.execution.batched_fits import side_by_side
 from popjax.execution.runner import Devices, Runner, chosen_devices
-from popjax.inference.methods import check_options, run_method
 from popjax.inference.problem import NothingFits, Problem
+from popjax.inference.sampling import check_options, run_method
 from popjax.io.files import frame_as_csv, write_files
 from popjax.io.ownership import claim
 

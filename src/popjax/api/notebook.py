@@ -11,6 +11,7 @@ from popjax.errors import InputError
 from popjax.inference.problem import Problem
 from popjax.io.simulated import blank_tables
 from popjax.model.model import Model
+from popjax.model.parameters.restricted import middle_of
 
 _STAND_IN_YEARS = range(1, 4)
 
@@ -31,7 +32,7 @@ def model_as_html(model: Model) -> str:
     middle = {}
     if system.space.size:
         problem = Problem(system, system.space)
-        middle = jax.device_get(problem.params(problem.middle(problem.from_prior(1000))))
+        middle = jax.device_get(problem.params(middle_of(problem.from_prior(1000))))
     figure = process_diagram(system, stages(system, system.space.read(middle)))
     return f'{text}<img alt="The processes of a year" style="max-width: 100%" src="{as_data_url(figure)}">'
 

@@ -5,6 +5,7 @@ fill no vector lane. With the batch last, every operation is the same long loop,
 """
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,9 @@ from jax.extend.core import Literal
 
 from popjax.backend.fusion import unfused
 from popjax.backend.jaxprs import CALLS, CELL_BY_CELL, needed, reached, run_part, variables
+
+_MANY = 24
+_stored = unfused(jnp.copy)
 
 
 class _Value(NamedTuple):
@@ -94,7 +98,9 @@ def _equation(program: Any, equation: Any, values: list[_Value], lanes: int) -> 
 def _with_last_axis(equation: Any, values: list[_Value], lanes: int) -> Any:
     """The results of an operation that has a plain form with one more axis; otherwise None."""
     primitive, options = equation.primitive, equation.params
-    shape, first, rest = (*equation.outvars[0].aval.shape, lanes), values[0], values[1:]
+    shape = (*equation.outvars[0].aval.shape, lanes)
+    values = [_stored_if_repeated(value, shape) for value in values]
+    first, rest = values[0], values[1:]
     if primitive.name in ("erfc", "lgamma", "digamma"):  # long polynomials, which XLA would repeat in every consumer
         return unfused(primitive.bind)(first.array)
     # XLA makes a kernel of each division that is used twice. Reciprocals are shared, and products are fused.
@@ -127,6 +133,16 @@ def _with_last_axis(equation: Any, values: list[_Value], lanes: int) -> Any:
         case "reduce_sum" | "reduce_and" | "reduce_or":
             return primitive.bind(first.array, **options)
     return None
+
+
+def _stored_if_repeated(value: _Value, shape: tuple[int, ...]) -> _Value:
+    """An operand, kept out of the result's loop if that reads it many times, as a loop over pairs of sites does.
+
+    XLA would work it out afresh for each cell.
+    """
+    cells = math.prod(jnp.shape(value.array)[:-1])
+    repeated = value.batched and cells >= _MANY and math.prod(shape[:-1]) >= _MANY * cells
+    return _Value(_stored(value.array), True) if repeated else value
 
 
 def _aligned(value: _Value, shape: tuple[int, ...], whole: bool) -> Any:

@@ -2,6 +2,7 @@
 
 import collections
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -81,10 +82,20 @@ class _Member(Runner):
         super().__init__()
         self.meeting, self.accelerated, self.least_blocks = meeting, False, 2
 
-    def map(self, task: Any, shared: Any, items: Sequence[Any], batch: int, trim: Any = lambda results: results) -> Any:
-        count = len(jax.tree.leaves(items)[0])
+    def map(
+        self,
+        task: Any,
+        shared: Any,
+        items: Sequence[Any],
+        batch: int,
+        trim: Any = lambda results: results,
+        least: int | None = None,
+    ) -> Any:
+        count, started = len(jax.tree.leaves(items)[0]), time.perf_counter()
         copies = jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), in_own_types(shared))
-        return trim(self.meeting.ask(_OwnShare(task), (copies, *in_own_types(tuple(items))), batch))
+        results = self.meeting.ask(_OwnShare(task), (copies, *in_own_types(tuple(items))), batch)
+        self.seconds = time.perf_counter() - started
+        return trim(results)
 
     def prepare(self, task: Any, shared: Any, items: Sequence[Any], batch: int) -> None:
         pass

@@ -24,6 +24,7 @@ from popjax.backend import native
 from popjax.backend.fusion import tuned_for_cpu
 from popjax.backend.jit import lean_jit, narrow_jit, tuned_jit
 from popjax.errors import InputError
+from popjax.execution.budget import Budget
 from popjax.random.numerics import at_this_precision, batches
 
 Results = dict[str, np.ndarray]
@@ -122,15 +123,10 @@ class Runner:
         """Chains are split in this many blocks. The cores do not count, so that a seed means the same on any number."""
         self.threads = cores() if self.mesh is None and not self.accelerated else 1
         self.usage: collections.Counter[str] = collections.Counter()
-        self.deadline = math.inf
+        self.budget = Budget()
+        self.seconds = 0.0
+        """How long the last `map` ran, compiling aside; 0 if the journal had its results."""
         self._waiting: list[tuple[_Program, Any, Any]] = []
-
-    def out_of_time(self) -> bool:
-        """Whether the `deadline`, in `time.monotonic`, has passed. All processes take the first one's answer."""
-        late = time.monotonic() > self.deadline
-        if jax.process_count() > 1 and self.deadline < math.inf:
-            return bool(multihost_utils.broadcast_one_to_all(np.array(late)))
-        return late
 
     def batch_for(self, floats: int, most: int) -> int:
         """How many items of this working size to give one core at a time; or 16 times as many to an accelerator."""
@@ -148,10 +144,12 @@ class Runner:
         items: Sequence[Any],
         batch: int,
         trim: Callable[[Any], Any] = lambda results: results,
+        least: int | None = None,
     ) -> Any:
         """`task(shared, *item)` for each item along the first axis of the pytrees `items`, with `batch` on each device.
 
         `trim` cuts each batch's results down to what is wanted. A task may set `lean` or `narrow`, to choose its `jit`.
+        With `least`, it gives just the first items if the time runs out, but at least so many.
         """
         shared, items, count = in_own_types(shared), in_own_types(tuple(items)), len(jax.tree.leaves(items)[0])
         rows = batches(count, batch * self.shards)
@@ -169,10 +167,18 @@ class Runner:
             return [np.array(leaf) for leaf in jax.tree.leaves(results)]
 
         def compute() -> Results:
+            program.executable(shared, first)
+            started, parts = time.perf_counter(), list[list[np.ndarray]]()
+            stride = self.threads if least and self.budget.is_limited else len(rows)
             with ThreadPoolExecutor(self.threads) as pool:
-                parts = list((map if len(rows) == 1 or self.threads == 1 else pool.map)(run, rows))
+                for done in range(0, len(rows), stride):
+                    if least and rows[:done].size >= least and self.budget.is_spent():
+                        break
+                    parts += (map if len(rows) == 1 or self.threads == 1 else pool.map)(run, rows[done : done + stride])
+            self.seconds = time.perf_counter() - started
             return {str(i): np.concatenate(leaves)[:count] for i, leaves in enumerate(zip(*parts, strict=True))}
 
+        self.seconds = 0.0
         results = self.journal.recall(jax.tree.leaves(items), compute) if self.journal else compute()
         return structure.unflatten(results[str(i)] for i in range(structure.num_leaves))
 

@@ -7,9 +7,9 @@ judges their draws, and `methods` puts those together.
 from popjax.inference.kernels.for_numpyro import PseudoMarginal, particle_factor
 from popjax.inference.kernels.hamiltonian import hamiltonian
 from popjax.inference.kernels.metropolis import particle_mcmc
-from popjax.inference.methods import METHODS, sample
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
+from popjax.inference.sampling import METHODS, sample
 
 __all__ = [
     "METHODS",

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from popjax.filters import Filter, Status
 from popjax.inference.problem import Problem
-from popjax.inference.targets import Estimator, Evaluated
-from popjax.likelihoods.counts.enumerated import ENUMERATED, Enumerated
+from popjax.inference.targets import Evaluated
+from popjax.likelihoods.base import Status
 
 Arrays = dict[str, np.ndarray]
 
@@ -60,14 +59,6 @@ class Posterior:
     def worst_ess(self) -> float:
         """The smallest effective sample size of any parameter."""
         return min(float(np.min(self.ess[name])) for name in self.params)
-
-
-def describe(estimator: Estimator) -> dict[str, Any]:
-    if isinstance(estimator, Filter):
-        return {"filter": estimator.kind, "particles": estimator.particles}
-    if isinstance(estimator, Enumerated):
-        return {"filter": ENUMERATED, "bound": estimator.bound}
-    return {"filter": estimator}
 
 
 def assembled(problem: Problem, method: str, draws: Evaluated, figures: Mapping[str, Any]) -> Posterior:

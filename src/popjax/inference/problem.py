@@ -1,7 +1,6 @@
 """A system with priors, as batched functions of unconstrained points that methods can call from NumPy."""
 
 import functools
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,28 +10,18 @@ import numpy as np
 from popjax.errors import InputError
 from popjax.execution.memory import check_memory
 from popjax.execution.runner import Results, Runner
-from popjax.filters import Filter
-from popjax.inference.targets import EXACT, KALMAN, Estimate, Estimator, Evaluated
-from popjax.likelihoods.counts.enumerated import Enumerated
-from popjax.likelihoods.gaussian.groups import find_groups
-from popjax.likelihoods.particle.filter import STEERED
-from popjax.likelihoods.scores import needs_no_filter
+from popjax.inference.targets import Evaluated, ExactPosterior
+from popjax.likelihoods.base import Cost, Likelihood
+from popjax.likelihoods.gaussian.likelihood import KALMAN, Kalman
 from popjax.model.parameters.restricted import Restricted, restricted_prior
 from popjax.model.parameters.space import ParameterSpace
 from popjax.system.protocol import StateSpace, outline
-
-_FEW_PARTICLES, _FEW_COUNTS = 256, 8192
 
 
 class NothingFits(InputError):
     """No parameters that were tried give the data any chance. `point` is one of them, to diagnose."""
 
     point: np.ndarray | None = None
-
-
-@dataclass(frozen=True)
-class _Evaluate(Estimate):
-    lean: bool
 
 
 class Problem:
@@ -53,39 +42,27 @@ class Problem:
         self.example = {
             name: jax.ShapeDtypeStruct(p.shape, jnp.result_type(float)) for name, p in space.parameters.items()
         }
+        self._costs: dict[Likelihood, Cost] = {}
 
     @property
     def state_size(self) -> int:
         return outline(self.system, self.example).size
 
     @property
-    def cheap(self) -> str | None:
-        """The likelihood with a gradient that suits the system, if it has one."""
-        if needs_no_filter(self.system, self.example):
-            return EXACT
-        return KALMAN if self.system.has_working_form() else None
-
-    @property
-    def matrix_size(self) -> int:
-        """How many numbers the covariance of the state holds."""
-        return self.state_size * find_groups(self.system, self.example).state.width
-
-    @property
     def records(self) -> int:
         """The length of the longest list of positions in the data, by which records pick their parameters."""
         return max((x.size for x in jax.tree.leaves(self.system) if jnp.issubdtype(x.dtype, jnp.integer)), default=0)
 
-    def is_lean(self, estimator: Estimator) -> bool:
-        """Whether a program of this estimator is made of many small operations, and not a few large ones."""
-        if isinstance(estimator, Filter):
-            return estimator.particles <= min(_FEW_PARTICLES, _FEW_COUNTS / max(self.state_size, 1))
-        return not (isinstance(estimator, Enumerated) and estimator.is_large)
+    def cost(self, likelihood: Likelihood) -> Cost:
+        if likelihood not in self._costs:
+            self._costs[likelihood] = likelihood.cost(self.system, self.example)
+        return self._costs[likelihood]
 
     def seeds(self, count: int) -> np.ndarray:
         return self.rng.integers(2**32, size=(count, 2), dtype=np.uint32)
 
     def evaluate(
-        self, filter: Estimator, points: np.ndarray, seeds: np.ndarray | None = None, paths: bool = True
+        self, filter: Likelihood | str, points: np.ndarray, seeds: np.ndarray | None = None, paths: bool = True
     ) -> Evaluated:
         """Each point's `log_prior` and `log_likelihood`.
 
@@ -95,39 +72,47 @@ class Problem:
             seeds: (points, 2) unsigned words; by default, fresh ones.
             paths: whether to keep a state path for each.
         """
-        if not isinstance(filter, Filter | Enumerated) and filter not in (KALMAN, self.cheap):
+        likelihood = Kalman() if filter == KALMAN else filter
+        if not isinstance(likelihood, Likelihood):
             raise InputError(f"'{filter}' is not a filter. Give a `popjax.filters.Filter`, or 'kalman'.")
-        items = np.asarray(points, float), self.seeds(len(points)) if seeds is None else seeds
+        return self._evaluated(likelihood, points, seeds, paths, least=None)
 
+    def evaluate_in_time(
+        self, likelihood: Likelihood, positions: np.ndarray, least: int = 1, paths: bool = False
+    ) -> Evaluated:
+        """`evaluate` for as many of the first positions as there is time for, and for at `least` so many."""
+        return self._evaluated(likelihood, positions, None, paths, least)
+
+    def _evaluated(
+        self, likelihood: Likelihood, positions: np.ndarray, seeds: np.ndarray | None, paths: bool, least: int | None
+    ) -> Evaluated:
         def trim(found: Evaluated) -> Evaluated:
             return found._replace(extras={name: x for name, x in found.extras.items() if paths or name != "path"})
 
-        task = _Evaluate(self.space, filter, self.is_lean(filter))
-        return in_float64(self.runner.map(task, self.system, items, self.batch(filter), trim))
+        items = np.asarray(positions, jnp.result_type(float)), self.seeds(len(positions)) if seeds is None else seeds
+        found = self.runner.map(self.posterior(likelihood), self.system, items, self.batch(likelihood), trim, least)
+        return in_float64(found)
 
-    def prepare(self, estimator: Estimator) -> None:
-        """Have `evaluate(estimator, ...)` compiled in the background."""
-        items = np.zeros((1, self.space.size)), np.zeros((1, 2), np.uint32)
-        task = _Evaluate(self.space, estimator, self.is_lean(estimator))
-        self.runner.prepare(task, self.system, items, self.batch(estimator))
+    def posterior(self, likelihood: Likelihood) -> ExactPosterior:
+        return ExactPosterior(self.space, likelihood, self.cost(likelihood).lean)
 
-    def batch(self, estimator: Estimator) -> int:
+    def prepare(self, likelihood: Likelihood) -> None:
+        """Have `evaluate(likelihood, ...)` compiled in the background."""
+        items = np.zeros((1, self.space.size + likelihood.latent_size)), np.zeros((1, 2), np.uint32)
+        self.runner.prepare(self.posterior(likelihood), self.system, items, self.batch(likelihood))
+
+    def batch(self, likelihood: Likelihood) -> int:
         """How many evaluations to give one core or device at a time."""
-        size, steps = self.state_size, self.system.steps
-        if isinstance(estimator, Enumerated):
-            return self.runner.batch_for(estimator.size * 4, 32)
-        if not isinstance(estimator, Filter):
-            return self.runner.batch_for(2 * (self.matrix_size if estimator == KALMAN else size) + 64, 32)
-        floats = size * estimator.particles + (2 * self.matrix_size if estimator.kind in STEERED else 0)
-        batch = self.runner.batch_for(floats * max(steps // 64, 1), 32)
-        return check_memory(estimator.particles, (size + 4) * (steps + 8) * self.runner.threads, batch)
+        cost = self.cost(likelihood)
+        history = (self.state_size + 4) * (self.system.steps + 8) * self.runner.threads
+        return check_memory(cost.particles, history, self.runner.batch_for(cost.floats, 32))
 
     def check_memory(self, particles: int, copies: int, at_once: int = 1) -> None:
         check_memory(particles, (self.state_size + 4) * copies * at_once)
 
-    def filling(self, count: int, estimator: Estimator) -> int:
+    def filling(self, count: int, likelihood: Likelihood) -> int:
         """At least `count`, and as many more evaluations as cost nothing."""
-        return self.runner.filling(count, self.batch(estimator))
+        return self.runner.filling(count, self.batch(likelihood))
 
     def from_prior(self, count: int) -> np.ndarray:
         """Points from the joint prior. Under constraints, they come from a pool of some thousands.
@@ -139,11 +124,6 @@ class Problem:
             return self.space.sample(self.rng, count)
         pool = self._restricted.points
         return pool[self.rng.choice(len(pool), count, replace=count > len(pool))]
-
-    def middle(self, draws: np.ndarray) -> np.ndarray:
-        """A plausible point among prior draws: their median, or 0 where that is within noise of it or is absurd."""
-        low, median, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
-        return np.where((high - low < 20) & (np.abs(median) > 4 * (high - low) / len(draws) ** 0.5), median, 0.0)
 
     @functools.cached_property
     def _restricted(self) -> Restricted:

@@ -1,5 +1,9 @@
-"""A posterior as pure functions of one unconstrained point. They are hashable, so equal ones share compiled code."""
+"""A posterior as pure functions of one position. They are hashable, so equal ones share compiled code.
 
+A position is a point of the unconstrained parameters, followed by the likelihood's latent scores if it has any.
+"""
+
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,23 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from popjax.filters import Filter, Status
-from popjax.likelihoods.counts.enumerated import Enumerated
-from popjax.likelihoods.gaussian.kalman import gaussian_log_likelihood
-from popjax.likelihoods.scores import exact_path, smooth_log_likelihood
+from popjax.likelihoods.base import Likelihood
 from popjax.model.parameters.space import ParameterSpace
 from popjax.system.protocol import StateSpace
-
-KALMAN, EXACT = "kalman", "exact"
-Estimator = Filter | Enumerated | str
-"""What gives a likelihood: a particle filter, a sum over the counts, the `KALMAN` filter, or one `EXACT` pass."""
 
 
 class Evaluated(NamedTuple):
     """One point with what evaluating it gave; or on the host many, along the first axes.
 
-    With its seed, a point fixes its likelihood estimate, and the "path" and "status" in its `extras`. A particle
-    filter adds the largest share of its particles that it "dropped" as invalid at any step.
+    With its seed, a point fixes its likelihood estimate, and the "status" and other `extras` of that.
+    Where latent scores were given, the prior includes theirs, and the likelihood is conditional on them.
     """
 
     points: Any
@@ -44,6 +41,7 @@ def take(tree: Any, index: Any) -> Any:
 
 
 def concatenated(trees: list[Any], axis: int = 0) -> Any:
+    """Like pytrees, joined array by array."""
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis), *trees)
 
 
@@ -52,40 +50,42 @@ def end_to_end(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), tree)
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """A point's prior and likelihood. Where either is NaN, the point is impossible."""
+def _log_prior_of_scores(latent: Array) -> Array:
+    """The standard normal log density, less its mean. Float32 then keeps the digits that matter."""
+    return ((1 - latent**2) / 2).sum()
 
-    space: ParameterSpace
-    estimator: Estimator
 
-    def __call__(self, system: StateSpace, point: Array, seed: Array, scores: Array | None = None) -> Evaluated:
-        params, log_prior = self.space.within(system, point)
-        if isinstance(self.estimator, Filter):
-            result = self.estimator.with_path(seed, system, params, scores)
-            value, extras = result.log_likelihood, {"path": result.history, "status": result.status.astype(jnp.int32)}
-            extras["dropped"] = result.invalid.max() / self.estimator.particles
-        elif isinstance(self.estimator, Enumerated):
-            value, status, at_bound, path = self.estimator.with_path(seed, system, params)  # type: ignore[arg-type]
-            extras = {"path": path, "status": status, "at_bound": at_bound}
-        elif self.estimator == EXACT:
-            value, path = exact_path(seed, system, params)
-            extras = {"path": path, "status": jnp.where(jnp.isnan(value), Status.INVALID, Status.OK).astype(jnp.int32)}
-        else:
-            value, extras = gaussian_log_likelihood(system, params), {}
-        return Evaluated(point, seed, log_prior, jnp.where(jnp.isfinite(log_prior + value), value, -jnp.inf), extras)
+def log_constant(latent_size: int) -> float:
+    """What the log prior of so many latent scores leaves out."""
+    return -latent_size * (1 + math.log(2 * math.pi)) / 2
 
 
 @dataclass(frozen=True)
-class Cheap:
-    """The log density that gradient chains follow: under the `KALMAN` filter, a sum, or the `EXACT` pass unrounded."""
+class ExactPosterior:
+    """A position's prior and estimated likelihood. Where either is NaN, the position is impossible."""
 
     space: ParameterSpace
-    estimator: Enumerated | str
+    likelihood: Likelihood
+    lean: bool = True
 
-    def __call__(self, system: StateSpace, point: Array) -> Array:
+    def __call__(self, system: StateSpace, position: Array, seed: Array, scores: Array | None = None) -> Evaluated:
+        point, latent = jnp.split(position, [self.space.size])
         params, log_prior = self.space.within(system, point)
-        if isinstance(self.estimator, Enumerated):
-            return log_prior + self.estimator.log_likelihood(system, params)  # type: ignore[arg-type]
-        likelihood = smooth_log_likelihood if self.estimator == EXACT else gaussian_log_likelihood
-        return log_prior + likelihood(system, params)
+        if latent.size:
+            scores, log_prior = latent, log_prior + _log_prior_of_scores(latent)
+        value, status, extras = self.likelihood.estimate(seed, system, params, scores)
+        value = jnp.where(jnp.isfinite(log_prior + value), value, -jnp.inf)
+        return Evaluated(point, seed, log_prior, value, extras | {"status": status})
+
+
+@dataclass(frozen=True)
+class CheapPosterior:
+    """The log density that gradient chains follow."""
+
+    space: ParameterSpace
+    likelihood: Likelihood
+
+    def __call__(self, system: StateSpace, position: Array) -> Array:
+        point, latent = jnp.split(position, [self.space.size])
+        params, log_prior = self.space.within(system, point)
+        return log_prior + _log_prior_of_scores(latent) + self.likelihood.log_density(system, params, latent)

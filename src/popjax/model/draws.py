@@ -20,12 +20,17 @@ from popjax.errors import InputError
 from popjax.model import laws
 from popjax.model.contracts import check_broadcasts
 from popjax.model.laws import Law
-from popjax.random.numerics import floats, summed
+from popjax.random.numerics import add_up, floats, summed
 from popjax.random.scores import filter_scores, normal_scores, random_bits
 
 Shape = tuple[int, ...]
 UNIFORM_REACH = 3**0.5
 _BUILT_IN = (laws.BINOMIAL, laws.POISSON, laws.NEGATIVE_BINOMIAL, laws.NORMAL, laws.UNIFORM)
+
+
+def arrivals(outcomes: Array, axis: int) -> Array:
+    """The animals that reach each destination (first axis) from all origins (`axis`), along `axis`."""
+    return jnp.swapaxes(add_up(outcomes, [axis]), 0, axis)[0]
 
 
 class Draw:
@@ -109,6 +114,16 @@ class Draw:
         value = self._read(laws.MULTINOMIAL, (len(shares) - 1, *cells), [n, shares])
         return jnp.broadcast_to(value, (len(shares), *cells))
 
+    def redistribute(self, n: Array, shares: Array, axis: int) -> Array:
+        """The animals at each destination, after a multinomial draw for each origin. Origin i is destination i.
+
+        Args:
+            n: the animals at each origin.
+            shares: (destinations, ...), as the `probabilities` of `multinomial`.
+            axis: where `n` has its origins, counted from the end. The result has its destinations there.
+        """
+        return arrivals(self.multinomial(n, shares), axis)
+
     def distribution(self, distribution: Any, shape: Shape = ()) -> Array:
         """A draw from any scalar NumPyro distribution.
 
@@ -116,7 +131,7 @@ class Draw:
             distribution: one that has `icdf`, `mean` and `variance`.
             shape: further leading axes of independent draws.
         """
-        law = Law(
+        law = (Law if distribution.support.is_discrete else laws.ContinuousLaw)(
             lambda score: distribution.icdf(jnp.clip(ndtr(score), 1e-30, 1 - jnp.finfo(score.dtype).epsneg)),
             lambda: distribution.mean,
             lambda: distribution.variance,

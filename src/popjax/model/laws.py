@@ -39,6 +39,10 @@ class Law:
         """The normal variable with this law's mean and variance."""
         return self.mean(*arguments) + root(self.variance(*arguments)) * score
 
+    def smooth(self, score: Array, *arguments: Array) -> Array:
+        """A stand-in for the quantile that is differentiable in the score and the arguments."""
+        return self.gaussian(score, *arguments)
+
     def is_switch(self, *arguments: Array) -> Array | bool:
         """Whether nearly all the mass lies on one or two values."""
         return False
@@ -52,9 +56,19 @@ class Law:
         return self.quantile(score, *arguments)
 
 
+class ContinuousLaw(Law):
+    """A law whose own quantile is differentiable."""
+
+    def smooth(self, score: Array, *arguments: Array) -> Array:
+        return self.quantile(score, *arguments)
+
+
 @dataclass(frozen=True)
 class _CountLaw(Law):
     twin: Callable[..., Array] | None = None
+
+    def smooth(self, score: Array, *arguments: Array) -> Array:
+        return at_least(self.gaussian(score, *arguments), 0.0)
 
     def in_filter(self, score: Array, *arguments: Array) -> Array:
         return (self.twin or self.quantile)(score, *arguments)
@@ -66,7 +80,24 @@ class _CountLaw(Law):
         return self.quantile(score, *arguments, exact=True)
 
 
+class _BinomialLaw(_CountLaw):
+    def smooth(self, score: Array, *arguments: Array) -> Array:
+        count, trials = super().smooth(score, *arguments), arguments[0]
+        return jnp.where(count > trials, trials, count)
+
+
+class _NegativeBinomialLaw(_CountLaw):
+    def smooth(self, score: Array, *arguments: Array) -> Array:
+        """The cube of a normal variable (Wilson and Hilferty 1931), which is skewed as this law is."""
+        mean = self.mean(*arguments)
+        spread = root(self.variance(*arguments)) / at_least(3 * mean, 1e-6)
+        return mean * at_least(1 - spread**2 + spread * score, 0.0) ** 3
+
+
 class _MultinomialLaw(_CountLaw):
+    def smooth(self, score: Array, *arguments: Array) -> Array:
+        return split_by_binomials(BINOMIAL.smooth, score, *arguments)
+
     def is_switch(self, *arguments: Array) -> Array:
         return super().is_switch(*arguments)[:-1]
 
@@ -96,13 +127,13 @@ def _normal_log_density(value: Array, mean: Array, sd: Array) -> Array:
     return jnp.where(sd == 0, certain, stats.norm.logpdf(value, mean, sd))
 
 
-BINOMIAL = _CountLaw(
+BINOMIAL = _BinomialLaw(
     thinned, lambda n, p: n * p, lambda n, p: n * p * (1 - p), _binomial_log_density, thinned_in_filter
 )
 POISSON = _CountLaw(
     random.poisson_quantile, lambda rate: rate, lambda rate: rate, random.poisson_log_density, poisson_in_filter
 )
-NEGATIVE_BINOMIAL = _CountLaw(
+NEGATIVE_BINOMIAL = _NegativeBinomialLaw(
     random.negative_binomial_quantile,
     lambda mean, size: mean,
     lambda mean, size: mean + mean * mean / jnp.maximum(size, 1e-6),
@@ -115,10 +146,10 @@ MULTINOMIAL = _MultinomialLaw(
     _multinomial_log_density,
     partial(split_by_binomials, thinned_in_filter),
 )
-NORMAL = Law(
+NORMAL = ContinuousLaw(
     lambda score, mean, sd: mean + sd * score, lambda mean, sd: mean, lambda mean, sd: sd * sd, _normal_log_density
 )
-UNIFORM = Law(
+UNIFORM = ContinuousLaw(
     lambda score, low, high: low + (high - low) * ndtr(score),
     lambda low, high: (low + high) / 2,
     lambda low, high: (high - low) ** 2 / 12,

@@ -5,9 +5,6 @@ from scipy import special
 
 from popjax.inference.kernels.proposals import COMPONENTS, Mixture, freedom
 
-FEW_PARAMETERS = 30
-"""Up to this many, a mixture can propose a whole point at once."""
-
 _MOST_POINTS, _WIDE_SHARE = 2000, 0.08
 
 

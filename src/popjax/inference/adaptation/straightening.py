@@ -2,51 +2,46 @@
 
 import numpy as np
 
-from popjax.inference.adaptation.metric import estimate_metric, rank_for
+from popjax.inference import settings
+from popjax.inference.adaptation.metric import along_the_misfit, estimate_metric, rank_for
 from popjax.inference.kernels.bends import DRIVERS, Bend, softened
 from popjax.inference.kernels.hamiltonian import HamiltonianState
+from popjax.inference.kernels.proposals import Metric
 from popjax.inference.targets import take
 
-MOST_TO_BEND = 400
-"""With more parameters, a warm-up has too few draws to show a ridge."""
-
-_CURVED, _WORTH_IT, _WORTH_A_DRIVER = 3.0, 1.3, 1.05
-"""The misfit above which a bend is sought, and the factors by which a whole bend and one driver must lower it."""
-
 _WORTH_A_TRIAL = 0.06
-_WIDEST, _TRIED, _MOST_DRAWS = 4, 3, 2000
+_TRIED, _FEWEST_DRAWS, _MOST_DRAWS = 2, 150, 1000
 
 
-def fit_bend(draws: HamiltonianState) -> Bend:
+def fit_bend(draws: HamiltonianState, span: int, parameters: int) -> Bend:
     """The bend that best straightens these (draws, size), or none if that would not shorten trajectories much.
 
-    Drivers are added one at a time. A bend is fitted to the positions alone, so the gradients are a check on it.
+    It moves the first `span` coordinates. Its drivers are among the first `parameters`, and are added one at a time.
     """
-    count, size = draws.position.shape
-    best = Bend.none(size)
-    if count < 2 * size:
+    count, best, rank = len(draws.position), Bend.none(span), rank_for(parameters, span)
+    if count < _FEWEST_DRAWS:
         return best
     draws = take(draws, np.linspace(0, count - 1, min(count, _MOST_DRAWS)).astype(int))
-    draws = HamiltonianState(*(np.asarray(x, float) for x in draws))
-    widest = unbent = _widest(draws)
-    if not (_misfit(unbent) > _CURVED and draws.position.std(0).all()):
+    draws = HamiltonianState(draws.position[:, :span].astype(float), None, draws.gradient[:, :span].astype(float))
+    metric, widest = _shape(draws, rank)
+    unbent = _misfit(widest)
+    if not (unbent > settings.CURVED and draws.position.std(0).all()):
         return best
     drivers: list[int] = []
-    while len(drivers) < DRIVERS and (promising := _promising(draws.position, drivers, widest)):
-        bends = {j: _regressed(draws.position, [*drivers, j]) for j in promising}
-        found = {j: _widest(bend.straightened(draws)) for j, bend in bends.items()}
-        j = min(found, key=lambda j: _misfit(found[j]))
-        if _misfit(found[j]) * _WORTH_A_DRIVER > _misfit(widest):
+    while len(drivers) < DRIVERS and (promising := _promising(draws.position[:, :parameters], drivers, widest)):
+        bends = {j: _regressed(draws, [*drivers, j], metric) for j in promising}
+        shapes = {j: _shape(bend.straightened(draws), rank) for j, bend in bends.items()}
+        j = min(shapes, key=lambda j: _misfit(shapes[j][1]))
+        if _misfit(shapes[j][1]) * settings.WORTH_A_DRIVER > _misfit(widest):
             break
-        drivers, best, widest = [*drivers, j], bends[j], found[j]
-    return best if _misfit(widest) * _WORTH_IT < _misfit(unbent) else Bend.none(size)
+        drivers, best, (metric, widest) = [*drivers, j], bends[j], shapes[j]
+    return best if _misfit(widest) * settings.WORTH_A_BEND < unbent else Bend.none(span)
 
 
-def _widest(draws: HamiltonianState) -> np.ndarray:
-    """The draws along the few directions in which their metric leaves them widest."""
-    metric = estimate_metric(draws.position, draws.gradient, rank_for(draws.position.shape[1]))
-    white = metric.whitened(draws.position - draws.position.mean(0))
-    return white @ np.linalg.eigh(white.T @ white)[1][:, -_WIDEST:]
+def _shape(draws: HamiltonianState, rank: int) -> tuple[Metric, np.ndarray]:
+    """The draws' metric, and the draws along the few directions in which it leaves them widest."""
+    metric = estimate_metric(draws.position, draws.gradient, rank)
+    return metric, along_the_misfit(metric, draws.position, draws.gradient)
 
 
 def _misfit(widest: np.ndarray) -> float:
@@ -72,11 +67,23 @@ def _promising(points: np.ndarray, drivers: list[int], widest: np.ndarray) -> li
     return [j for j in sorted(shares, key=lambda j: -shares[j])[:_TRIED] if shares[j] > _WORTH_A_TRIAL]
 
 
-def _regressed(points: np.ndarray, drivers: list[int]) -> Bend:
-    size, used = points.shape[1], len(drivers)
-    factors = np.linalg.lstsq(_terms(points, drivers), points, rcond=None)[0][1 + used :].T
+def _on_the_ridge(draws: HamiltonianState, drivers: list[int], metric: Metric) -> np.ndarray:
+    """Each draw after a Newton step of the other coordinates towards their mean, given the drivers.
+
+    Their gradient has a mean of zero there, so the step biases no regression. It takes out most of the noise.
+    """
+    across = metric.coloured(metric.force(np.eye(draws.position.shape[1])[drivers]))
+    step = metric.coloured(metric.force(draws.gradient))
+    return draws.position + step - np.linalg.solve(across[:, drivers], step[:, drivers].T).T @ across
+
+
+def _regressed(draws: HamiltonianState, drivers: list[int], metric: Metric) -> Bend:
+    """The bend by these drivers that fits the other coordinates best, by least squares."""
+    points, count = draws.position, len(drivers)
+    size, (rows, columns) = points.shape[1], np.triu_indices(count)
+    factors = np.linalg.lstsq(_terms(points, drivers), _on_the_ridge(draws, drivers, metric))[0][1 + count :].T
     factors[drivers] = 0
-    picks, skews, forms = np.zeros((size, DRIVERS)), np.zeros((size, DRIVERS)), np.zeros((size, DRIVERS, DRIVERS))
-    picks[drivers, range(used)] = 1 / points[:, drivers].std(0)
-    skews[:, :used], forms[:, *np.triu_indices(used)] = factors[:, :used], factors[:, used:]
+    picks, forms, skews = np.zeros((size, DRIVERS)), np.zeros((size, DRIVERS, DRIVERS)), np.zeros((size, DRIVERS))
+    picks[drivers, range(count)] = 1 / points[:, drivers].std(0)
+    skews[:, :count], forms[:, rows, columns] = factors[:, :count], factors[:, count:]
     return Bend(points.mean(0), picks, ((forms + forms.mT) / 2).reshape(size, -1), skews)

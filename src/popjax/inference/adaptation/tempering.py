@@ -9,15 +9,17 @@ from popjax.inference.chains.particle import LONGEST_STEP, ParticleChains, Walk
 from popjax.inference.diagnostics.weights import effective_size, normalised, resample
 from popjax.inference.kernels.metropolis import MetropolisState
 from popjax.inference.problem import NothingFits, Problem
-from popjax.inference.targets import Estimator, Evaluated, concatenated, take
+from popjax.inference.targets import Evaluated, concatenated, take
+from popjax.likelihoods.base import Likelihood
+from popjax.model.parameters.restricted import middle_of
 
 _MOST_TEMPERATURES, _MOST_ROUNDS, _MOVES = 100, 5, 3
 
 
-def walking(problem: Problem, estimator: Estimator, found: Evaluated, **target: object) -> ParticleChains:
+def walking(problem: Problem, likelihood: Likelihood, found: Evaluated, **target: object) -> ParticleChains:
     """A chain at each evaluated point, with a proposal yet to be fitted. `target` is as for `ParticleChains`."""
     walk = Walk(fit_mixture(problem.rng, found.points[:2]), LONGEST_STEP)
-    return ParticleChains(problem, estimator, MetropolisState(found), walk, **target)  # type: ignore[arg-type]
+    return ParticleChains(problem, likelihood, MetropolisState(found), walk, **target)  # type: ignore[arg-type]
 
 
 def rejuvenate(
@@ -37,11 +39,14 @@ def rejuvenate(
             chains.run(1, _MOVES, temperature)
             chains.adapt()
             travelled += _MOVES * chains.infos[-1].travelled
-            if travelled >= distance or chains.problem.runner.out_of_time():
+            if travelled >= distance or chains.problem.runner.budget.is_spent():
                 break
         now = chains.current
         climb = now.log_prior - before.log_prior + temperature * (now.log_likelihood - before.log_likelihood)
-        if abs(climb.mean()) < 3 * climb.std() * (2 / len(climb)) ** 0.5 + 0.05 or chains.problem.runner.out_of_time():
+        if (
+            abs(climb.mean()) < 3 * climb.std() * (2 / len(climb)) ** 0.5 + 0.05
+            or chains.problem.runner.budget.is_spent()
+        ):
             return
         mixture = fit_mixture(rng, now.points)
 
@@ -60,7 +65,7 @@ def anneal(chains: ParticleChains, log_weights: np.ndarray, stage: str = "") -> 
                 "almost no parameter draws explain the data. Use more particles and draws, or the default method."
             )
         rise = most = 1 - temperature
-        if remaining and not runner.out_of_time():
+        if remaining and not runner.budget.is_spent():
             rise = _largest_rise(log_likelihood[possible], log_weights[possible], most)
         before, log_weights = log_weights, log_weights + rise * log_likelihood
         temperature += rise
@@ -77,28 +82,28 @@ def anneal(chains: ParticleChains, log_weights: np.ndarray, stage: str = "") -> 
     return log_weights, log_mean
 
 
-def tempered(problem: Problem, estimator: Estimator) -> np.ndarray:
+def tempered(problem: Problem, likelihood: Likelihood) -> np.ndarray:
     """Points that roughly follow the posterior, brought there from the prior."""
     stage, count = (
         "Tempering from the prior",
-        problem.filling(int(np.clip(40 * problem.space.size, 512, 1024)), estimator),
+        problem.filling(int(np.clip(40 * problem.space.size, 512, 1024)), likelihood),
     )
     problem.runner.progress(stage, 0.0)
-    chains = walking(problem, estimator, _possible(problem, estimator, count))
+    chains = walking(problem, likelihood, _possible(problem, likelihood, count))
     rejuvenate(chains, anneal(chains, np.zeros(count), stage)[0], distance=1.0)
     return chains.current.points
 
 
-def _possible(problem: Problem, estimator: Estimator, count: int) -> Evaluated:
+def _possible(problem: Problem, likelihood: Likelihood, count: int) -> Evaluated:
     """Prior draws that give the data some chance."""
     found: list[Evaluated] = []
     while len(found) < 20 and sum(len(part.points) for part in found) < count / 2:
-        tried = problem.evaluate(estimator, problem.from_prior(count))
+        tried = problem.evaluate(likelihood, problem.from_prior(count))
         found.append(take(tried, np.isfinite(tried.log_likelihood)))
     possible = concatenated(found)
     if len(possible.points) < 2:
         error = NothingFits(f"none of {len(found) * count:,} draws from the prior could explain the data")
-        error.point = problem.middle(tried.points)
+        error.point = middle_of(tried.points)
         raise error
     return take(possible, np.arange(count) % len(possible.points))
 

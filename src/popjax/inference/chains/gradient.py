@@ -11,45 +11,60 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from popjax.inference import settings
 from popjax.inference.adaptation.metric import rank_for
-from popjax.inference.adaptation.mixture import FEW_PARAMETERS
-from popjax.inference.adaptation.straightening import MOST_TO_BEND
 from popjax.inference.kernels.base import CHUNK, Chunk, Kernel, first_draws, run_chunk
 from popjax.inference.kernels.bends import Bend, along
-from popjax.inference.kernels.hamiltonian import HamiltonianState, hamiltonian
+from popjax.inference.kernels.hamiltonian import Blend, HamiltonianState, leapfrog_kernel
 from popjax.inference.kernels.jumps import jump
 from popjax.inference.kernels.proposals import Metric, Mixture
 from popjax.inference.problem import Problem
-from popjax.inference.targets import KALMAN, Cheap, end_to_end
-from popjax.likelihoods.counts.enumerated import Enumerated
+from popjax.inference.targets import CheapPosterior, concatenated, end_to_end
+from popjax.likelihoods.base import Likelihood
 from popjax.system.protocol import StateSpace
-
-ACCURACY = 0.8
-"""The mean chance of acceptance that step sizes are tuned to, unless trajectories diverge."""
 
 JUMPS_PER_LEAP = 4
 """About how many values of the log density cost as much as its gradient."""
+
+FEWEST_DRAWS = 4
+"""A chunk that is cut short still has this many, which R-hat needs."""
 
 _NO_TRAJECTORY = -10.0
 """As a number of leaps, this skips even the gradient at the start."""
 
 
 class Tilt(NamedTuple):
-    """A trend that is added to the cheap log density. It levels off at `most`, so the density stays proper."""
+    """A trend in the parameters that is added to the cheap log density. It levels off at `most`, so that stays proper."""
 
     slope: Any
     centre: Any
     most: Any
 
-    def __call__(self, point: Array) -> Array:
-        return self.most * jnp.tanh((self.slope * (point - self.centre)).sum() / self.most)
+    def __call__(self, position: Array) -> Array:
+        return self.most * jnp.tanh((self.slope * (position[: len(self.slope)] - self.centre)).sum() / self.most)
+
+
+class Annealing(NamedTuple):
+    """A way between the cheap posterior and a normal law with this `centre` and the metric's shape.
+
+    The way runs from 0 at the normal law to 1. A chunk goes on from `start`, by one `stride` for each iteration.
+    """
+
+    centre: Any
+    start: Any = 1.0
+    stride: Any = 0.0
+
+    def share(self, strides: Any) -> Array:
+        """The power of the cheap posterior. It changes slowly at both ends, where the two laws differ most."""
+        way = jnp.clip(self.start + self.stride * strides, 0, 1)
+        return way**2 * (3 - 2 * way)
 
 
 class Tuning(NamedTuple):
     """What all chains share. An iteration is `tries` draws from `jumps`, then a trajectory of `leaps` on average.
 
-    With too many parameters for jumps to cross a curved ridge, trajectories follow a `bend`, and the metric is that of
-    the straightened coordinates.
+    With too many unknowns for jumps to cross a curved ridge, trajectories follow a `bend`, and the metric is that of
+    the straightened coordinates. `curvature` is 1 once the metric has been fitted, and 0 before.
     """
 
     axes: Any
@@ -59,33 +74,52 @@ class Tuning(NamedTuple):
     tries: Any
     tilt: Tilt
     bend: Bend | None
+    annealing: Annealing | None
+    curvature: Any = 0.0
     blind: Any = False
 
-    def density(self, cheap: Cheap, system: StateSpace) -> Callable[[Array], Array]:
-        return lambda point: cheap(system, point) + self.tilt(point)
+    def density(self, cheap: CheapPosterior, system: StateSpace) -> Callable[[Array], Array]:
+        return lambda position: cheap(system, position) + self.tilt(position)
 
-    def kernel(self, log_density: Callable[[Array], Array], scales: Array, step_size: Array, phase: Array) -> Kernel:
+    def kernel(
+        self,
+        log_density: Callable[[Array], Array],
+        scales: Array,
+        step_size: Array,
+        phase: Array,
+        blend: Blend | None = None,
+    ) -> Kernel:
         """One iteration's trajectory. Lengths follow the golden ratio, so that nothing keeps coming full circle."""
         leaps = jnp.ceil(self.leaps * (0.4 + 1.2 * (phase * 0.618034 % 1))).astype(int)
-        make = partial(hamiltonian, step_size=step_size, leaps=leaps, metric=Metric(scales, self.axes, self.stretches))
+        metric = Metric(scales, self.axes, self.stretches)
+        make = partial(
+            leapfrog_kernel, step_size=step_size, leaps=leaps, metric=metric, curvature=self.curvature, blend=blend
+        )
         return along(self.bend, make, log_density) if self.bend else make(log_density)
+
+    def log_ratio(self, state: HamiltonianState, scales: Array, centre: Array) -> Array:
+        """The log of the cheap density over the normal law of annealing, but for that law's constant."""
+        straight = self.bend.unbent(state.position) if self.bend else state.position
+        white = Metric(scales, self.axes, self.stretches).whitened(straight - centre)
+        return state.log_density + (white**2 - 1).sum() / 2
 
 
 class Info(NamedTuple):
-    """The fields of `HamiltonianInfo`, and the share of jumps that were taken."""
+    """The fields of `HamiltonianInfo`, the share of jumps that were taken, and the gain in annealing's log weight."""
 
     accepted: Any = 0.0
-    accuracy: Any = 0.0
+    mean_acceptance: Any = 0.0
     divergent: Any = 0.0
     invalid: Any = 0.0
     jumped: Any = 0.0
+    work: Any = 0.0
 
 
 @dataclass(frozen=True)
 class Trajectories:
     """The task that runs one chain for a chunk. With a `gain`, the chain tunes its own step size as it goes."""
 
-    cheap: Cheap
+    cheap: CheapPosterior
     lean: bool
     narrow: ClassVar[bool] = True
 
@@ -97,68 +131,129 @@ class Trajectories:
             (state, step_size), jumped = carry, jnp.zeros(())
             if tuning.jumps:
                 state, jumped = jump(key, state, log_density, tuning.jumps, tuning.tries, tuning.blind)
-            state, info = tuning.kernel(log_density, scales, step_size, done + iteration).step(key, state)
-            step_size = jnp.clip(step_size * jnp.exp(gain * (info.accuracy - ACCURACY)), 1e-8, 10)
-            return (state, step_size), Info(*info)._replace(jumped=jumped)
+            blend, work = None, jnp.zeros(())
+            if way := tuning.annealing:
+                blend = Blend(way.share(iteration + 1), way.centre)
+                work = (blend.share - way.share(iteration)) * tuning.log_ratio(state, scales, way.centre)
+            state, info = tuning.kernel(log_density, scales, step_size, done + iteration, blend).step(key, state)
+            step_size *= jnp.exp(gain * (info.mean_acceptance - settings.ACCEPTANCE))
+            return (state, jnp.clip(step_size, 1e-8, longest_step(tuning.curvature))), Info(*info, jumped, work)
 
         return run_chunk(step, (state, step_size), seed, draws, thin, lambda carry: carry[0], Info())
 
 
-class GradientChains:
-    """Each chain's state, diagonal scales and step size, along a first axis, and their shared tuning."""
+def longest_step(curvature: Any) -> Any:
+    """The cap on step sizes. Under a fitted metric, a longer leap would go no further."""
+    return 10 - 8.5 * curvature
 
-    def __init__(self, problem: Problem, estimator: Enumerated | str) -> None:
-        self.problem, size = problem, problem.space.size
-        work = problem.matrix_size if estimator == KALMAN else problem.state_size
-        work = estimator.size // 16 if isinstance(estimator, Enumerated) else work
-        # Lean code has no vector loops, and runs a scatter number by number.
-        large = work > 1000 or problem.records > 2000
-        self.task = Trajectories(Cheap(problem.space, estimator), problem.is_lean(estimator) and not large)
-        self.costly = large or work > 100 or work * problem.system.steps > 20_000
-        self.block = (16 if self.costly else 32) // min(problem.runner.least_blocks, 2)
-        if problem.runner.accelerated:
-            self.block = max(problem.runner.batch_for(64 * work + size, 16), 8)
-        self.count = self.block * problem.runner.least_blocks
-        idle = Mixture.of(np.zeros(1), np.zeros((1, size)), np.eye(size)[None]) if size <= FEW_PARAMETERS else None
-        rank, level = rank_for(size), Tilt(np.zeros(size), np.zeros(size), 1.0)
-        bend = Bend.none(size) if FEW_PARAMETERS < size <= MOST_TO_BEND else None
-        self.tuning = Tuning(np.zeros((size, rank)), np.ones(rank), 0.0, idle, 0, level, bend)
-        self.accuracy, self.stretch, self.may_lengthen = ACCURACY, 1.0, True
+
+class GradientChains:
+    """Each chain's state, diagonal scales and step size, along a first axis, and their shared tuning.
+
+    A position has `size` coordinates. The metric's axes and the bend cover the first `span` of them.
+    """
+
+    def __init__(self, problem: Problem, likelihood: Likelihood) -> None:
+        self.problem, self.likelihood = problem, likelihood
+        runner, parameters, cost = problem.runner, problem.space.size, problem.cost(likelihood)
+        self.size = parameters + likelihood.latent_size
+        self.span = min(self.size, parameters + settings.MOST_SCORES_IN_METRIC)
+        self.rank = rank_for(parameters, self.span)
+        large = cost.work > settings.LARGE_STEP or problem.records > settings.MANY_RECORDS
+        self.task = Trajectories(CheapPosterior(problem.space, likelihood), cost.lean and not large)
+        self.costly = (
+            large
+            or cost.work > settings.COSTLY_STEP
+            or cost.work * problem.system.steps > settings.COSTLY_PASS
+            or likelihood.latent_size > settings.MOST_SCORES_IN_METRIC
+        )
+        self.block = (16 if self.costly else 32) // min(runner.least_blocks, 2)
+        if runner.accelerated:
+            self.block = max(runner.batch_for(round(64 * cost.work) + self.size, 16), 8)
+        self.count = self.block * runner.least_blocks
+        self.tuning = self._untuned()
+        self.acceptance = settings.ACCEPTANCE
         self.state = HamiltonianState(*np.zeros((3, 0)))
-        self.scales, self.step_sizes = np.ones((0, size)), np.ones(0)
+        self.scales, self.step_sizes = np.ones((0, self.size)), np.ones(0)
         self.iterations, self.gradients = 0, 0
+        self.seconds_each = 0.0
+        """The time of one gradient of one chain, as last measured."""
         self._infos: list[Info] = []
         self._forgotten = self._infos
 
-    def evaluate(self, points: np.ndarray) -> HamiltonianState:
-        """The log density and its gradient at any points, by the chains' own program."""
-        blank = HamiltonianState(points, np.full(len(points), np.nan), np.broadcast_to(np.nan, points.shape))
-        return self._apart(blank, self.tuning._replace(leaps=0.0, tries=0), 1, lambda chunk: chunk.state[0])
+    def _untuned(self) -> Tuning:
+        """A tuning that changes nothing, in the shapes that every later one has."""
+        size, rank, parameters = self.size, self.rank, self.problem.space.size
+        few = size <= settings.FEW_PARAMETERS
+        return Tuning(
+            axes=np.zeros((self.span, rank)),
+            stretches=np.ones(rank),
+            leaps=0.0,
+            jumps=Mixture.of(np.zeros(1), np.zeros((1, size)), np.eye(size)[None]) if few else None,
+            tries=0,
+            tilt=Tilt(np.zeros(parameters), np.zeros(parameters), 1.0),
+            bend=None if few else Bend.none(self.span),
+            annealing=None if few else Annealing(np.zeros(size)),
+        )
+
+    def evaluate(self, positions: np.ndarray, least: int | None = None) -> HamiltonianState:
+        """The log density and its gradient at any positions. With `least`, it stops once the time is up."""
+        unknown = np.broadcast_to(np.float32(np.nan), positions.shape)
+        start = HamiltonianState(positions, np.full(len(positions), np.nan), unknown)
+        return self._apart(start, self.tuning._replace(leaps=0.0, tries=0), 1, lambda chunk: chunk.state[0], least)
 
     def sample(self, mixture: Mixture, count: int) -> HamiltonianState:
-        """At least `count` independent draws of a mixture, with their log density and no gradient."""
+        """About `count` independent draws of a mixture, or what there is time for, with their log density."""
         lanes = self.problem.runner.filling(math.ceil(count / CHUNK), self.block)
         points, draws = np.zeros((lanes, mixture.size)), math.ceil(count / lanes)
         tuning = self.tuning._replace(leaps=_NO_TRAJECTORY, jumps=mixture, tries=1, blind=True)
         start = HamiltonianState(points, np.zeros(lanes), points)
-        return end_to_end(self._apart(start, tuning, draws, lambda chunk: first_draws(draws)(chunk).draws))
+        return end_to_end(self._apart(start, tuning, draws, lambda chunk: first_draws(draws)(chunk).draws, 1))
 
-    def _apart(self, start: HamiltonianState, tuning: Tuning, draws: int, trim: Callable[[Chunk], Any]) -> Any:
+    def _apart(
+        self, start: HamiltonianState, tuning: Tuning, draws: int, trim: Callable[[Chunk], Any], least: int | None
+    ) -> Any:
         """A chunk of other chains than these."""
         count, shared = len(start.position), (self.problem.system, tuning, (draws, 1, 0), 0.0)
-        items = start, np.broadcast_to(1.0, start.position.shape), np.ones(count), self.problem.seeds(count)
-        return self.problem.runner.map(self.task, shared, items, self.block, trim)
+        scales = np.broadcast_to(np.float32(1), start.position.shape).astype(jnp.result_type(float), copy=False)
+        items = start, scales, np.ones(count), self.problem.seeds(count)
+        found = self.problem.runner.map(self.task, shared, items, self.block, trim, least)
+        self.seconds_each = self.seconds_each or self.problem.runner.seconds / count
+        return found
+
+    def anneal(self, start: HamiltonianState, tuning: Tuning, scales: np.ndarray, steps: int) -> np.ndarray:
+        """The log weight of each of other chains, once `tuning` has annealed it for so many steps."""
+        count, shared = len(start.position), (self.problem.system, tuning, (1, steps, 0), 0.0)
+        items = start, np.tile(scales, (count, 1)), np.full(count, self.step_sizes[0]), self.problem.seeds(count)
+        self.gradients += math.ceil(count * steps * (tuning.leaps + 1))
+        return steps * self.problem.runner.map(self.task, shared, items, self.block, lambda chunk: chunk.info.work)
 
     def run(self, draws: int, thin: int = 1, gain: float = 0.0) -> HamiltonianState:
-        """Move on by one chunk. Gives the draws as (chains, draws, ...)."""
-        shared = self.problem.system, self.tuning, (draws, thin, self.iterations % 4096), float(gain)
-        items = self.state, self.scales, self.step_sizes, self.problem.seeds(len(self.scales))
-        chunk = self.problem.runner.map(self.task, shared, items, self.block, first_draws(draws))
+        """The next draws, as (chains, draws, ...). There are fewer if the time runs out."""
+        parts = [self._chunk(min(draws, CHUNK), thin, gain)]
+        for done in range(CHUNK, draws, CHUNK):
+            if self.problem.runner.budget.is_spent():
+                break
+            parts.append(self._chunk(min(draws - done, CHUNK), thin, gain))
+        return concatenated(parts, axis=1)
+
+    def _chunk(self, draws: int, thin: int, gain: float) -> HamiltonianState:
+        runner, tuning, count = self.problem.runner, self.tuning, len(self.scales)
+        each = tuning.leaps + 1 + tuning.tries / JUMPS_PER_LEAP
+        allowed = runner.budget.affordable(draws * thin * each, count * self.seconds_each)
+        if allowed < draws * thin * each:  # fewer draws, then less thinning, then shorter trajectories
+            draws = min(draws, max(int(allowed / each / thin) // 2 * 2, FEWEST_DRAWS))
+            thin = max(min(thin, int(allowed / each / draws)), 1)
+            if allowed < draws * each:
+                tuning, each = tuning._replace(leaps=max(allowed / draws - 1, 1.0), tries=0), max(allowed / draws, 2)
+        shared = self.problem.system, tuning, (draws, thin, self.iterations % 4096), float(gain)
+        items = self.state, self.scales, self.step_sizes, self.problem.seeds(count)
+        chunk = runner.map(self.task, shared, items, self.block, first_draws(draws))
         self.state, self.step_sizes = chunk.state
         self.iterations += draws * thin
-        self.gradients += math.ceil(
-            len(self.scales) * draws * thin * (self.tuning.leaps + 1 + self.tuning.tries / JUMPS_PER_LEAP)
-        )
+        gradients = math.ceil(count * draws * thin * each)
+        self.gradients += gradients
+        self.seconds_each = runner.seconds / gradients or self.seconds_each
         self._infos.append(chunk.info)
         return chunk.draws
 
@@ -171,14 +266,15 @@ class GradientChains:
     def drivers(self) -> list[str]:
         """The parameters that drive the bend, if there is one."""
         bend = self.tuning.bend
-        return [self.problem.space.names[j] for j in bend.drivers.nonzero()[0]] if bend else []
+        return [self.problem.space.free_names[j] for j in bend.drivers.nonzero()[0]] if bend else []
 
     def forget(self) -> None:
         self._infos, self._forgotten = [], self._infos or self._forgotten
 
     def spent(self) -> float:
         """The share used of the gradients that chains are allowed for settling."""
-        return self.gradients / self.count / (25_000 if self.costly else 60_000)
+        most = settings.MOST_COSTLY_GRADIENTS if self.costly else settings.MOST_GRADIENTS
+        return self.gradients / self.count / most
 
     def figures(self) -> dict[str, Any]:
         info = jax.tree.map(lambda x: float(x.mean()), self.info)

@@ -14,7 +14,8 @@ from popjax.inference.kernels.base import Chunk, first_draws, run_chunk
 from popjax.inference.kernels.metropolis import MetropolisInfo, MetropolisState, about_mixture, metropolis, screened
 from popjax.inference.kernels.proposals import Mixture
 from popjax.inference.problem import Problem, in_float64
-from popjax.inference.targets import Cheap, Estimate, Estimator, Evaluated
+from popjax.inference.targets import CheapPosterior, Evaluated, ExactPosterior
+from popjax.likelihoods.base import Likelihood
 
 LONGEST_STEP = 0.99
 
@@ -36,10 +37,10 @@ class Screen(NamedTuple):
 
 @dataclass(frozen=True)
 class Moves:
-    """The task that runs one chain for a chunk. `target` is called as `Estimate` is."""
+    """The task that runs one chain for a chunk. `target` is called as `ExactPosterior` is."""
 
     target: Callable[..., Evaluated]
-    cheap: Cheap | None
+    cheap: CheapPosterior | None
     lean: bool
 
     def __call__(self, shared: Any, state: MetropolisState, seed: Array) -> Chunk:
@@ -69,20 +70,20 @@ class ParticleChains:
     def __init__(
         self,
         problem: Problem,
-        estimator: Estimator,
+        likelihood: Likelihood,
         state: MetropolisState,
         proposal: Walk | Screen,
         *,
         target: Callable[..., Evaluated] | None = None,
         inputs: Any = None,
-        cheap: Cheap | None = None,
+        cheap: CheapPosterior | None = None,
         correlation: float = 0.0,
     ) -> None:
-        self.problem, self.estimator, self.state, self.proposal = problem, estimator, state, proposal
-        self.task = Moves(target or Estimate(problem.space, estimator), cheap, problem.is_lean(estimator))
+        self.problem, self.likelihood, self.state, self.proposal = problem, likelihood, state, proposal
+        self.task = Moves(target or ExactPosterior(problem.space, likelihood), cheap, problem.cost(likelihood).lean)
         self.inputs, self.correlation = problem.system if inputs is None else inputs, correlation
         self.count, self.iterations = len(state.current.points), 0
-        self.block = min(problem.batch(estimator), math.ceil(self.count / problem.runner.least_blocks))
+        self.block = min(problem.batch(likelihood), math.ceil(self.count / problem.runner.least_blocks))
         self.infos: list[MetropolisInfo] = []
         """The mean over the chains, for each chunk."""
 

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from popjax.inference.diagnostics.chains import bulk_ess, mixing
-from popjax.inference.diagnostics.verdict import LEAST_ESS
 from popjax.inference.kernels.base import CHUNK
 from popjax.inference.problem import Problem
+from popjax.inference.settings import LEAST_ESS
 from popjax.inference.targets import concatenated, take
 
 LINES = 4
-_MOST_DRAWS, _MOST_FOR_TAILS = 8000, 2**19
+_MOST_DRAWS, _MOST_NUMBERS, _MOST_FOR_TAILS = 8000, 2**25, 2**19
 
 
 def in_lines(draws: Any) -> Any:
@@ -28,7 +28,7 @@ def in_lines(draws: Any) -> Any:
 
 def least_ess(problem: Problem, points: np.ndarray) -> float:
     """The least bulk ESS of any parameter, among (chains, draws, size) points; or less, while a tail has few draws."""
-    values = problem.flat_params(points)
+    values = problem.flat_params(points[..., : problem.space.size])
     if values.size > _MOST_FOR_TAILS:
         return float(bulk_ess(values).min())
     bulk, tail = (float(part.min()) for part in mixing(values)[:2])
@@ -57,18 +57,18 @@ def run_until(
             run ends early.
         kept: draws to start from.
         may_discard: whether the draws may be thinned. Weighted ones may not, since that could hide a heavy one.
-        costly: whether draws cost far more than judging them. They are then judged more often, since the first ones,
-            made before the latest tuning, foretell a longer run than is needed.
+        costly: whether draws cost far more than judging them. They are then judged more often.
     """
     kept = advance(CHUNK, thin) if kept is None else kept
     while True:
         (chains, draws), ess = jax.tree.leaves(kept)[0].shape[:2], max(effective(kept), 1.0)
         hopeless = spent() > 0.25 and spent() * target_ess / ess > 4
-        if ess >= target_ess or spent() >= 1 or hopeless or problem.runner.out_of_time():
+        if ess >= target_ess or spent() >= 1 or hopeless or problem.runner.budget.is_spent():
             return kept, thin, ess
-        if may_discard and chains * draws > max(_MOST_DRAWS, 4 * target_ess) and draws >= 2 * CHUNK:
+        crowded = chains * draws > _MOST_DRAWS or sum(x.size for x in jax.tree.leaves(kept)) > _MOST_NUMBERS
+        if may_discard and crowded and chains * draws > 4 * max(ess, target_ess / 2) and draws >= 2 * CHUNK:
             kept, thin, draws = take(kept, np.s_[:, 1::2]), 2 * thin, draws // 2
-        most = 1.0  # until the chains mix, they are retuned at each doubling
+        most = 1.0  # until the chains mix, their ESS foretells nothing
         if ess >= 8 * chains and chains * draws <= _MOST_DRAWS:
             most = max(CHUNK / draws, 0.34) if costly else 5
         # The margin covers the noise of the estimate, so that few runs stop on a lucky one.
@@ -77,6 +77,6 @@ def run_until(
         for done in range(0, more, CHUNK):
             problem.runner.progress(stage, min(ess * (1 + done / draws) / target_ess, 1))
             parts.append(advance(min(CHUNK, more - done), thin))
-            if spent() >= 1 or problem.runner.out_of_time():
+            if spent() >= 1 or problem.runner.budget.is_spent():
                 break
         kept = concatenated(parts, axis=1)

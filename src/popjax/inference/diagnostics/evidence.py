@@ -16,7 +16,7 @@ _LEAST_OVERLAP = 15
 """With fewer effective draws than this in common, an error bar says nothing of what was missed."""
 
 
-def bridged(inside: np.ndarray, outside: np.ndarray) -> tuple[float, float]:
+def bridged(inside: np.ndarray, outside: np.ndarray, least_overlap: float = _LEAST_OVERLAP) -> tuple[float, float]:
     """The log of a density's integral and its standard error, or `WITHHELD`.
 
     Args:
@@ -33,7 +33,7 @@ def bridged(inside: np.ndarray, outside: np.ndarray) -> tuple[float, float]:
     estimate = optimize.brentq(imbalance, min(inside.min(), outside.max()) - 50, max(inside.max(), outside.max()) + 50)
     ours, theirs = special.expit(estimate - inside), special.expit(outside - estimate)
     counts = float(mean_ess(ours)), theirs.size
-    if theirs.mean() * min(counts) < _LEAST_OVERLAP:
+    if theirs.mean() * min(counts) < least_overlap:
         return WITHHELD
     return estimate, math.sqrt(sum(x.var() / x.mean() ** 2 / n for x, n in zip((ours, theirs), counts, strict=True)))
 
@@ -46,10 +46,11 @@ def weighted(log_weights: np.ndarray) -> tuple[float, float]:
 def with_evidence(problem: Problem, posterior: Posterior, *factors: tuple[float, float]) -> Posterior:
     """The posterior with the evidence that is the product of independent estimates, each a log and its error."""
     logs, errors = np.array([*factors, (-problem.log_prior_mass, problem.log_prior_mass_variance**0.5)]).T
-    if np.isnan(logs).any():
+    if np.isnan([logs, errors]).any():
         reason = (
             "The evidence is withheld: no simple law overlaps this posterior enough for an estimate with an honest "
             "error. A higher target ESS may give one."
         )
+        reason = "The evidence is withheld: the time ran out." if problem.runner.budget.ran_out else reason
         return dataclasses.replace(posterior, decisions=(*posterior.decisions, reason))
     return dataclasses.replace(posterior, log_evidence=float(logs.sum()), log_evidence_error=math.hypot(*errors))

@@ -7,18 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from popjax.inference import settings
 from popjax.inference.diagnostics.chains import ess_from_runs, mixing
 from popjax.inference.diagnostics.second_opinion import second_opinion
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
-from popjax.inference.targets import Estimator
+from popjax.likelihoods.base import Likelihood
 from popjax.model.parameters.space import cell_names
 
-WORST_R_HAT = 1.05
-LEAST_ESS = 100
-"""Below this, neither an interval nor the other diagnostics can be trusted."""
-
-_MOST_DIVERGENT, _MOST_SPOILT = 0.02, 0.01
 _CURES = (
     "Look for parameters that the data cannot separate (`fit.redundancy()`, `fit.correlations()`), and give those "
     "tighter priors, or simplify the model."
@@ -32,7 +28,7 @@ def reliable_k(draws: int) -> float:
 
 def least_for_intervals(target_ess: float) -> float:
     """The bulk and tail ESS that every quantity needs."""
-    return min(LEAST_ESS, target_ess / 4)
+    return min(settings.LEAST_ESS, target_ess / 4)
 
 
 def impossible_prior(share: float) -> list[str]:
@@ -53,21 +49,23 @@ def judged(
     problem: Problem,
     posterior: Posterior,
     target_ess: float,
-    estimator: Estimator | None = None,
+    likelihood: Likelihood | None = None,
+    positions: np.ndarray | None = None,
     *,
     ordered: bool = True,
 ) -> Posterior:
     """The posterior with its `ess`, its worst R-hat and tail ESS, and its `problems`.
 
     Args:
-        estimator: what gave each draw its likelihood, if that was meant to be exact. A second opinion is then sought.
+        likelihood: what gave each draw its own, if that was meant to be exact. A second opinion is then sought.
+        positions: the (draws, size) points with their latent scores, if the likelihood has any.
         ordered: whether each chain's draws are in Markov order. If not, the chains are independent runs.
     """
-    if estimator is not None and "log_likelihood" in posterior.sample_stats:
-        opinion = second_opinion(problem, estimator, posterior)
-        notes = (*posterior.decisions, *impossible_prior(opinion["impossible_prior"]))
+    if likelihood is not None and "log_likelihood" in posterior.sample_stats:
+        opinion = second_opinion(problem, likelihood, posterior, positions)
+        notes = (*posterior.decisions, *impossible_prior(opinion.get("impossible_prior", 0)))
         posterior = dataclasses.replace(posterior, diagnostics={**posterior.diagnostics, **opinion}, decisions=notes)
-    if 0 < posterior.diagnostics.get("spoilt", 0) <= _MOST_SPOILT:
+    if 0 < posterior.diagnostics.get("spoilt", 0) <= settings.MOST_SPOILT:
         note = f"{_dropped(posterior.diagnostics['invalid'])}. That is too few to fail the fit."
         posterior = dataclasses.replace(posterior, decisions=tuple(dict.fromkeys([*posterior.decisions, note])))
     figures = {name: mixing(values) for name, values in (posterior.params | posterior.paths).items()}
@@ -83,15 +81,16 @@ def judged(
         return _named(problem, values, lambda x: sign * (limit - x), style)
 
     problems = []
-    if names := at_fault(r_hats, WORST_R_HAT, ".2f", sign=-1):
-        problems.append(f"The chains disagree: R-hat should be below {WORST_R_HAT}, and is not for {names}.")
+    if names := at_fault(r_hats, settings.WORST_R_HAT, ".2f", sign=-1):
+        problems.append(f"The chains disagree: R-hat should be below {settings.WORST_R_HAT}, and is not for {names}.")
     if names := at_fault({name: ess[name] for name in posterior.params}, target_ess, ".0f"):
         problems.append(f"The effective sample size is short of the target of {target_ess:.0f} for {names}.")
     elif names := at_fault({name: np.minimum(ess[name], tails[name]) for name in ess}, least, ".0f"):
         problems.append(f"Intervals rest on fewer than {least:.0f} effective draws for {names}.")
     if problems:
-        problems.append("The time ran out: allow more with `max_seconds`." if problem.runner.out_of_time() else _CURES)
+        problems.append("The time ran out: allow more with `max_seconds`." if problem.runner.budget.ran_out else _CURES)
     worst = {
+        "unmixed": bool(problems) or _has_poor_draws(posterior.diagnostics),
         "r_hat": max(float(x.max(initial=1)) for x in r_hats.values()),
         "tail_ess": min(float(x.min(initial=math.inf)) for x in tails.values()),
     }
@@ -122,6 +121,15 @@ def _dropped(share: float) -> str:
     )
 
 
+def _has_heavy_weights(figures: Mapping[str, Any]) -> bool:
+    return figures.get("pareto_k", -math.inf) > reliable_k(figures.get("draws", 0))
+
+
+def _has_poor_draws(figures: Mapping[str, Any]) -> bool:
+    """Whether the sampler's own figures, and not the model's rates, are at fault."""
+    return _has_heavy_weights(figures) or figures.get("divergent", 0) > settings.MOST_DIVERGENT
+
+
 def _from_figures(figures: Mapping[str, Any]) -> Iterator[str]:
     if figures.get("guide_shortfall", 0) > 0:
         yield (
@@ -130,26 +138,28 @@ def _from_figures(figures: Mapping[str, Any]) -> Iterator[str]:
         )
     if figures.get("missed_evidence", 0) > 0:
         yield (
-            f"Part of the posterior was missed: other parameters give a log evidence {figures['missed_evidence']:.0f} "
+            f"Part of the posterior was missed: other parameters give a log evidence {figures['missed_evidence']:.2g} "
             "higher. Try the method 'smc2' with the filter 'bootstrap'."
         )
-    if figures.get("pareto_k", -math.inf) > reliable_k(figures.get("draws", 0)):
+    if _has_heavy_weights(figures):
         yield f"The importance weights are heavy-tailed (Pareto k {figures['pareto_k']:.2f}). Try the method 'pmmh'."
-    if figures.get("divergent", 0) > _MOST_DIVERGENT:
+    if figures.get("divergent", 0) > settings.MOST_DIVERGENT:
         yield (
             f"{figures['divergent']:.0%} of the trajectories diverged, so a narrow part of the posterior may be "
             "missed. Keep SDs away from zero with their priors, or write the effects as Normal priors."
         )
-    if figures.get("spoilt", 0) > _MOST_SPOILT:
+    if figures.get("spoilt", 0) > settings.MOST_SPOILT:
         yield f"{_dropped(figures['invalid'])}. Keep the rates in range, or use float64."
-    if figures.get("at_bound", 0) > 0.01:
+    if figures.get("at_bound", 0) > settings.MOST_AT_BOUND:
         yield (
             f"Counts reach the bound of {figures['bound']}, so the sum over them may miss part of the posterior. Use "
             "the filter 'guided'."
         )
+    if figures.get("unchecked"):
+        yield "The time ran out before a second opinion could check the draws. Allow more with `max_seconds`."
     if figures.get("impossible", 0) > 0:
         yield "Some chains never found parameters that explain the data. Use more particles."
-    if figures.get("founders", math.inf) < LEAST_ESS:
+    if figures.get("founders", math.inf) < settings.LEAST_ESS:
         yield (
             f"Particle depletion: as few as {figures['founders']:,} of a run's starting particles have descendants. "
             "Use more particles, the option `look_ahead`, or the default method."

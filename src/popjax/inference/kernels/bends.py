@@ -8,7 +8,7 @@ from jax import Array
 
 from popjax.inference.kernels.base import Kernel, select
 from popjax.inference.kernels.hamiltonian import HamiltonianInfo, HamiltonianState
-from popjax.inference.kernels.proposals import namespace_of, product
+from popjax.inference.kernels.proposals import namespace_of, plus_leading, product
 
 DRIVERS = 3
 _REACH = 8.0
@@ -22,11 +22,13 @@ def softened(scores: Any) -> Any:
 class Bend(NamedTuple):
     """A shift of the other coordinates by a smooth function of a few that drive them. It takes NumPy or JAX arrays.
 
+    It reads and moves just the first `span` coordinates.
+
     Attributes:
-        centre: (size,), about which the drivers are measured.
-        drivers: (size, `DRIVERS`). Each column picks one coordinate and divides it by its SD, or is zero.
-        forms: (size, `DRIVERS`**2), for each coordinate a symmetric quadratic form in the softened drivers.
-        skews: (size, `DRIVERS`), the factors of what softening takes from each, which is nearly its cube.
+        centre: (span,), about which the drivers are measured.
+        drivers: (span, `DRIVERS`). Each column picks one coordinate and divides it by its SD, or is zero.
+        forms: (span, `DRIVERS`**2), for each coordinate a symmetric quadratic form in the softened drivers.
+        skews: (span, `DRIVERS`), the factors of what softening takes from each, which is nearly its cube.
             A driver's own form and skews are zero.
     """
 
@@ -41,9 +43,17 @@ class Bend(NamedTuple):
 
     def scores(self, points: Any) -> Any:
         """The drivers, in SDs from the centre."""
-        return product(points - self.centre, self.drivers)
+        return product(points[..., : len(self.centre)] - self.centre, self.drivers)
 
-    def shift(self, points: Any) -> Any:
+    def bent(self, straight: Any) -> Any:
+        """The points that have these straightened coordinates."""
+        return plus_leading(straight, self._shift(straight))
+
+    def unbent(self, points: Any) -> Any:
+        """The straightened coordinates of these points."""
+        return plus_leading(points, -self._shift(points))
+
+    def _shift(self, points: Any) -> Any:
         """From a straightened point to its own. It reads only the drivers, which the two have in common."""
         scores = self.scores(points)
         soft = softened(scores)
@@ -52,21 +62,21 @@ class Bend(NamedTuple):
 
     def _pull(self, state: HamiltonianState) -> Any:
         """What the drivers' gradient gains from moving the other coordinates with them."""
-        scores = self.scores(state.position)
-        form = product(state.gradient, self.forms).reshape(*scores.shape, DRIVERS)
-        skew, softening = product(state.gradient, self.skews), (1 + (scores / _REACH) ** 2) ** -0.5
+        scores, gradient = self.scores(state.position), state.gradient[..., : len(self.centre)]
+        form = product(gradient, self.forms).reshape(*scores.shape, DRIVERS)
+        skew, softening = product(gradient, self.skews), (1 + (scores / _REACH) ** 2) ** -0.5
         slopes = 2 * (form * softened(scores)[..., None, :]).sum(-1) * softening + skew * (1 - softening)
         return product(slopes, self.drivers.T)
 
     def straightened(self, state: HamiltonianState) -> HamiltonianState:
         return state._replace(
-            position=state.position - self.shift(state.position), gradient=state.gradient + self._pull(state)
+            position=self.unbent(state.position), gradient=plus_leading(state.gradient, self._pull(state))
         )
 
     def curved(self, state: HamiltonianState) -> HamiltonianState:
         """The inverse of `straightened`."""
         return state._replace(
-            position=state.position + self.shift(state.position), gradient=state.gradient - self._pull(state)
+            position=self.bent(state.position), gradient=plus_leading(state.gradient, -self._pull(state))
         )
 
 
@@ -74,7 +84,7 @@ def along(
     bend: Bend, make: Callable[[Callable[[Array], Array]], Kernel], log_density: Callable[[Array], Array]
 ) -> Kernel:
     """The Hamiltonian kernel that `make` gives for a log density, moving in the straightened coordinates."""
-    straight = make(lambda point: log_density(point + bend.shift(point)))
+    straight = make(lambda point: log_density(bend.bent(point)))
 
     def step(key: Array, state: HamiltonianState) -> tuple[HamiltonianState, HamiltonianInfo]:
         moved, info = straight.step(key, bend.straightened(state))

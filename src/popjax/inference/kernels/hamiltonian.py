@@ -28,15 +28,20 @@ class HamiltonianInfo(NamedTuple):
 
     Attributes:
         accepted: whether the trajectory's end was taken.
-        accuracy: the mean chance of acceptance along the trajectory, where the density is finite. Tune the step by it.
+        mean_acceptance: the mean chance of acceptance along it, where the density is finite. Tune the step by this.
         divergent: whether the energy rose by over 1,000 on the way.
         invalid: whether the trajectory ended where the density is zero or NaN, which is a rejection.
     """
 
     accepted: Any = 0.0
-    accuracy: Any = 0.0
+    mean_acceptance: Any = 0.0
     divergent: Any = 0.0
     invalid: Any = 0.0
+
+    @property
+    def accuracy(self) -> Any:
+        """Another name for `mean_acceptance`."""
+        return self.mean_acceptance
 
 
 def hamiltonian(
@@ -49,6 +54,29 @@ def hamiltonian(
         step_size: the length of a leap, in units of the metric. Each step jitters it.
         leaps: how many to take. It may be traced; give all the chains of a `vmap` the same.
         metric: an estimate of the covariance; by default, the identity.
+    """
+    return leapfrog_kernel(log_density, step_size, leaps, metric, curvature=0.0)
+
+
+class Blend(NamedTuple):
+    """A density to the power `share`, times the rest of a normal law that has this `centre` and the metric's shape."""
+
+    share: Any
+    centre: Any
+
+
+def leapfrog_kernel(
+    log_density: Callable[[Array], Array],
+    step_size: Any,
+    leaps: Any,
+    metric: Metric | None,
+    curvature: Any,
+    blend: Blend | None = None,
+) -> Kernel:
+    """`hamiltonian`, with a drift that keeps the energy exactly where the whitened density has this `curvature`.
+
+    At 1, scores that the data hardly touch add nothing to the energy's error, however many they are.
+    With a `blend`, the kernel keeps that. Its states still hold the plain density.
     """
     value_and_gradient = in_lanes(jax.value_and_grad(log_density))
 
@@ -70,19 +98,35 @@ def hamiltonian(
         margin, jitter = exponential(pairs.reshape(2, 2))
         length = 1.25 * step_size * jnp.exp(-jitter / 2)  # now and then short, which frees a chain from a narrow neck
 
+        first_white = shape.whitened(state.position - blend.centre) if blend else None
+
+        def force_at(here: HamiltonianState, white: Any) -> Array:
+            own = shape.force(here.gradient)
+            return blend.share * own - (1 - blend.share) * white if blend else own
+
+        def energy_error(origin: HamiltonianState, here: HamiltonianState, white: Any, now: Array) -> Array:
+            fall, kinetic = origin.log_density - here.log_density, (now - momentum) * (now + momentum)
+            if not blend:
+                return fall + kinetic.sum() / 2
+            normal = (1 - blend.share) * (white - first_white) * (white + first_white)
+            return jnp.where(fall < jnp.inf, blend.share * fall, fall) + (kinetic + normal).sum() / 2
+
         # Pass 0 takes no leap, and evaluates the origin. So the gradient stands once in the compiled program.
         def leap(index: Array, path: _Path) -> _Path:
             half = jnp.where(index == 0, 0.0, length / 2)
             halfway = jnp.where(index == 0, momentum, path.momentum + half * path.force)
-            here = evaluate(path.here.position + 2 * half * shape.coloured(halfway))
-            origin, force = select(index == 0, here, path.origin), shape.force(here.gradient)
+            drift = 2 * half / (1 + curvature * half**2)
+            here = evaluate(path.here.position + drift * shape.coloured(halfway))
+            white = path.white + drift * halfway if blend else None
+            origin, force = select(index == 0, here, path.origin), force_at(here, white)
             now = halfway + half * force
-            error = origin.log_density - here.log_density + ((now - momentum) * (now + momentum)).sum() / 2
+            error = energy_error(origin, here, white, now)
             finite = (index > 0) & (here.log_density > -jnp.inf)
             seen = jnp.stack([jnp.exp(-jnp.maximum(error, 0)), 1.0, ~(error < _DIVERGENT)])
-            return _Path(origin, here, now, force, error, path.tally + jnp.where(finite, jnp.nan_to_num(seen), 0.0))
+            tally = path.tally + jnp.where(finite, jnp.nan_to_num(seen), 0.0)
+            return _Path(origin, here, white, now, force, error, tally)
 
-        start = _Path(state, state, momentum, shape.force(state.gradient), jnp.zeros(()), jnp.zeros(3))
+        start = _Path(state, state, first_white, momentum, force_at(state, first_white), jnp.zeros(()), jnp.zeros(3))
         path = lax.fori_loop(jnp.where(anywhere(jnp.isnan(state.gradient[0])), 0, 1), leaps + 1, leap, start)
         accepted, (chances, finite, diverged) = path.error < margin, path.tally
         invalid = (path.here.log_density == -jnp.inf) & (diverged == 0)
@@ -95,6 +139,8 @@ def hamiltonian(
 class _Path(NamedTuple):
     origin: HamiltonianState
     here: HamiltonianState
+    white: Any
+    """Under a blend, the whitened distance from its centre."""
     momentum: Array
     force: Array
     error: Array

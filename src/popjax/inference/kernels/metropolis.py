@@ -10,7 +10,7 @@ from jax import Array
 from popjax.filters import Filter
 from popjax.inference.kernels.base import Kernel, exponential, normals, select, words_of
 from popjax.inference.kernels.proposals import Mixture
-from popjax.inference.targets import Estimate, Evaluated
+from popjax.inference.targets import Evaluated, ExactPosterior
 from popjax.model.parameters.space import ParameterSpace
 from popjax.random.scores import normal_scores, random_bits
 from popjax.system.protocol import StateSpace
@@ -112,7 +112,7 @@ def particle_mcmc(
     space = priors if isinstance(priors, ParameterSpace) else ParameterSpace(priors)
 
     def target(position: Array, seed: Array, scores: Any = None) -> Evaluated:
-        found = Estimate(space, filter)(system, position, seed)
+        found = ExactPosterior(space, filter)(system, position, seed)
         return found._replace(extras=found.extras | {"params": space.constrain(position)[0]})
 
     def walk(key: Array, position: Array, memory: Any) -> tuple[Array, Array, Any, Array]:

@@ -17,7 +17,7 @@ class Metric(NamedTuple):
 
     Attributes:
         scales: (size,), roughly the SD of each coordinate.
-        axes: (size, rank), orthonormal directions of the scaled coordinates.
+        axes: (span, rank), orthonormal directions among the first `span` of the scaled coordinates.
         stretches: (rank,), the SD along each of those. Along every other direction it is 1.
     """
 
@@ -26,7 +26,8 @@ class Metric(NamedTuple):
     stretches: Any
 
     def _stretched(self, vectors: Any, by: Any) -> Any:
-        return vectors + (vectors @ self.axes * (by - 1)) @ self.axes.T
+        along = product(vectors[..., : len(self.axes)], self.axes)
+        return plus_leading(vectors, product(along * (by - 1), self.axes.T))
 
     def coloured(self, white: Any) -> Any:
         """Standard normal vectors, given this covariance."""
@@ -122,6 +123,14 @@ class Mixture(NamedTuple):
 def product(left: Any, right: Any) -> Any:
     """Of NumPy or JAX arrays, at full precision."""
     return left @ right if isinstance(left, np.ndarray) else jnp.matmul(left, right, precision="highest")
+
+
+def plus_leading(vectors: Any, leading: Any) -> Any:
+    """`vectors` with shorter ones added to their first coordinates."""
+    rest = vectors.shape[-1] - leading.shape[-1]
+    return vectors + (
+        namespace_of(vectors).pad(leading, [(0, 0)] * (leading.ndim - 1) + [(0, rest)]) if rest else leading
+    )
 
 
 def namespace_of(points: Any) -> Any:

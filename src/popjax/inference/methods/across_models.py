@@ -124,9 +124,9 @@ def by_jumps(
     models = rng.integers(len(problems), size=(iterations, chains))
     log_weights = np.zeros((iterations, chains))
     for label, (problem, points) in enumerate(zip(problems, explored, strict=True)):
-        estimator, mixture = choose_filter(problem, points)[0], fit_mixture(rng, points)
+        likelihood, mixture = choose_filter(problem, points)[0], fit_mixture(rng, points)
         problem.runner.progress("Filtering the proposed jumps", label / len(problems))
-        found = problem.evaluate(estimator, mixture.sample(rng, int((models == label).sum())))
+        found = problem.evaluate(likelihood, mixture.sample(rng, int((models == label).sum())))
         log_weights[models == label] = (
             math.log(prior[label]) - problem.log_prior_mass + found.log_posterior - mixture.log_density(found.points)
         )

@@ -14,7 +14,7 @@ from popjax.inference.diagnostics.evidence import with_evidence
 from popjax.inference.diagnostics.verdict import judged
 from popjax.inference.kernels.base import CHUNK, Chunk, first_draws, run_chunk
 from popjax.inference.kernels.gibbs import GibbsState, particle_gibbs
-from popjax.inference.methods.cheap import explore
+from popjax.inference.methods.exploring import explore
 from popjax.inference.methods.pmmh import chain_evidence
 from popjax.inference.posterior import Posterior, assembled
 from popjax.inference.problem import Problem

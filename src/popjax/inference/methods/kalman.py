@@ -8,22 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from popjax.inference import settings
+from popjax.inference.adaptation.tuning import frozen
 from popjax.inference.adaptation.warm_up import warmed_up
 from popjax.inference.chains.running import in_lines, least_ess, run_until
+from popjax.inference.diagnostics.cheap_evidence import cheap_evidence
 from popjax.inference.diagnostics.evidence import with_evidence
 from popjax.inference.diagnostics.verdict import judged
-from popjax.inference.methods.cheap import SETTLED_ESS, cheap_evidence, settled_draws
-from popjax.inference.posterior import Posterior, assembled, describe
+from popjax.inference.methods.exploring import settled_draws
+from popjax.inference.posterior import Posterior, assembled
 from popjax.inference.problem import Problem
-from popjax.inference.targets import KALMAN, Evaluated, end_to_end
+from popjax.inference.targets import Evaluated, end_to_end
+from popjax.likelihoods.gaussian.likelihood import Kalman
 from popjax.likelihoods.gaussian.linearisation import flatten
 from popjax.likelihoods.particle.guide import StepGuide, build_guide
 from popjax.model.draws import Gaussian
 from popjax.model.parameters.space import ParameterSpace
 from popjax.random.scores import normal_scores
 from popjax.system.protocol import State, StateSpace, joined
-
-APPROXIMATION = "The Kalman filter treats counts as Gaussian and the model as locally linear."
 
 
 @dataclass(frozen=True)
@@ -52,15 +54,15 @@ class GaussianPath:
 def gaussian_paths(problem: Problem, points: np.ndarray) -> dict[str, np.ndarray]:
     """A Gaussian state path for each of the (chains, draws) points."""
     items = end_to_end(points), problem.seeds(points.shape[0] * points.shape[1])
-    paths = problem.runner.map(GaussianPath(problem.space), problem.system, items, problem.batch(KALMAN))
+    paths = problem.runner.map(GaussianPath(problem.space), problem.system, items, problem.batch(Kalman()))
     return {name: value.reshape(*points.shape[:2], *value.shape[1:]) for name, value in paths.items()}
 
 
 def kalman(problem: Problem, *, target_ess: float = 400) -> Posterior:
     """The default fit's gradient chains, with no correction."""
-    chains = warmed_up(problem, KALMAN)
-    draws, thin, ess = settled_draws(chains)
-    if ess >= SETTLED_ESS:
+    chains = warmed_up(problem, Kalman())
+    draws, thin, ess = settled_draws(chains, frozen(chains))
+    if ess >= settings.SETTLED_ESS:
         draws, *_ = run_until(
             problem,
             chains.run,
@@ -72,6 +74,6 @@ def kalman(problem: Problem, *, target_ess: float = 400) -> Posterior:
         )
     points = in_lines(draws.position).astype(float)
     found = Evaluated(points, None, None, None, {"path": gaussian_paths(problem, points)})
-    posterior = assembled(problem, "kalman", found, describe(KALMAN) | chains.figures())
-    posterior = dataclasses.replace(posterior, approximation=APPROXIMATION)
+    posterior = assembled(problem, "kalman", found, Kalman().figures() | chains.figures())
+    posterior = dataclasses.replace(posterior, approximation=Kalman.approximation)
     return judged(problem, with_evidence(problem, posterior, cheap_evidence(chains, draws)), target_ess)

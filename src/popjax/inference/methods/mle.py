@@ -12,12 +12,13 @@ from popjax.errors import InputError, one_of
 from popjax.inference.adaptation.pilot import choose_filter
 from popjax.inference.adaptation.warm_up import warmed_up
 from popjax.inference.diagnostics.weights import log_mean
-from popjax.inference.methods.cheap import visited
+from popjax.inference.methods.exploring import visited
 from popjax.inference.methods.kalman import gaussian_paths
-from popjax.inference.posterior import Posterior, describe
+from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
-from popjax.inference.targets import KALMAN, Estimator
+from popjax.likelihoods.base import Likelihood
 from popjax.likelihoods.gaussian.kalman import gaussian_log_likelihood
+from popjax.likelihoods.gaussian.likelihood import Kalman
 from popjax.model.parameters.space import ParameterSpace
 from popjax.system.protocol import StateSpace
 
@@ -72,7 +73,7 @@ class Optimum(NamedTuple):
     factor: np.ndarray
     log_likelihood: float
     error: float
-    estimator: Estimator
+    likelihood: Likelihood
     problems: tuple[str, ...]
 
 
@@ -96,40 +97,33 @@ def maximise(problem: Problem, explored: np.ndarray, use_prior: bool = False, **
     flat, curvatures = curvatures < _FLAT, np.maximum(curvatures, _FLAT)
     factor = basis @ axes / np.sqrt(curvatures)
     reach = factor * np.minimum(np.sqrt(curvatures), 1) * ~flat
-    estimator = choose_filter(problem, point[None], aim=0.25, **choice)[0]
+    likelihood = choose_filter(problem, point[None], aim=0.25, **choice)[0]
     trail = []
     for done in range(_REFINEMENTS):
         problem.runner.progress("Refining with particle filters", done / _REFINEMENTS)
         gaussian = _climb(problem, use_prior, point[None], reach, 0)["slope"][0]
-        step = np.nan_to_num(gaussian + _error_gradient(problem, estimator, point, reach)) / np.minimum(curvatures, 1)
+        step = np.nan_to_num(gaussian + _error_gradient(problem, likelihood, point, reach)) / np.minimum(curvatures, 1)
         trail.append(point := point + reach @ step * min(1, 1 / (np.linalg.norm(step) + 1e-12)))
     point = np.mean(trail[_REFINEMENTS // 2 :], axis=0)
-    value, error = log_mean(problem.evaluate(estimator, np.tile(point, (256, 1))).log_likelihood)
+    value, error = log_mean(problem.evaluate(likelihood, np.tile(point, (256, 1))).log_likelihood)
     blind = np.abs(basis @ axes[:, flat] / explored.std(0)[:, None]).argmax(0)
-    names = dict.fromkeys(_free_names(problem.space)[i] for i in blind)
+    names = dict.fromkeys(problem.space.free_names[i] for i in blind)
     warning = (
         f"The likelihood is flat along {', '.join(names)}, or its maximum is on a boundary, so the standard errors "
         "cannot be trusted. Use the MAP estimate, or the default method."
     )
-    return Optimum(point, factor, value, error, estimator, ((warning,) if names else ()))
+    return Optimum(point, factor, value, error, likelihood, ((warning,) if names else ()))
 
 
-def _free_names(space: ParameterSpace) -> list[str]:
-    """A name for each unconstrained coordinate."""
-    if len(space.names) == space.size:
-        return space.names
-    return [name for name, part in space.split(np.zeros(space.size)).items() for _ in range(part.size)]
-
-
-def _error_gradient(problem: Problem, estimator: Estimator, point: np.ndarray, reach: np.ndarray) -> np.ndarray:
+def _error_gradient(problem: Problem, likelihood: Likelihood, point: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """The gradient of the particle minus the Gaussian log likelihood, from pairs of runs that share their seeds."""
     pairs = max(_PAIRS, 4 * len(point))
     offsets, seeds = 0.5 * problem.rng.standard_normal((pairs, len(point))), problem.seeds(pairs)
     points = point + np.concatenate([offsets, -offsets]) @ reach.T
     with np.errstate(invalid="ignore"):
         errors = (
-            problem.evaluate(estimator, points, np.tile(seeds, (2, 1))).log_likelihood
-            - problem.evaluate(KALMAN, points).log_likelihood
+            problem.evaluate(likelihood, points, np.tile(seeds, (2, 1))).log_likelihood
+            - problem.evaluate(Kalman(), points).log_likelihood
         )
         change = (errors[:pairs] - errors[pairs:]) / 2
     return np.linalg.lstsq(offsets[np.isfinite(change)], change[np.isfinite(change)])[0]
@@ -144,10 +138,10 @@ def mle(
             "maximum likelihood starts from the Gaussian approximation, which needs a `working` form. "
             "Use the default method."
         )
-    best = maximise(problem, visited(warmed_up(problem, KALMAN)), use_prior, kind=filter, particles=particles)
+    best = maximise(problem, visited(warmed_up(problem, Kalman())), use_prior, kind=filter, particles=particles)
     half = problem.rng.standard_normal((_DRAWS // 2, problem.space.size)) @ best.factor.T
     points = best.point + np.concatenate([half, -half])
-    points = points[np.isfinite(problem.evaluate(KALMAN, points).log_posterior)][None]
+    points = points[np.isfinite(problem.evaluate(Kalman(), points).log_posterior)][None]
     params = {name: value[None] for name, value in problem.params(points[0]).items()}
     paths = gaussian_paths(problem, points)
     aic = 2 * problem.space.size - 2 * best.log_likelihood
@@ -169,14 +163,14 @@ def mle(
         ),
         problems=best.problems,
         decisions=(f"The log likelihood at the {peak} is {best.log_likelihood:.2f} +/- {best.error:.2f}.",),
-        diagnostics=describe(best.estimator) | figures,
+        diagnostics=best.likelihood.figures() | figures,
         sample_stats={"point": points},
     )
 
 
 def profile(problem: Problem, points: np.ndarray, name: str, count: int = 15) -> tuple[np.ndarray, np.ndarray]:
     """Values of one parameter within 3 SDs of the `points`, and the greatest Gaussian log likelihood at each."""
-    index = _free_names(problem.space).index(one_of("parameter", name, _free_names(problem.space)))
+    index = problem.space.free_names.index(one_of("parameter", name, problem.space.free_names))
     covariance = np.atleast_2d(np.cov(points.T)) + 1e-12 * np.eye(problem.space.size)
     along = covariance[index] / np.sqrt(covariance[index, index])
     variances, axes = np.linalg.eigh(covariance - np.outer(along, along))

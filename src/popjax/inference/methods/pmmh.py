@@ -6,7 +6,6 @@ import math
 import numpy as np
 
 from popjax.errors import InputError
-from popjax.filters import Filter
 from popjax.inference.adaptation.mixture import fit_mixture
 from popjax.inference.adaptation.pilot import choose_filter
 from popjax.inference.adaptation.warm_up import warmed_up
@@ -17,70 +16,76 @@ from popjax.inference.diagnostics.evidence import bridged, weighted, with_eviden
 from popjax.inference.diagnostics.verdict import judged
 from popjax.inference.kernels.base import CHUNK
 from popjax.inference.kernels.metropolis import MetropolisState
-from popjax.inference.methods.cheap import explore, visited
-from popjax.inference.posterior import Posterior, assembled, describe
+from popjax.inference.methods.exploring import explore, visited
+from popjax.inference.posterior import Posterior, assembled
 from popjax.inference.problem import Problem
-from popjax.inference.targets import Estimator, Evaluated, end_to_end, take
+from popjax.inference.targets import Evaluated, end_to_end, take
+from popjax.likelihoods import choices
+from popjax.likelihoods.base import Likelihood
 
 _WARM_UP_CHUNKS = 8
 
 
-def default_chains(problem: Problem, estimator: Estimator) -> int:
+def default_chains(problem: Problem, likelihood: Likelihood) -> int:
     """32 on a CPU, and on accelerators enough to fill each."""
     each = (
-        max(min(problem.batch(estimator), 256), 16)
+        max(min(problem.batch(likelihood), 256), 16)
         if problem.runner.accelerated
         else math.ceil(32 / problem.runner.shards)
     )
     return each * problem.runner.shards
 
 
-def _spread(problem: Problem, estimator: Estimator, points: np.ndarray, count: int) -> Evaluated:
+def _spread(problem: Problem, likelihood: Likelihood, points: np.ndarray, count: int) -> Evaluated:
     """`count` of the points, evaluated; those that the filter finds possible come first."""
-    tried = problem.evaluate(estimator, points[problem.rng.choice(len(points), problem.filling(2 * count, estimator))])
+    tried = problem.evaluate(
+        likelihood, points[problem.rng.choice(len(points), problem.filling(2 * count, likelihood))]
+    )
     return take(tried, np.argsort(~np.isfinite(tried.log_likelihood), kind="stable")[:count])
 
 
 def walking_chains(
-    problem: Problem, estimator: Estimator, points: np.ndarray, count: int, correlation: float = 0.0
+    problem: Problem, likelihood: Likelihood, points: np.ndarray, count: int, correlation: float = 0.0
 ) -> ParticleChains:
     """Chains that start among the `points`, and propose about a mixture fitted to those and to their own draws."""
-    state = _correlated(problem, estimator, MetropolisState(_spread(problem, estimator, points, count)), correlation)
+    state = _correlated(problem, likelihood, MetropolisState(_spread(problem, likelihood, points, count)), correlation)
     walk = Walk(fit_mixture(problem.rng, points), LONGEST_STEP)
-    chains, seen = ParticleChains(problem, estimator, state, walk, correlation=correlation), [points]
+    chains, seen = ParticleChains(problem, likelihood, state, walk, correlation=correlation), [points]
     for done in range(_WARM_UP_CHUNKS):
         problem.runner.progress("Warming up particle chains", done / _WARM_UP_CHUNKS)
         seen.append(end_to_end(chains.run(CHUNK)).points)
         chains.adapt()
         if done % 2:
             chains.proposal = Walk(fit_mixture(problem.rng, np.concatenate(seen[done // 4 :])), chains.proposal.step)  # type: ignore[union-attr]
-        if problem.runner.out_of_time():
+        if problem.runner.budget.is_spent():
             break
     return chains
 
 
 def screened_chains(
-    cheap: GradientChains, estimator: Estimator, points: np.ndarray, count: int, correlation: float = 0.0
+    cheap: GradientChains, likelihood: Likelihood, points: np.ndarray, count: int, correlation: float = 0.0
 ) -> ParticleChains:
     """Chains that start among the `points`, and propose by the trajectories of tuned gradient chains."""
-    problem, start = cheap.problem, _spread(cheap.problem, estimator, points, count)
-    state = _correlated(problem, estimator, MetropolisState(start, cheap.evaluate(start.points)), correlation)
+    problem, start = cheap.problem, _spread(cheap.problem, likelihood, points, count)
+    state = _correlated(problem, likelihood, MetropolisState(start, cheap.evaluate(start.points)), correlation)
     screen = Screen(cheap.tuning._replace(jumps=None), cheap.scales[0], cheap.step_sizes[0])
-    chains = ParticleChains(problem, estimator, state, screen, cheap=cheap.task.cheap, correlation=correlation)
+    chains = ParticleChains(problem, likelihood, state, screen, cheap=cheap.task.cheap, correlation=correlation)
     for done in range(_WARM_UP_CHUNKS):
         problem.runner.progress("Warming up particle chains", done / _WARM_UP_CHUNKS)
         chains.run(1, CHUNK // 2)
         chains.adapt(aim=0.25)
-        if problem.runner.out_of_time():
+        if problem.runner.budget.is_spent():
             break
     return chains
 
 
-def _correlated(problem: Problem, estimator: Estimator, state: MetropolisState, correlation: float) -> MetropolisState:
+def _correlated(
+    problem: Problem, likelihood: Likelihood, state: MetropolisState, correlation: float
+) -> MetropolisState:
     """With room for the scores, which the first step will draw and evaluate."""
-    if not correlation or not isinstance(estimator, Filter):
+    if not correlation or not likelihood.is_noisy:
         return state
-    count, shape = len(state.current.points), estimator.score_shape(problem.system, problem.example)
+    count, shape = len(state.current.points), likelihood.score_shape(problem.system, problem.example)
     current = state.current._replace(log_likelihood=np.full(count, np.nan))
     return state._replace(current=current, scores=np.zeros((count, *shape), np.float32))
 
@@ -97,29 +102,29 @@ def run_pmmh(chains: ParticleChains, target_ess: float, max_iterations: int, met
         lambda: (chains.iterations - start) / max_iterations,
         thin=8 if chains.correlation else 2,
     )
-    figures = describe(chains.estimator) | {
+    figures = chains.likelihood.figures() | {
         "chains": chains.count,
         "iterations": chains.iterations - start,
         "correlation": chains.correlation,
         "acceptance": float(np.mean([info.accepted for info in chains.infos])),
     }
     held = None if chains.correlation else draws.log_posterior
-    evidence = chain_evidence(problem, chains.estimator, draws.points, held)
+    evidence = chain_evidence(problem, chains.likelihood, draws.points, held)
     return judged(
         problem,
         with_evidence(problem, assembled(problem, method, in_lines(draws), figures), evidence),
         target_ess,
-        chains.estimator,
+        chains.likelihood,
     )
 
 
 def chain_evidence(
-    problem: Problem, estimator: Estimator, points: np.ndarray, log_posterior: np.ndarray | None
+    problem: Problem, likelihood: Likelihood, points: np.ndarray, log_posterior: np.ndarray | None
 ) -> tuple[float, float]:
-    """From (chains, draws) points: by a bridge if they hold their `log_posterior` by this estimator, or weights."""
+    """From (chains, draws) points: by a bridge if they hold their `log_posterior` by this likelihood, or weights."""
     half = points.shape[1] // 2
     mixture = fit_mixture(problem.rng, end_to_end(points[:, :half]))
-    fresh = problem.evaluate(estimator, mixture.sample(problem.rng, problem.filling(2048, estimator)))
+    fresh = problem.evaluate(likelihood, mixture.sample(problem.rng, problem.filling(2048, likelihood)))
     outside = fresh.log_posterior - mixture.log_density(fresh.points)
     if log_posterior is None:
         return weighted(outside)
@@ -147,12 +152,13 @@ def pmmh(
     """
     if not 0 <= correlation < 1 or (chains is not None and chains < 2):
         raise InputError("PMMH needs at least 2 chains, and a correlation from 0 up to but not including 1.")
-    if delayed and not problem.cheap:
+    screen = choices.differentiable(problem.system, problem.example) if delayed else None
+    if delayed and not screen:
         raise InputError("delayed acceptance needs a `working` form to screen with. Add one, or turn it off.")
-    cheap = warmed_up(problem, problem.cheap) if delayed and problem.cheap else None
+    cheap = warmed_up(problem, screen) if screen else None
     points = visited(cheap) if cheap else explore(problem)
-    estimator, reason = choose_filter(problem, points, filter, particles, aim=3.0 if correlation else 1.0)
-    start = estimator, points, chains or default_chains(problem, estimator), correlation
+    likelihood, reasons = choose_filter(problem, points, filter, particles, aim=3.0 if correlation else 1.0)
+    start = likelihood, points, chains or default_chains(problem, likelihood), correlation
     running = screened_chains(cheap, *start) if cheap else walking_chains(problem, *start)
     posterior = run_pmmh(running, target_ess, max_iterations, "pmmh")
-    return dataclasses.replace(posterior, decisions=(reason, *posterior.decisions))
+    return dataclasses.replace(posterior, decisions=(*reasons, *posterior.decisions))

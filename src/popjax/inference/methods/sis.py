@@ -19,11 +19,12 @@ from popjax.backend.matrices import product
 from popjax.errors import InputError
 from popjax.filters import Filter
 from popjax.inference.diagnostics.evidence import with_evidence
-from popjax.inference.diagnostics.verdict import LEAST_ESS, judged
+from popjax.inference.diagnostics.verdict import judged
 from popjax.inference.diagnostics.weights import log_mean
 from popjax.inference.methods.lookahead import looking_ahead
 from popjax.inference.posterior import Posterior, assembled
 from popjax.inference.problem import NothingFits, Problem
+from popjax.inference.settings import LEAST_ESS
 from popjax.inference.targets import Evaluated, concatenated
 from popjax.likelihoods.particle import loop
 from popjax.likelihoods.particle.bootstrap import with_a_floor

@@ -14,21 +14,24 @@ import numpy as np
 from jax import Array
 
 from popjax.errors import InputError
-from popjax.filters import Filter
+from popjax.inference import settings
 from popjax.inference.adaptation.pilot import choose_filter
 from popjax.inference.adaptation.tempering import anneal, rejuvenate, walking
 from popjax.inference.chains.particle import ParticleChains
-from popjax.inference.diagnostics.verdict import LEAST_ESS, judged
+from popjax.inference.diagnostics.verdict import judged
 from popjax.inference.diagnostics.weights import log_mean
-from popjax.inference.methods.cheap import explore
-from popjax.inference.posterior import Posterior, assembled, describe
+from popjax.inference.methods.exploring import explore
+from popjax.inference.posterior import Posterior, assembled
 from popjax.inference.problem import Problem, in_float64
-from popjax.inference.targets import EXACT, KALMAN, Estimate, Estimator, Evaluated, end_to_end
-from popjax.likelihoods.counts.bounds import again
-from popjax.likelihoods.counts.enumerated import ENUMERATED
+from popjax.inference.settings import LEAST_ESS
+from popjax.inference.targets import Evaluated, ExactPosterior, end_to_end
+from popjax.likelihoods import choices
+from popjax.likelihoods.base import Likelihood
 from popjax.model.draws import Draw
 from popjax.model.observe.base import Working
 from popjax.system.protocol import State, StateSpace, Wrapping
+
+_SEED_STEPS = 6
 
 
 class _Until(Wrapping):
@@ -93,8 +96,8 @@ def _whole(found: Evaluated) -> Evaluated:
 class Gain:
     """The target between two problems, filtered from one seed. `shared` are the old one's coordinates in the new."""
 
-    old: Estimate
-    new: Estimate
+    old: ExactPosterior
+    new: ExactPosterior
     shared: tuple[int, ...]
 
     def __call__(
@@ -108,15 +111,15 @@ def _take_in(
     old: Problem,
     new: Problem,
     shared: np.ndarray,
-    estimators: list[Estimator],
+    likelihoods: list[Likelihood],
     found: Evaluated,
     log_weights: np.ndarray,
 ) -> tuple[ParticleChains, np.ndarray, np.ndarray]:
     """Carry weighted points from one problem to the next, tempering between them if the step is too large."""
-    estimator = estimators[-1]
-    target = Gain(Estimate(old.space, estimators[0]), Estimate(new.space, estimator), tuple(shared))
-    start = _as_gain(new.evaluate(estimator, found.points, found.seeds), found.log_likelihood)
-    chains = walking(new, estimator, start, target=target, inputs=(old.system, new.system))
+    likelihood = likelihoods[-1]
+    target = Gain(ExactPosterior(old.space, likelihoods[0]), ExactPosterior(new.space, likelihood), tuple(shared))
+    start = _as_gain(new.evaluate(likelihood, found.points, found.seeds), found.log_likelihood)
+    chains = walking(new, likelihood, start, target=target, inputs=(old.system, new.system))
     return chains, *anneal(chains, log_weights)
 
 
@@ -130,8 +133,8 @@ def _finished(problem: Problem, runs: list[tuple[ParticleChains, np.ndarray]], *
     for chains, log_weights in runs:
         rejuvenate(chains, log_weights, distance=2)
     draws = jax.tree.map(lambda *parts: np.stack(parts), *(_whole(chains.current) for chains, _ in runs))
-    posterior = assembled(problem, "smc2", draws, describe(runs[0][0].estimator) | {"runs": len(runs)})
-    return judged(problem, dataclasses.replace(posterior, **known), LEAST_ESS, runs[0][0].estimator, ordered=False)
+    posterior = assembled(problem, "smc2", draws, runs[0][0].likelihood.figures() | {"runs": len(runs)})
+    return judged(problem, dataclasses.replace(posterior, **known), LEAST_ESS, runs[0][0].likelihood, ordered=False)
 
 
 def smc2(
@@ -140,7 +143,7 @@ def smc2(
     """`runs` independent runs of `draws` parameter particles; their spread gives the Monte Carlo error."""
     if runs < 2 or draws < 16:
         raise InputError("SMC2 needs at least 2 runs of 16 draws.")
-    estimator, reason = choose_filter(problem, explore(problem), filter, particles)
+    likelihood, reasons = choose_filter(problem, explore(problem), filter, particles)
     stages = [_until(problem, t) for t in range(-1, problem.system.steps)]
     ends, evidences, every = [], np.zeros((runs, 2)), np.arange(problem.space.size)
     for run in range(runs):
@@ -148,21 +151,29 @@ def smc2(
         found = Evaluated(problem.from_prior(draws), problem.seeds(draws), log_weights, log_weights, {})
         for t in range(problem.system.steps):
             problem.runner.progress("Taking in the years", (run + t / problem.system.steps) / runs)
-            chains, log_weights, gain = _take_in(stages[t], stages[t + 1], every, [estimator], found, log_weights)
+            chains, log_weights, gain = _take_in(stages[t], stages[t + 1], every, [likelihood], found, log_weights)
             found = _whole(chains.current)
             evidences[run] += gain
         ends.append((chains, log_weights))
     log_evidence, error = _pooled(evidences, problem.log_prior_mass_variance)
-    return _finished(problem, ends, log_evidence=log_evidence, log_evidence_error=error, decisions=(reason,))
+    return _finished(problem, ends, log_evidence=log_evidence, log_evidence_error=error, decisions=tuple(reasons))
+
+
+def _seeds_for(problem: Problem, likelihood: Likelihood, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Seeds and log likelihoods as particle MCMC would hold them at these points, by Metropolis steps on the seeds."""
+    seeds, estimates = problem.seeds(len(points)), np.full(len(points), -np.inf)
+    for _ in range(_SEED_STEPS):
+        found = problem.evaluate(likelihood, points, paths=False)
+        taken = found.log_likelihood + problem.rng.exponential(size=len(points)) > estimates
+        seeds[taken], estimates[taken] = found.seeds[taken], found.log_likelihood[taken]
+    return seeds, estimates
 
 
 def update(problem: Problem, earlier: Problem, posterior: Posterior, draws: int = 256, runs: int = 4) -> Posterior:
     """The posterior for `problem`, from the draws of an `earlier` one that had less data."""
-    kind = posterior.diagnostics.get("filter", KALMAN)
-    if "seed" not in posterior.sample_stats or kind == KALMAN or posterior.diagnostics.get("correlation"):
+    if "seed" not in posterior.sample_stats:
         raise InputError("only a fit by auto, smc2 or uncorrelated pmmh can be updated. Fit all the data afresh.")
-    if kind != ENUMERATED and "bound" in posterior.diagnostics:
-        raise InputError("a fit that summed over just some of its sites cannot be updated. Fit all the data afresh.")
+    old = choices.repeating(posterior.diagnostics, earlier.system, earlier.example)
     for name, parameter in problem.space.parameters.items():
         before = earlier.space.parameters.get(name)
         for axis, (dimension, labels) in enumerate(parameter.coordinates.items()):
@@ -172,12 +183,14 @@ def update(problem: Problem, earlier: Problem, posterior: Posterior, draws: int 
                     f"the new tables change the labels of '{dimension}', by which '{name}' varies, and not just by "
                     "adding some at the end. Fit all the data afresh."
                 )
-    if kind == ENUMERATED:
-        bound = posterior.diagnostics["bound"]
-        estimators: list[Estimator] = [again(earlier, bound, False), again(problem, bound, True)]
-    else:
-        estimators = [EXACT if kind == EXACT else Filter(kind, posterior.diagnostics["particles"])]
     points, seeds, estimates = end_to_end([posterior.sample_stats[key] for key in ("point", "seed", "log_likelihood")])
+    if old:
+        new = choices.repeating(posterior.diagnostics, problem.system, problem.example, roomy=True) or old
+    else:
+        points = points[problem.rng.permutation(len(points))[: runs * draws]]
+        old = new = choose_filter(earlier, points, aim=settings.FILTER_VARIANCE)[0]
+        seeds, estimates = _seeds_for(earlier, old, points)
+    likelihoods = [old, new]
     shapes = {name: part.shape for name, part in earlier.space.split(points[0]).items()}
     positions = problem.space.split(np.arange(problem.space.size))
     shared = np.concatenate([positions[name][tuple(map(slice, shape))].ravel() for name, shape in shapes.items()])
@@ -186,7 +199,7 @@ def update(problem: Problem, earlier: Problem, posterior: Posterior, draws: int 
         problem.runner.progress("Taking in the new data", run / runs)
         longer = problem.space.sample(problem.rng, draws, given=earlier.space.split(points[index]))
         found = Evaluated(longer, seeds[index], equal, estimates[index], {})
-        chains, log_weights, found_gain = _take_in(earlier, problem, shared, estimators, found, equal)
+        chains, log_weights, found_gain = _take_in(earlier, problem, shared, likelihoods, found, equal)
         ends.append((chains, log_weights))
         gains.append(found_gain)
     gain, error = _pooled(np.array(gains))

@@ -8,18 +8,13 @@ import jax
 import numpy as np
 
 from popjax.backend.jit import lean_jit, quick_jit
-from popjax.filters import Status
-from popjax.inference.problem import Problem
-from popjax.inference.targets import end_to_end
+from popjax.likelihoods.base import Status
 from popjax.likelihoods.counts.enumerated import Enumerated
-from popjax.likelihoods.counts.partly_summed import Mixed, WholePath
 from popjax.likelihoods.counts.readings import NotEnumerable
 from popjax.likelihoods.counts.structure import Structure, narrowed, sizes_seen, structure_of
 from popjax.model.draws import Expected
+from popjax.model.parameters.restricted import middle_of
 from popjax.system.model_system import System
-
-MOST_LOST = 0.002
-"""The share of the posterior that may lie beyond a bound."""
 
 _MOST_CLASSES, _MANY_SITES = 3, 20
 _SMALL = (40, 15, 5)
@@ -63,8 +58,10 @@ def _first_counts(system: System, params: Any) -> jax.Array:
     return system.initial(Expected(), params).counts
 
 
-def _middle(problem: Problem) -> Any:
-    return problem.params(problem.middle(problem.space.sample(np.random.default_rng(0), 256)))
+def _middle(system: System) -> Any:
+    """The parameters at a plausible point of the prior."""
+    point = middle_of(system.space.sample(np.random.default_rng(0), 256))
+    return {name: value[0] for name, value in system.space.at(point[None]).params.items()}
 
 
 def _possible(system: System, structure: Structure, bound: int) -> Enumerated:
@@ -84,9 +81,8 @@ def _refusal(error: NotEnumerable) -> NotEnumerable:
     return NotEnumerable(f"the model's counts cannot be summed over: {error.reason}. Use another filter.")
 
 
-def sums_to_try(problem: Problem, insist: bool) -> Iterator[Sum]:
+def sums_to_try(system: Any, insist: bool) -> Iterator[Sum]:
     """Ever wider ones. Unless it must `insist`, it stops where the sum is dear, and gives no reason."""
-    system = problem.system
     try:
         if not isinstance(system, System):
             raise NotEnumerable("it is not a Model")
@@ -99,7 +95,7 @@ def sums_to_try(problem: Problem, insist: bool) -> Iterator[Sum]:
         if not insist and ((least > _SMALL[-1] and seen > most) or not system.layout.whole_animals):
             return
         whole = structure_of(system, _MOST_CLASSES + insist)
-        structure, bound, large = whole, _first_bound(system, whole, _middle(problem)), np.zeros(0, int)
+        structure, bound, large = whole, _first_bound(system, whole, _middle(system)), np.zeros(0, int)
         if not insist and (seen > most or not _is_affordable(system, whole, bound)):
             structure, bound, large = _small_sites(system, whole)
         while insist or _is_affordable(system, structure, bound):
@@ -122,23 +118,10 @@ def _small_sites(system: System, whole: Structure) -> tuple[Structure, int, np.n
     raise NotEnumerable("it has no small sites")
 
 
-def whole_paths(problem: Problem, points: np.ndarray, paths: Any = None) -> tuple[dict[str, np.ndarray], float]:
-    """For (chains, draws) of a `Mixed` system: paths at all sites, and how often the bound is reached."""
-    system: Any = problem.system
-    if paths is None:
-        path = jax.eval_shape(lambda p: system.recorded(system.initial(Expected(), p)), problem.example)
-        paths = {name: np.zeros((*points.shape[:2], system.steps, *x.shape[:-1])) for name, x in path.items()}
-    items = *end_to_end((points, paths)), problem.seeds(points.shape[0] * points.shape[1])
-    assert isinstance(system, Mixed)
-    found, at_bound = problem.runner.map(WholePath(problem.space), system, items, problem.batch(system.summed))
-    return {name: x.reshape(*points.shape[:2], *x.shape[1:]) for name, x in found.items()}, float(at_bound.mean())
-
-
-def again(problem: Problem, bound: int, roomy: bool) -> Enumerated:
+def again(system: Any, bound: int, roomy: bool) -> Enumerated:
     """The sum that an earlier fit used; or if it must be `roomy`, one that also has room for new counts."""
-    system: Any = problem.system
     structure = structure_of(system, _MOST_CLASSES + 1)
-    return _possible(system, structure, max(bound, roomy * wider(_first_bound(system, structure, _middle(problem)))))
+    return _possible(system, structure, max(bound, roomy * wider(_first_bound(system, structure, _middle(system)))))
 
 
 def settled_sum(system: System, params: Any, bound: int | None) -> tuple[Enumerated, float]:
@@ -148,10 +131,10 @@ def settled_sum(system: System, params: Any, bound: int | None) -> tuple[Enumera
         size = bound or wider(_first_bound(system, structure, params))
         while True:
             summed = _possible(system, structure, size)
-            found = lean_jit(summed.with_path)(np.zeros(2, np.uint32), system, params)
+            found = lean_jit(summed.estimate)(np.zeros(2, np.uint32), system, params)
             hopeless = found.status == Status.INVALID or (found.log_likelihood == -np.inf and size > 100)
-            if bound or hopeless or (found.log_likelihood > -np.inf and found.at_bound < 1e-5):
-                return summed, float(found.at_bound)
+            if bound or hopeless or (found.log_likelihood > -np.inf and found.extras["at_bound"] < 1e-5):
+                return summed, float(found.extras["at_bound"])
             size = wider(wider(size))
     except NotEnumerable as error:
         raise _refusal(error) from None

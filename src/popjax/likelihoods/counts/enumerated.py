@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,14 @@ from popjax.backend.fusion import tuned_for_cpu, unfused
 from popjax.backend.hoisting import for_each_step, row
 from popjax.backend.looping import one_at_a_time
 from popjax.backend.matrices import product
+from popjax.likelihoods.base import Cost, Estimate, Likelihood, Status
 from popjax.likelihoods.counts.backward_sampling import Drawn, Weighed, choice, drawn_by_branching, drawn_from_list
 from popjax.likelihoods.counts.branching import powers
 from popjax.likelihoods.counts.forward_algorithm import Years, advanced, folded, forward, log_mass
 from popjax.likelihoods.counts.moves import Moves, Weights, moves_of
 from popjax.likelihoods.counts.readings import Replaying
 from popjax.likelihoods.counts.structure import Structure
-from popjax.likelihoods.particle.loop import Status
+from popjax.likelihoods.particle.filter import UNGUIDED
 from popjax.model.draws import Expected, Random
 from popjax.model.parameters.space import Params
 from popjax.random.scores import uniforms
@@ -29,19 +30,12 @@ from popjax.system.protocol import State, joined, outline
 
 ENUMERATED = "enumerated"
 _LANES = 16
+_MOST_SITES_TO_FILTER = 4
 _PATH_ROW = 2**31 - 1024  # of the random stream; no draw uses the rows from here
 
 
-class Summed(NamedTuple):
-    log_likelihood: Array
-    status: Array
-    at_bound: Array
-    """How often a count or a draw is expected to be at the bound, given all the data, over all sites and years."""
-    path: dict[str, Array]
-
-
 @dataclass(frozen=True, eq=False)
-class Enumerated:
+class Enumerated(Likelihood):
     """The sum over every count up to `bound`, for the system that it was made `of` or one of the same design."""
 
     structure: Structure
@@ -73,7 +67,25 @@ class Enumerated:
         """Whether one set of parameters fills a CPU's vector lanes and its cache."""
         return self.size > 8000 and max(len(self.structure.last), self.bound // 2) >= _LANES and tuned_for_cpu()
 
-    def log_likelihood(self, system: System, params: Params) -> Array:
+    @property
+    def sites(self) -> int:
+        """How many sites have data to sum over."""
+        return int((self.structure.last >= 0).sum())
+
+    def cost(self, system: Any, params: Params) -> Cost:
+        return Cost(floats=4 * self.size, work=self.size // _LANES, lean=not self.is_large)
+
+    def second_opinion(self) -> Likelihood | None:
+        return UNGUIDED if len(self.structure.last) <= _MOST_SITES_TO_FILTER else None
+
+    def figures(self) -> dict[str, Any]:
+        return {"filter": ENUMERATED, "bound": self.bound}
+
+    def __str__(self) -> str:
+        where = f" at each of {self.sites:,} sites" if self.sites > 1 else ""
+        return f"a sum over every count up to {self.bound}{where}"
+
+    def log_density(self, system: Any, params: Params, latent: Array | None = None) -> Array:
         def at_sites(params: Params) -> Array:
             _, start, years, outside = self._weighed(system, params)
             return outside + log_mass(self.moves[1:], start, years)
@@ -109,8 +121,11 @@ class Enumerated:
         years = Years(weights, [part.targets for part in rest], jnp.asarray(counted[1:]))
         return [first, *rest], start / jnp.where(mass > 0, mass, 1.0), years, outside
 
-    def with_path(self, seed: Array, system: System, params: Params) -> Summed:
-        """Sites are drawn backwards through their years with data, and are simulated from then on."""
+    def estimate(self, seed: Array, system: Any, params: Params, latent: Array | None = None) -> Estimate:
+        """The sum, a path, and how often a count or a draw is expected "at_bound" over all sites and years.
+
+        Sites are drawn backwards through their years with data, and are simulated from then on.
+        """
         (first, *later), start, years, outside = self._weighed(system, params)
         last, chances, masses = forward(self.moves[1:], start, years)
         total, sites = outside + jnp.log(masses).sum() + system.side_log_likelihood(params), jnp.arange(last.shape[1])
@@ -140,7 +155,7 @@ class Enumerated:
         invalid = begins[2] | ends[2].any() | jnp.isnan(total)
         status = jnp.where(invalid, Status.INVALID, jnp.where(total == -jnp.inf, Status.IMPOSSIBLE, Status.OK))
         path = self._replayed(seed, system, params, begins[0], ends[0])
-        return Summed(total, status.astype(jnp.int32), begins[1] + ends[1].sum(), path)
+        return Estimate(total, status.astype(jnp.int32), {"path": path, "at_bound": begins[1] + ends[1].sum()})
 
     def _replayed(self, seed: Array, system: System, params: Params, first: Array, later: Array) -> dict[str, Array]:
         axis, watched = self.structure.axis(system), self.structure.watched

@@ -101,6 +101,11 @@ def find_groups(system: StateSpace, params: Any) -> Groups:
     return found or _grouped([np.zeros(rows, int) for rows in (size, first, later, 0)], 1)
 
 
+def covariance_size(system: StateSpace, params: Any) -> int:
+    """How many numbers the covariance of the state holds, group by group."""
+    return outline(system, params).size * find_groups(system, params).state.width
+
+
 @functools.lru_cache(maxsize=64)
 def _observations(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> int:
     """How many residuals a step has. Only rows can give a small state many."""

@@ -1,5 +1,6 @@
 """`Filter`: a choice of particle filter, which runs as a pure function."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -12,6 +13,8 @@ from jax.scipy.special import logsumexp, ndtr
 from jax.sharding import Mesh, PartitionSpec
 
 from popjax.errors import InputError, one_of
+from popjax.likelihoods.base import Cost, Estimate, Likelihood, Status
+from popjax.likelihoods.gaussian.groups import covariance_size
 from popjax.likelihoods.gaussian.linearisation import flatten
 from popjax.likelihoods.particle import loop
 from popjax.likelihoods.particle.bootstrap import Auxiliary, Bootstrap, Noise
@@ -28,13 +31,18 @@ from popjax.system.protocol import State, StateSpace, outline
 
 STEERED = ("guided", "grouped")
 KINDS = ("bootstrap", "auxiliary", *STEERED)
+MOST_PARTICLES = 2**16
+"""A filter is not refined beyond this many."""
+
 _PATHS_AT_ONCE = 256
+_RELATIVE_COST = {"grouped": 3.0, "guided": 2.0, "auxiliary": 1.5, "bootstrap": 1.0}
+_LEAN_PARTICLES, _LEAN_COUNTS = 256, 8192
 # Rows of the random stream that no draw uses.
 _RESAMPLING_ROW, _PATH_ROW = 2**31 - 1, 2**31 - 2
 
 
 @dataclass(frozen=True)
-class Filter:
+class Filter(Likelihood):
     """A particle filter. `Filter("guided", 256)(key, system, params)` gives an unbiased likelihood.
 
     Attributes:
@@ -117,7 +125,7 @@ class Filter:
             kept = kept._replace(log_weights=kept.log_weights.at[-1].set(final))
         return result._replace(
             log_likelihood=result.log_likelihood + total,
-            status=jnp.where(invalid.any(), loop.Status.INVALID, jnp.maximum(result.status, total == -jnp.inf)),
+            status=jnp.where(invalid.any(), Status.INVALID, jnp.maximum(result.status, total == -jnp.inf)),
             ess=result.ess.at[-1].set(1 / jnp.exp(2 * final).sum()),
             invalid=result.invalid.at[-1].add(invalid.sum()),
             history=kept,
@@ -153,7 +161,7 @@ class Filter:
         side = system.side_log_likelihood(params)
         return result._replace(
             log_likelihood=result.log_likelihood + jnp.where(jnp.isnan(side), -jnp.inf, side),
-            status=jnp.where(jnp.isnan(side), loop.Status.INVALID, jnp.maximum(result.status, side == -jnp.inf)),
+            status=jnp.where(jnp.isnan(side), Status.INVALID, jnp.maximum(result.status, side == -jnp.inf)),
         )
 
     def with_path(self, seed: Array, system: StateSpace, params: Any, scores: Array | None = None) -> Filtered:
@@ -162,6 +170,39 @@ class Filter:
         states, log_weights, parents, _ = result.history
         line = loop.lineage(parents, choose_one(seed, log_weights[-1]))
         return result._replace(history=jax.tree.map(lambda x: x[jnp.arange(system.steps), ..., line], states))
+
+    @property
+    def is_noisy(self) -> bool:
+        return True
+
+    def cost(self, system: StateSpace, params: Any) -> Cost:
+        counts = outline(system, params).size * self.particles
+        guide = 2 * covariance_size(system, params) if self.kind in STEERED else 0
+        return Cost(
+            floats=(counts + guide) * max(system.steps // 64, 1),
+            work=max(counts, self.particles) * _RELATIVE_COST[self.kind],
+            lean=self.particles <= _LEAN_PARTICLES and counts <= _LEAN_COUNTS,
+            particles=self.particles,
+        )
+
+    def estimate(self, seed: Array, system: StateSpace, params: Any, latent: Array | None = None) -> Estimate:
+        """The log likelihood and a smoothed path. `latent`, of `score_shape`, fixes the whole run."""
+        run = self.with_path(seed, system, params, latent)
+        extras = {"path": run.history, "dropped": run.invalid.max() / self.particles}
+        return Estimate(run.log_likelihood, run.status.astype(jnp.int32), extras)
+
+    def refined(self, factor: int) -> "Filter | None":
+        particles = min(self.particles * factor, MOST_PARTICLES)
+        return dataclasses.replace(self, particles=particles) if particles > self.particles else None
+
+    def second_opinion(self) -> "Filter | None":
+        return UNGUIDED if self.kind in STEERED else None
+
+    def figures(self) -> dict[str, Any]:
+        return {"filter": self.kind, "particles": self.particles}
+
+    def __str__(self) -> str:
+        return f"the {self.kind} filter with {self.particles:,} particles"
 
     def score_shape(self, system: StateSpace, params: Any) -> tuple[int, int, int]:
         """The shape of the scores that fix a whole run, resampling included."""
@@ -182,6 +223,10 @@ class Filter:
             return ancestors
 
         return resample
+
+
+UNGUIDED = Filter("bootstrap", 256)
+"""The filter that rests on no approximation, at a size that is enough for a second opinion."""
 
 
 def choose_one(seed: Array, log_weights: Array) -> Array:

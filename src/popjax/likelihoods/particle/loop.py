@@ -1,6 +1,5 @@
 """The one particle loop. Each filter is a `Proposal` that it drives."""
 
-import enum
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -10,19 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from popjax.likelihoods.base import Status
 from popjax.likelihoods.particle.sharding import Shards
 from popjax.random.numerics import anywhere
 from popjax.system.protocol import State, joined
-
-
-class Status(enum.IntEnum):
-    """How a filter ended. Pure functions report it; the friendly calls above them explain it."""
-
-    OK = 0
-    IMPOSSIBLE = 1
-    """At some step no particle could explain the data, so the log likelihood is minus infinity."""
-    INVALID = 2
-    """Some particles met an invalid rate or too large a count. They were given zero weight."""
 
 
 class Filtered(NamedTuple):

@@ -58,3 +58,10 @@ def _by_levels(space: ParameterSpace, rng: np.random.Generator, points: np.ndarr
         if level == 0:
             return Restricted(points, log_mass, variance)
     raise InputError("the constraints hold for almost none of the prior. Loosen them, or move the priors.")
+
+
+def middle_of(draws: np.ndarray) -> np.ndarray:
+    """A plausible point among prior draws: their median, or 0 where that is within noise of it or is absurd."""
+    low, median, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
+    spread = high - low
+    return np.where((spread < 20) & (np.abs(median) > 4 * spread / len(draws) ** 0.5), median, 0.0)

@@ -298,6 +298,20 @@ class ParameterSpace:
         """The name of every scalar parameter."""
         return [cell for name, p in self.parameters.items() for cell in cell_names(name, p.coordinates)]
 
+    @property
+    def free_names(self) -> list[str]:
+        """A name for each unconstrained coordinate."""
+        if len(self.names) == self.size:
+            return self.names
+        return [name for name, shape in self._free_shapes.items() for _ in range(math.prod(shape))]
+
+    @property
+    def main(self) -> np.ndarray:
+        """The positions of the coordinates that are neither random effects nor values for each year."""
+        parts = self.split(np.arange(self.size))
+        own = [parts[name].ravel() for name, p in self.parameters.items() if not (p.hierarchical or p.timed)]
+        return np.concatenate([np.zeros(0, int), *own])
+
     def read(self, values: Mapping[str, Any]) -> Params:
         """Parameters from numbers, lists or nested `{label: value}` mappings, checked against their shapes."""
         for name in set(values) - set(self.parameters):

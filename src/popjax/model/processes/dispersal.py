@@ -14,7 +14,6 @@ from popjax.model.classes import Selector
 from popjax.model.context import Context, Rate
 from popjax.model.draws import Draw
 from popjax.model.processes.base import Block
-from popjax.model.processes.movement import arrivals
 
 _MOST_MULTINOMIAL = 300
 
@@ -106,4 +105,5 @@ class Dispersal(Block):
         shares = jnp.swapaxes(jax.vmap(settled)(units), 0, axis)
         outside = jnp.maximum(1 - shares.sum(0, keepdims=True), 0)
         shares = jnp.concatenate([shares, outside if self.edge == "lost" else jnp.zeros_like(outside)])
-        return movers.put(counts, arrivals(draw.multinomial(movers.take(counts), shares)[:-1], axis))
+        arrived = draw.redistribute(movers.take(counts), shares, axis)
+        return movers.put(counts, jax.lax.slice_in_dim(arrived, 0, sites, axis=axis))

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from popjax.errors import InputError
 from popjax.model.context import Context, Rate
-from popjax.model.draws import Draw
+from popjax.model.draws import Draw, arrivals
 from popjax.model.processes.base import Block, arrow, stacked
-from popjax.model.processes.movement import arrivals, at_home
+from popjax.model.processes.movement import at_home
 from popjax.random.numerics import summed
 
 

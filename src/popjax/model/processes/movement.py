@@ -9,19 +9,14 @@ from jax import Array
 from popjax.errors import InputError, one_of
 from popjax.model.classes import Selector
 from popjax.model.context import Context, Rate
-from popjax.model.draws import Draw
+from popjax.model.draws import Draw, arrivals
 from popjax.model.processes.base import Block, Matrix, square
-from popjax.random.numerics import add_up, summed
+from popjax.random.numerics import summed
 
 
 def at_home(sites: int, axis: int, rank: int) -> np.ndarray:
     """True where the destination, on a new first axis, is the origin on `axis` of a model array."""
     return np.eye(sites, dtype=bool).reshape(sites, *[1] * (rank + axis), sites, *[1] * (-axis - 1))
-
-
-def arrivals(outcomes: Array, axis: int) -> Array:
-    """Add up the animals that reach each destination (first axis) from all origins (`axis`)."""
-    return jnp.swapaxes(add_up(outcomes, [axis]), 0, axis)[0]
 
 
 def _by_pair(context: Context, rows: Matrix, home: np.ndarray) -> Array:
@@ -71,7 +66,7 @@ class Movement(Block):
             raise InputError("`among` cannot pick sites. Give those sites a `rate` of zero.")
         present, shares = movers.take(counts), movers.take(self._shares(context, axis, counts))
         if self.law == "multinomial":
-            return movers.put(counts, arrivals(draw.multinomial(present, shares), axis))
+            return movers.put(counts, draw.redistribute(present, shares, axis))
         home, shares = at_home(counts.shape[axis], axis, counts.ndim), shares / summed(shares)
         coming = arrivals(jnp.where(home, 0.0, shares) * present, axis)
         staying = draw.binomial(present, draw.loosely(summed(jnp.where(home, shares, 0.0))))

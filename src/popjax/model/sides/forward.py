@@ -2,16 +2,22 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from popjax.model.sides.segments import BLANK, RESTART, UNSEEN
+from popjax.model.sides.segments import BLANK, RESTART, UNSEEN, WAITING
 from popjax.random.numerics import summed
+
+_LARGEST_UNROLLED = 3
 
 
 class Chances(NamedTuple):
-    """With the units on the last axis. An animal that dies unreported, or leaves for good, is *gone*."""
+    """With the units on the last axis, which has a length of 1 where they are all alike.
+
+    An animal that dies unreported, or leaves for good, is *gone*.
+    """
 
     alive: Any
     """(states, units): the weight of each state at the start, with that of the first encounter."""
@@ -26,9 +32,16 @@ class Chances(NamedTuple):
     """(encounters,): for an animal that is gone."""
 
 
+def _applied(table: Array, weights: Array) -> Array:
+    """A (from, to, units) table applied to (from, units) weights."""
+    if table.shape[-1] == 1 and min(table.shape[:2]) > _LARGEST_UNROLLED:
+        return jnp.matmul(table[..., 0].T, weights, precision="highest")
+    return summed(table * weights[:, None])
+
+
 def forward(chances: Chances, follows: Array) -> tuple[Array, Array]:
     """The total weight at the start; and (steps, 1 + encounters, units), each event's chance given those followed."""
-    kinds = np.arange(1, chances.seen.shape[1] + 1)[:, None, None]
+    kinds = np.arange(1, chances.seen.shape[1] + 1)[:, None]
 
     def scaled(alive: Array, gone: Array) -> tuple[Array, Array]:
         total = summed(alive) + gone
@@ -37,15 +50,18 @@ def forward(chances: Chances, follows: Array) -> tuple[Array, Array]:
 
     def step(state: tuple[Array, Array], now: tuple[Array, ...]) -> Any:
         (alive, gone), (moves, seen, found, follow) = state, now
-        arrived, died = summed(alive[:, None] * moves), alive * (1 - summed(moves, 1))
-        met, missed = seen * arrived, arrived * (1 - summed(seen))
+        arrived, died = _applied(moves, alive), alive * (1 - summed(moves, 1))
+        missed = arrived * (1 - summed(seen))
         lost = gone * (1 - chances.found_later.sum()) + summed(died * (1 - summed(found)))
-        events = summed(met + found * died, 1) + chances.found_later[:, None] * gone
-        alive = jnp.where(
-            follow == BLANK, arrived, jnp.where(follow == UNSEEN, missed, summed((follow == kinds) * met))
+        events = _applied(seen.swapaxes(0, 1), arrived) + _applied(found.swapaxes(0, 1), died)
+        events += chances.found_later[:, None] * gone
+        met = arrived * _applied(seen, (follow == kinds).astype(float))
+        after = scaled(
+            jnp.where(follow == BLANK, arrived, jnp.where(follow == UNSEEN, missed, met)),
+            jnp.where(follow == BLANK, gone + summed(died), jnp.where(follow == UNSEEN, lost, 0.0)),
         )
-        gone = jnp.where(follow == BLANK, gone + summed(died), jnp.where(follow == UNSEEN, lost, 0.0))
-        return scaled(alive, gone), jnp.concatenate([(summed(missed) + lost)[None], events])
+        after = jax.tree.map(lambda old, new: jnp.where(follow == WAITING, old, new), state, after)
+        return after, jnp.concatenate([(summed(missed) + lost)[None], events])
 
     start = scaled(chances.alive, chances.gone)
     return summed(chances.alive) + chances.gone, lax.scan(step, start, (*chances[2:5], follows))[1]
@@ -54,6 +70,8 @@ def forward(chances: Chances, follows: Array) -> tuple[Array, Array]:
 def simulated(chances: Chances, units: np.ndarray, design: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Events like the `design`, (steps, animals), for animals of these `units`. Once found dead, one is blank."""
     states, encounters = len(chances.alive), chances.seen.shape[1]
+    by_step = (np.broadcast_to(x, (*x.shape[:-1], len(chances.gone))) for x in chances[2:5])
+    chances = Chances(chances.alive, chances.gone, *by_step, chances.found_later)
 
     def choose(weights: np.ndarray) -> np.ndarray:
         """The position of each column's outcome; one beyond the last with the chance that is left."""

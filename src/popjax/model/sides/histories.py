@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -37,7 +38,8 @@ def _chance(scope: RecordScope, rate: Any, default: float = 0.0) -> Any:
 
 
 def _stacked(table: Sequence[Any], shape: tuple[int, ...], axis: int = 1) -> Array:
-    """Nested lists of values for each cell, with the lists' axes before the last."""
+    """Nested lists of values for each cell, with the lists' axes before the last. The cells have at least `shape`."""
+    shape = jnp.broadcast_shapes(shape, *map(jnp.shape, jax.tree.leaves(table)))
     if isinstance(table[0], list):
         return jnp.stack([_stacked(row, shape, axis) for row in table], axis)
     return jnp.stack([jnp.broadcast_to(jnp.asarray(value, float), shape) for value in table], axis)
@@ -227,7 +229,7 @@ class Histories(Marked):
         return jnp.where(marked, first * stays, again), jnp.where(marked, summed(first) * passes, 0.0)
 
     def chances(self, start: RecordScope, steps: RecordScope, plan: Plan, units: Units) -> Chances:
-        scheme, shape = self.scheme(steps.context().classes), units.follows.shape
+        scheme, shape = self.scheme(steps.context().classes), (len(units.follows), 1)
         return Chances(
             *self._start(start, scheme, plan, units),
             self._moves(steps, scheme, plan, shape),

@@ -11,8 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-UNSEEN, BLANK, RESTART = 0, -1, -2
-"""Events; those from 1 up are encounters. At a `RESTART`, an animal is known to be alive after a time unwatched."""
+UNSEEN, BLANK, RESTART, WAITING = 0, -1, -2, -3
+"""Events; those from 1 up are encounters. At a `RESTART`, an animal is known to be alive after a time unwatched.
+
+A unit is `WAITING` in the steps before its start and after its end.
+"""
+
+_MOST_WAITING = 1.5
+"""The factor by which sharing one calendar may lengthen the forward algorithm."""
 
 
 class Pieces(NamedTuple):
@@ -35,7 +41,7 @@ class Units(NamedTuple):
     """(steps, 1 + encounters, units): how many animals have each event."""
     at_start: tuple[Any, ...]
     at_steps: tuple[Any, ...]
-    """The features, each (steps, units)."""
+    """The features, each (steps, units), or (steps, 1) if all units share it."""
 
 
 def first_encounters(events: np.ndarray) -> np.ndarray:
@@ -98,13 +104,40 @@ def reduced(
     counts = np.bincount(
         cells[counted], np.broadcast_to(weights, own.shape)[counted], steps * (encounters + 1) * len(chosen)
     )
-    return Units(
+    from_their_starts = Units(
         first_events[chosen].astype(np.int32),
         np.bincount(units, weights * marking, len(chosen)),
         follows[:, chosen].astype(np.int32),
         counts.reshape(steps, encounters + 1, len(chosen)),
         tuple(x[chosen] for x in start),
         tuple(x[:, chosen] for x in later),
+    )
+    return _on_one_calendar(from_their_starts, pieces.starts[chosen])
+
+
+def _on_one_calendar(units: Units, starts: np.ndarray) -> Units:
+    """The units with each step at the same occasion for all, if they then share a feature such as the year.
+
+    Rates that read only shared features are worked out once for a step, and not once for each unit.
+    """
+    if not starts.size:
+        return units
+    steps, everyone = len(units.follows), np.arange(len(starts))
+    lengths = (units.counts.any(1) * np.arange(1, steps + 1)[:, None]).max(0).clip(1)
+    delays = starts - starts.min()
+    own_steps = np.arange((delays + lengths).max())[:, None] - delays
+    running = (own_steps >= 0) & (own_steps < lengths)
+    own_steps = own_steps.clip(0, lengths - 1)
+    # A waiting unit borrows the features of one that runs, so that its rates are valid.
+    lenders = np.where(running, everyone, running.argmax(1)[:, None])
+    features = [x[np.take_along_axis(own_steps, lenders, 1), lenders] for x in units.at_steps]
+    shared = [(x == x[:, :1]).all() for x in features]
+    if not any(shared) or len(running) > _MOST_WAITING * steps:
+        return units
+    return units._replace(
+        follows=np.where(running, units.follows[own_steps, everyone], WAITING).astype(np.int32),
+        counts=np.take_along_axis(units.counts, own_steps[:, None], 0) * running[:, None],
+        at_steps=tuple(x[:, :1] if alike else x for x, alike in zip(features, shared, strict=True)),
     )
 
 

@@ -1,23 +1,27 @@
 """Correct draws of the cheap posterior by importance weights, with one filter each (Vihola, Helske and Franks 2020)."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from popjax.inference.chains.gradient import GradientChains, Tilt
+from popjax.inference import settings
+from popjax.inference.chains.gradient import FEWEST_DRAWS, GradientChains, Tilt
 from popjax.inference.chains.running import LINES, least_ess, run_until
 from popjax.inference.diagnostics.chains import mean_ess, mixing
+from popjax.inference.diagnostics.cheap_evidence import cheap_evidence
 from popjax.inference.diagnostics.evidence import with_evidence
 from popjax.inference.diagnostics.verdict import judged, least_for_intervals, reliable_k
 from popjax.inference.diagnostics.weights import effective_size, normalised, pareto_k, resample
 from popjax.inference.kernels.base import CHUNK
 from popjax.inference.kernels.hamiltonian import HamiltonianState
-from popjax.inference.methods.cheap import cheap_evidence, retuning
-from popjax.inference.posterior import Posterior, assembled, describe
-from popjax.inference.targets import Estimator, Evaluated, concatenated, end_to_end, take
+from popjax.inference.posterior import Posterior, assembled
+from popjax.inference.targets import Evaluated, concatenated, end_to_end, take
+from popjax.likelihoods.base import Likelihood
 
-_LEAST_EFFICIENCY, _EVEN_WEIGHTS, _MOST_FOR_A_TREND = 0.05, 0.75, 8192
+_MOST_FOR_A_TREND = 8192
 
 
 class Weighted(NamedTuple):
@@ -43,7 +47,7 @@ class Weighted(NamedTuple):
     @property
     def fault(self) -> str:
         """Why these weights will not do, if they will not."""
-        if self.efficiency < _LEAST_EFFICIENCY:
+        if self.efficiency < settings.LEAST_EFFICIENCY:
             return f"only {self.efficiency:.1%} of the weighted draws were effective"
         k = pareto_k(self.log_weights)
         return f"the weights are heavy-tailed (Pareto k {k:.2f})" if k > reliable_k(self.log_weights.size) else ""
@@ -56,24 +60,27 @@ class Weighted(NamedTuple):
         return resample(offset, self.log_weights).reshape(LINES, -1)
 
 
-def weigh(chains: GradientChains, estimator: Estimator, draws: HamiltonianState) -> Weighted:
-    found = chains.problem.evaluate(estimator, end_to_end(draws).position)
-    return Weighted(draws, take(found, np.arange(len(found.points)).reshape(draws.log_density.shape)))
+def weigh(chains: GradientChains, exact: Likelihood, draws: HamiltonianState) -> Weighted:
+    """The draws with their exact likelihoods. If the time runs out, each chain's later ones are dropped."""
+    count = len(draws.position)
+    found = chains.problem.evaluate_in_time(exact, end_to_end(draws.position.swapaxes(0, 1)), count, paths=True)
+    rows = np.arange(len(found.points) // count * count).reshape(-1, count).T
+    return Weighted(take(draws, np.s_[:, : rows.shape[1]]), take(found, rows))
 
 
 def weigh_enough(
-    chains: GradientChains, estimator: Estimator, first: Weighted, thin: int, target_ess: float
+    chains: GradientChains, exact: Likelihood, first: Weighted, thin: int, target_ess: float
 ) -> tuple[Weighted, float]:
     """More weighted draws, until the resampled parameters and states have enough; and the resampler's offset."""
-    problem, offset, retuned = chains.problem, chains.problem.rng.random(), retuning(chains, 0.4 * target_ess)
+    problem, offset = chains.problem, chains.problem.rng.random()
     weighed = first.log_weights.size
 
     def effective(draws: Weighted) -> float:
-        if draws.efficiency < _LEAST_EFFICIENCY:
+        if draws.efficiency < settings.LEAST_EFFICIENCY:
             return math.inf  # no number of them would do
-        ess = least_ess(problem, end_to_end(draws.cheap).position[draws.resampled(offset)])
-        ess = retuned(draws.cheap, min(ess, effective_size(draws.log_weights)))
-        if ess < target_ess or draws.efficiency > _EVEN_WEIGHTS:
+        ess = least_ess(problem, end_to_end(draws.exact).points[draws.resampled(offset)])
+        ess = min(ess, effective_size(draws.log_weights))
+        if ess < target_ess or draws.efficiency > settings.EVEN_WEIGHTS:
             return ess
         # The copies of one heavy path can fill the tail of some state, though every parameter has enough draws.
         paths = take(end_to_end(draws.exact.extras["path"]), draws.resampled(offset))
@@ -83,7 +90,7 @@ def weigh_enough(
     def advance(count: int, thin: int) -> Weighted:
         nonlocal weighed
         weighed += count * chains.count
-        return weigh(chains, estimator, chains.run(count, thin))
+        return weigh(chains, exact, chains.run(count, thin))
 
     def spent() -> float:
         return max(chains.spent() / (1 + target_ess / 200), weighed / (60 * max(target_ess, 400)))
@@ -103,27 +110,27 @@ def weigh_enough(
     return draws, offset
 
 
-def enough_for_a_trend(chains: GradientChains, estimator: Estimator, draws: Weighted, thin: int) -> Weighted:
+def enough_for_a_trend(chains: GradientChains, exact: Likelihood, draws: Weighted) -> Weighted:
     """More weighted draws, until there are a few for each parameter."""
     runner, wanted = chains.problem.runner, min(4 * chains.problem.space.size, _MOST_FOR_A_TREND)
     parts, size = [draws], draws.log_weights.size
     for done in range(size, wanted, CHUNK * chains.count):
         runner.progress("Learning how the cheap posterior errs", done / wanted)
-        if runner.out_of_time():
+        if runner.budget.is_spent():
             break
-        parts.append(weigh(chains, estimator, chains.run(CHUNK, thin)))
+        parts.append(weigh(chains, exact, chains.run(CHUNK, 2)))
     return concatenated(parts, axis=1)
 
 
-def tilt_towards(draws: Weighted, present: Tilt) -> Tilt | None:
-    """The `present` tilt plus the linear trend of the log weights, if that would have predicted much of them.
+def tilt_towards(draws: Weighted) -> Tilt | None:
+    """The linear trend of the log weights in the parameters, if that would have predicted much of them.
 
     The trend is a ridge regression, whose penalty is chosen by leaving each draw out in turn.
     """
     usable = np.isfinite(draws.log_weights)
     if usable.mean() < 0.5:
         return None
-    points, first = np.unique(end_to_end(draws.cheap).position[usable], axis=0, return_index=True)
+    points, first = np.unique(end_to_end(draws.exact).points[usable], axis=0, return_index=True)
     centre, scales, errors = (
         points.mean(0, dtype=float),
         points.std(0, dtype=float) + 1e-12,
@@ -137,27 +144,28 @@ def tilt_towards(draws: Weighted, present: Tilt) -> Tilt | None:
     explained = errors.var() - missed.min()
     if not explained > max(0.15, 0.2 * errors.var()):
         return None
-    slope = present.slope + axes @ slopes[:, missed.argmin()] / scales
+    slope = axes @ slopes[:, missed.argmin()] / scales
     return Tilt(slope, centre, 5 * (points @ slope).std() + 2 * explained)
 
 
 def weighted_posterior(
-    chains: GradientChains, estimator: Estimator, draws: Weighted, offset: float, target_ess: float
+    chains: GradientChains, exact: Likelihood, draws: Weighted, offset: float, target_ess: float, doubts: Sequence[str]
 ) -> Posterior:
+    """The checked posterior from resampling the draws. `doubts` are problems that are already known."""
     problem, log_weights = chains.problem, draws.log_weights
     problem.runner.progress("Checking the draws, and weighing the evidence", 0.0)
-    figures = describe(estimator) | chains.figures()
+    figures = exact.figures() | chains.figures()
     figures |= {
         "draws": log_weights.size,
         "pareto_k": pareto_k(log_weights),
         "weights_ess": effective_size(log_weights),
     }
-    posterior = assembled(problem, "auto", take(end_to_end(draws.exact), draws.resampled(offset)), figures)
+    rows = draws.resampled(offset)
+    posterior = assembled(problem, "auto", take(end_to_end(draws.exact), rows), figures)
     weights = (normalised(log_weights) * log_weights.size).reshape(draws.cheap.log_density.shape)
-    correction = log_weights.max() - math.log(weights.max()), weights.std() / math.sqrt(mean_ess(weights))
-    return judged(
-        problem,
-        with_evidence(problem, posterior, cheap_evidence(chains, draws.cheap), correction),
-        target_ess,
-        estimator,
-    )
+    effective = mean_ess(weights) if weights.shape[1] >= FEWEST_DRAWS else math.nan
+    correction = log_weights.max() - math.log(weights.max()), weights.std() / math.sqrt(effective)
+    with problem.runner.budget.portion(settings.EVIDENCE_SHARE):
+        posterior = with_evidence(problem, posterior, cheap_evidence(chains, draws.cheap), correction)
+    positions = end_to_end(draws.cheap.position)[rows.ravel()]
+    return judged(problem, dataclasses.replace(posterior, problems=tuple(doubts)), target_ess, exact, positions)

@@ -1,0 +1,105 @@
+"""Tune gradient chains from each other's draws, in windows, and then freeze the tuning."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from popjax.inference import settings
+from popjax.inference.adaptation.metric import along_the_misfit, estimate_metric
+from popjax.inference.adaptation.mixture import fit_mixture
+from popjax.inference.adaptation.straightening import fit_bend
+from popjax.inference.chains.gradient import JUMPS_PER_LEAP, GradientChains, Info, longest_step
+from popjax.inference.chains.running import least_ess
+from popjax.inference.diagnostics.weights import effective_size, normalised
+from popjax.inference.kernels.base import CHUNK
+from popjax.inference.kernels.hamiltonian import HamiltonianState
+from popjax.inference.targets import concatenated, end_to_end, take
+
+_REFITS, _MOST_SHORTENINGS, _LONGEST_WINDOW = 2, 4, 4 * CHUNK
+
+
+def frozen(
+    chains: GradientChains, window: HamiltonianState | None = None, check: Callable[[], None] = lambda: None
+) -> HamiltonianState:
+    """The first draws to keep, as (chains, draws, ...). The tuning that made them is not changed again.
+
+    A window grows at one tuning while it mixes well. If it does not, its draws serve to retune, and are dropped.
+    `check` is called after each change, and may raise.
+    """
+    runner, earlier, seen, done = chains.problem.runner, [], 0.0, 0
+    with runner.budget.portion(settings.TUNING_SHARE):
+        window = window or chains.run(CHUNK)
+        while chains.spent() < 0.5 and done < settings.MOST_WINDOWS and not runner.budget.is_spent():
+            runner.progress("Tuning chains", done / (done + 2))
+            ess, length = least_ess(chains.problem, window.position), window.log_density.shape[1]
+            mixing = ess >= settings.GOOD_MIXING * window.log_density.size or seen >= settings.TUNED_ESS
+            steady = chains.info.divergent.mean() <= 2 * settings.FEW_DIVERGENT or done >= _MOST_SHORTENINGS
+            if mixing and steady:
+                if max(ess, seen) >= settings.TUNED_ESS:
+                    break
+                window = concatenated([window, chains.run(CHUNK)], axis=1)
+                continue
+            retune(chains, concatenated([*earlier, window], axis=1), chains.info)
+            check()
+            chains.forget()
+            earlier, seen, done = [take(window, np.s_[:, length // 2 :])], ess + seen / 2, done + 1
+            window = chains.run(min(CHUNK * (1 + done // 2), _LONGEST_WINDOW))
+    return window
+
+
+def retune(
+    chains: GradientChains, draws: HamiltonianState, info: Info | None, most_leaps: int = settings.MOST_LEAPS
+) -> None:
+    """Set the bend, metric, jumps, step and length from (chains, draws, ...). `info` is of a window at one step."""
+    draws, span = end_to_end(draws), chains.span
+    if chains.tuning.bend:
+        bend = fit_bend(draws, span, chains.problem.space.size)
+        chains.tuning, draws = chains.tuning._replace(bend=bend), bend.straightened(draws)
+    points, _, gradients = draws
+    metric = estimate_metric(points, gradients, chains.rank, span)
+    step = float(np.exp(np.median(np.log(chains.step_sizes))))
+    white = metric.whitened(points - points.mean(0))[:, :span]
+    sds = (x.std(0).max() for x in (white, white @ metric.axes, along_the_misfit(metric, points, gradients)))
+    duration = settings.QUARTER_TURN * max(1.0, *sds)
+    if info is not None:
+        if info.divergent.mean() > settings.FEW_DIVERGENT:
+            chains.acceptance = min((1 + chains.acceptance) / 2, 0.975)
+        # For a normal law, the chance of acceptance is 2 Phi(-c step^2).
+        measured = np.clip(info.mean_acceptance.mean(), 0.01, 0.995)
+        step *= np.clip(special.ndtri(chains.acceptance / 2) / special.ndtri(measured / 2), 0.1, 3) ** 0.4
+        if info.invalid.mean() > 0.3:  # many end beyond a constraint, which no smaller step would cure
+            duration = min(duration, 0.6 * chains.tuning.leaps * step)
+    step = min(step, longest_step(1.0))
+    leaps = float(np.clip(duration / step, 1, most_leaps))
+    chains.tuning = chains.tuning._replace(axes=metric.axes, stretches=metric.stretches, leaps=leaps, curvature=1.0)
+    if chains.tuning.jumps:
+        _fit_jumps(chains, points, refit=info is not None)
+    chains.scales = np.tile(metric.scales, (len(chains.scales), 1))
+    chains.step_sizes = np.full(len(chains.scales), step)
+
+
+def _fit_jumps(chains: GradientChains, points: np.ndarray, refit: bool) -> None:
+    """Fit the mixture to the chains' points and its own weighted draws, which find tails that the chains have not."""
+    rng, weights, efficiency = chains.problem.rng, np.full(len(points), 1 / len(points)), 0.0
+    mixture = fit_mixture(rng, points)
+    for _ in range(_REFITS if refit else 0):
+        fresh = chains.sample(mixture, 2048)
+        log_weights = fresh.log_density - mixture.log_density(fresh.position)
+        effective = effective_size(log_weights)
+        efficiency = effective / len(log_weights)
+        if not 0.005 < efficiency < 0.5:
+            break
+        # Capped weights steady a fit to few effective draws.
+        capped = normalised(np.minimum(log_weights, special.logsumexp(log_weights) - math.log(len(log_weights)) / 2))
+        share = effective / (effective + 0.5 / (weights @ weights))
+        points, weights = (
+            np.concatenate([points, fresh.position]),
+            np.concatenate([(1 - share) * weights, share * capped]),
+        )
+        mixture = fit_mixture(rng, points, weights)
+    leaps, tries = chains.tuning.leaps, JUMPS_PER_LEAP
+    if efficiency > 0.03:  # then jumps travel furthest for their cost, and trajectories need only help in the tails
+        leaps, tries = min(leaps, 3.0), min(math.ceil(3 / efficiency), 6 * JUMPS_PER_LEAP)
+    chains.tuning = chains.tuning._replace(jumps=mixture, leaps=leaps, tries=tries)

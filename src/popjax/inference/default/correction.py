@@ -1,0 +1,149 @@
+"""From warmed-up chains on a cheap posterior to draws of the exact one.
+
+Importance weights do it. Where they are poor, the cause decides the cure: a trend in the cheap density's error calls
+for a tilt, a noisy filter for more particles, and anything else for Metropolis steps on the exact posterior.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from popjax.inference import settings
+from popjax.inference.adaptation.pilot import least_noisy, noise
+from popjax.inference.adaptation.tuning import frozen
+from popjax.inference.chains.gradient import GradientChains
+from popjax.inference.chains.particle import ParticleChains
+from popjax.inference.default import faults, weighting
+from popjax.inference.default.plan import Cause, Fault, Route
+from popjax.inference.default.weighting import Weighted
+from popjax.inference.diagnostics.weights import resample
+from popjax.inference.kernels.base import CHUNK
+from popjax.inference.kernels.hamiltonian import HamiltonianState
+from popjax.inference.methods.exploring import settled_draws
+from popjax.inference.methods.pmmh import default_chains, run_pmmh, screened_chains, walking_chains
+from popjax.inference.posterior import Posterior
+from popjax.inference.targets import end_to_end, take
+from popjax.likelihoods.base import Likelihood
+
+
+@dataclasses.dataclass
+class Correction:
+    """One route's correction. It adds what it chooses to `decisions`. With `fixed`, the filter is not refined."""
+
+    chains: GradientChains
+    route: Route
+    target_ess: float
+    fixed: bool
+    decisions: list[str]
+
+    def __post_init__(self) -> None:
+        self.problem, self.budget = self.chains.problem, self.chains.problem.runner.budget
+        self.doubts: list[str] = []
+
+    def posterior(self) -> Posterior:
+        """The checked posterior. It raises `RouteLeft` at a fault, if the route may be left."""
+        with self.budget.portion(settings.SAMPLING_SHARE):
+            exact, first = self._adapted()
+            exact, draws, offset, settled = self._weighted(exact, first)
+        if draws.fault and settled and not self.budget.ran_out and not exact.latent_size:
+            if draws.spread > settings.TRUSTED_SPREAD:
+                self._leave(Fault(Cause.FAR, draws.fault))
+            return self._by_metropolis(exact, draws)
+        if not draws.efficiency:
+            raise faults.RouteLeft(Fault(Cause.FAR, "the exact likelihood was zero at every draw"))
+        if self.chains.drivers:
+            self.decisions.append(f"The chains followed a curved ridge along {', '.join(self.chains.drivers)}.")
+        count = draws.log_weights.size
+        self.decisions.append(
+            f"{count:,} draws were weighted by {exact}, with an efficiency of {draws.efficiency:.0%}."
+        )
+        return weighting.weighted_posterior(self.chains, exact, draws, offset, self.target_ess, self.doubts)
+
+    def _leave(self, fault: Fault | None) -> None:
+        if fault and self.route.may_leave and not self.budget.is_spent():
+            raise faults.RouteLeft(fault)
+
+    def _adapted(self) -> tuple[Likelihood, HamiltonianState]:
+        """The exact likelihood that a short trial chooses, and the first draws to keep once all tuning is frozen."""
+        chains, problem = self.chains, self.problem
+        with self.budget.portion(settings.TRIAL_SHARE):
+            window = chains.run(CHUNK)
+            points = end_to_end(window).position
+            exact, reasons = least_noisy(problem, self.route.exact, points, settings.FILTER_VARIANCE, self.fixed)
+            self.decisions += reasons
+            trial = weighting.weigh(chains, exact, window)
+        self._leave(faults.trial_fault(chains, exact, trial, self.route))
+        if fault := faults.edge_fault(faults.beyond_an_edge(chains, exact, trial)):
+            self._leave(fault)
+            self.doubts.append(f"Part of the posterior may be missed, because {fault.reason}. Name a `filter`.")
+        first = frozen(chains, window, lambda: self._leave(faults.too_slow(chains, self.route)))
+        if trial.efficiency < settings.POOR_EFFICIENCY and trial.spread <= 2 * settings.TRUSTED_SPREAD:
+            with self.budget.portion(settings.TRIAL_SHARE):
+                trial = weighting.enough_for_a_trend(chains, exact, trial)
+        if not self.budget.ran_out and (tilt := weighting.tilt_towards(trial)):
+            self.decisions.append(
+                f"{trial.efficiency:.0%} of a trial's weighted draws were effective, and the chains were tilted "
+                "towards the heavy ones."
+            )
+            chains.tilt(tilt)
+            first = chains.run(CHUNK)
+        return exact, first
+
+    def _weighted(self, exact: Likelihood, first: HamiltonianState) -> tuple[Likelihood, Weighted, float, bool]:
+        """The likelihood that weighed the draws, those draws, the resampler's offset, and whether the chains agree."""
+        margin = 1.5 if exact.is_noisy else 1.15  # for the effective draws that weights cost
+        with self.budget.portion(settings.SAMPLING_SHARE):
+            cheap, thin, ess = settled_draws(self.chains, first, min(self.target_ess, 400) * margin)
+        settled = ess >= settings.SETTLED_ESS
+        if not settled and not self.budget.ran_out:
+            self._leave(Fault(Cause.STUCK, "the gradient chains did not agree"))
+        cheap, every = _without_near_copies(cheap, ess, self.chains.costly)
+        self.problem.runner.progress("Weighting draws", 0.0)
+        draws, offset = weighting.weigh(self.chains, exact, cheap), 0.5
+        if settled:
+            draws, offset = weighting.weigh_enough(self.chains, exact, draws, thin * every, self.target_ess)
+            if draws.fault and (steadier := self._steadier(exact, draws)):
+                exact, draws = steadier, weighting.weigh(self.chains, steadier, draws.cheap)
+                draws, offset = weighting.weigh_enough(self.chains, exact, draws, thin * every, self.target_ess)
+        return exact, draws, offset, settled
+
+    def _steadier(self, exact: Likelihood, draws: Weighted) -> Likelihood | None:
+        """A finer likelihood, if the heaviest draws lie where this one is noisy. It was chosen for the typical ones."""
+        finer = exact.refined(4)
+        if not finer or self.fixed or draws.efficiency < settings.POOR_EFFICIENCY or self.budget.ran_out:
+            return None
+        heaviest = end_to_end(draws.cheap).position[np.argsort(-draws.log_weights)[:3]]
+        if not settings.FILTER_VARIANCE < (variance := noise(self.problem, exact, heaviest)) < np.inf:
+            return None
+        self.decisions.append(
+            f"Because {draws.fault}, and the filter's variance is {variance:.2g} at the heaviest draws, all were "
+            f"weighted afresh by {finer}."
+        )
+        return finer
+
+    def _by_metropolis(self, exact: Likelihood, draws: Weighted) -> Posterior:
+        problem, points = self.problem, end_to_end(draws.exact).points
+        if draws.spread <= settings.TRUSTED_SPREAD:
+            points = points[resample(problem.rng.random(), draws.log_weights)]
+        count, few = default_chains(problem, exact), problem.space.size <= settings.FEW_PARAMETERS
+        how = "" if few else " with delayed acceptance"
+        self.decisions.append(f"Because {draws.fault}, the fit moved to particle MCMC{how}.")
+        if few:
+            return by_particle_mcmc(walking_chains(problem, exact, points, count), self.target_ess)
+        return by_particle_mcmc(screened_chains(self.chains, exact, points, count), self.target_ess)
+
+
+def _without_near_copies(draws: HamiltonianState, ess: float, costly: bool) -> tuple[HamiltonianState, int]:
+    """Every so many of the draws, and that number. Few are dropped where a trajectory costs far more than a weight."""
+    count = draws.log_density.shape[1]
+    every = max(int(min((0.3 if costly else 0.7) * draws.log_density.size / ess, count / CHUNK)), 1)
+    rows = np.arange(count - 1, -1, -every)[: count // every // 4 * 4][::-1]
+    return take(draws, np.s_[:, rows]), every
+
+
+def by_particle_mcmc(chains: ParticleChains, target_ess: float) -> Posterior:
+    """The checked posterior from particle chains, after a bounded effort."""
+    problem = chains.problem
+    counts = problem.cost(chains.likelihood).particles * problem.system.steps * problem.state_size
+    iterations = np.clip(settings.MOST_PARTICLE_WORK / (counts * chains.count / problem.runner.shards), 400, 4000)
+    return run_pmmh(chains, target_ess, round(iterations * max(target_ess / 400, 1)), "auto")

@@ -1,0 +1,58 @@
+"""The facts about a problem that the plan reads."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from popjax.inference.default.plan import Facts, Sum
+from popjax.inference.problem import Problem
+from popjax.likelihoods import choices
+from popjax.likelihoods.counts.bounds import sums_to_try
+from popjax.likelihoods.counts.enumerated import ENUMERATED
+from popjax.likelihoods.counts.partly_summed import PartlySummed
+from popjax.likelihoods.counts.structure import sizes_seen
+from popjax.likelihoods.gaussian.likelihood import Kalman
+from popjax.likelihoods.scores.likelihood import Scores
+from popjax.system.model_system import System
+
+
+def facts_of(problem: Problem, kind: str | None, particles: int | None) -> Facts:
+    """The facts, where the user may have named a `kind` of filter or its `particles`."""
+    system, example = problem.system, problem.example
+    scores, insists = Scores.of(system, example), kind == ENUMERATED
+    kind = None if insists else kind
+    free = not (kind or particles)
+    kalman = Kalman() if scores.latent_size and system.has_working_form() else None
+    filters = choices.unbiased(system, example, kind, particles)
+    return Facts(
+        parameters=problem.space.size,
+        sums=_sums(problem, insists) if insists or (free and scores.latent_size) else (),
+        filters=filters,
+        unguided=tuple(each for each in filters if not each.second_opinion()) or filters,
+        kalman=kalman,
+        scores=scores if free or not scores.latent_size else None,
+        kalman_work=problem.cost(kalman).work if kalman and free else 0.0,
+        scores_work=problem.cost(scores).work,
+        random_years=scores.later > 0,
+        rounds=scores.rounds,
+        typical_count=_typical_count(system) if isinstance(system, System) else math.inf,
+        insists=insists,
+    )
+
+
+def _sums(problem: Problem, insists: bool) -> Iterator[Sum]:
+    for narrow, wide, large in sums_to_try(problem.system, insists):
+        if wide:
+            yield Sum(narrow, (wide,), narrow.bound)
+            continue
+        cheap = PartlySummed(narrow, tuple(large.tolist()), Kalman())
+        filters = choices.unbiased(cheap.large_sites(problem.system), problem.example)
+        yield Sum(cheap, tuple(PartlySummed(narrow, cheap.large, each) for each in filters), narrow.bound)
+
+
+def _typical_count(system: System) -> float:
+    """The most animals that the data show at the median site, along the longest dimension that they tell apart."""
+    by_dimension = [sizes_seen(system, name) for name in system.classes.names]
+    seen = [sizes[sizes >= 0] for sizes in by_dimension]
+    return min((float(np.sort(sizes)[len(sizes) // 2]) for sizes in seen if len(sizes)), default=math.inf)

@@ -1,0 +1,67 @@
+"""The default fit: one loop over the routes of a plan."""
+
+import dataclasses
+
+from popjax.inference.adaptation.pilot import least_noisy
+from popjax.inference.adaptation.tempering import tempered
+from popjax.inference.adaptation.warm_up import warmed_up
+from popjax.inference.default.correction import Correction, by_particle_mcmc
+from popjax.inference.default.facts import facts_of
+from popjax.inference.default.faults import RouteLeft, fault_of
+from popjax.inference.default.plan import Cause, Fault, Route, plan
+from popjax.inference.diagnostics.verdict import contradicted
+from popjax.inference.methods.pmmh import default_chains, walking_chains
+from popjax.inference.posterior import Posterior
+from popjax.inference.problem import NothingFits, Problem
+from popjax.likelihoods import choices
+
+
+def auto(
+    problem: Problem, *, target_ess: float = 400, filter: str | None = None, particles: int | None = None
+) -> Posterior:
+    """The exact posterior, by the cheapest route that its own measurements allow.
+
+    Args:
+        target_ess: the effective sample size that every parameter must reach.
+        filter, particles: the particle filter, or "enumerated" for a sum over small counts. By default, chosen.
+    """
+    routes, decisions, results = plan(facts_of(problem, filter, particles)), list[str](), list[Posterior]()
+    route = next(routes)
+    while True:
+        decisions.append(route.reason)
+        try:
+            results.append(_follow(problem, route, target_ess, bool(particles), decisions))
+            fault = fault_of(results[-1], route)
+        except RouteLeft as left:
+            fault = left.fault
+        except NothingFits as error:
+            if not route.cheap and not results:
+                raise
+            fault = Fault(Cause.NO_START, str(error))
+        if not fault or (results and problem.runner.budget.ran_out):
+            break
+        try:
+            route = routes.send(fault)
+        except StopIteration:
+            break
+        decisions.append(f"That was left, because {fault.reason}.")
+    best = max(results, key=_merit) if fault else results[-1]
+    if best is not results[-1]:
+        decisions.append("No route converged. These are the draws of an earlier one, which came nearest.")
+    return dataclasses.replace(best, decisions=(*decisions, *best.decisions))
+
+
+def _merit(posterior: Posterior) -> tuple[bool, float]:
+    return not contradicted(posterior), posterior.worst_ess
+
+
+def _follow(problem: Problem, route: Route, target_ess: float, fixed: bool, decisions: list[str]) -> Posterior:
+    """The checked posterior of one route. With `fixed`, the user gave the number of particles."""
+    if route.cheap:
+        for likelihood in filter(None, [route.exact[0], route.exact[0].second_opinion()]):
+            problem.prepare(likelihood)
+        return Correction(warmed_up(problem, route.cheap), route, target_ess, fixed, decisions).posterior()
+    points = tempered(problem, choices.unguided(problem.system, problem.example))
+    exact, reasons = least_noisy(problem, route.exact, points, aim=1.0, fixed=fixed)
+    decisions += reasons
+    return by_particle_mcmc(walking_chains(problem, exact, points, default_chains(problem, exact)), target_ess)

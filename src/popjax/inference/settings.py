@@ -1,0 +1,121 @@
+"""Every threshold by which the default fit chooses, adapts, corrects and checks, beside the case that needs it.
+
+The cases are those of `benchmarks/zoo.py`, and the models in `configs`.
+"""
+
+# The plan.
+
+FEW_PARAMETERS = 30
+"""Up to this many, a mixture can propose a whole point. That crosses between the modes of `two_modes`."""
+
+SMALL_COVARIANCE = 100
+"""A Kalman filter whose covariance has no more numbers costs little more than the scores do, and mixes faster."""
+
+LARGEST_COVARIANCE = 50_000
+"""With more numbers than this, as among 56 colonies, a Kalman fit takes hours. It is tried after the scores."""
+
+LARGE_COUNT = 200
+"""Below this many animals at a typical site, rounding spoils the weights of smooth scores, as for the hoopoe."""
+
+KALMAN_LEAPS = 40
+"""A fit through the Kalman filter costs about this many leaps for a draw. Scores that need more work give way to it."""
+
+WIDEST_EMPTY_SUM = 40
+"""Where no sum up to this bound can explain the data, a wider one is not tried."""
+
+# Adaptation.
+
+ACCEPTANCE = 0.8
+"""The mean chance of acceptance that step sizes are tuned to, unless trajectories diverge."""
+
+FEW_DIVERGENT = 0.005
+"""Above this share of divergent trajectories, the step is shortened, as `funnel` needs."""
+
+QUARTER_TURN = 1.8
+"""The length of a trajectory, in SDs of the widest direction. It gives a nearly independent draw of a normal law."""
+
+MOST_LEAPS = 256
+MOST_CLIMBS = 30
+MOST_WINDOWS = 12
+
+MOST_SCORES_IN_METRIC = 512
+"""The metric and the bend cover the parameters and this many of the earliest scores, which reach the most data."""
+
+GOOD_MIXING = 0.3
+"""With this many effective draws for each draw, more tuning would not repay the draws that it discards."""
+
+TUNED_ESS = 130
+"""A window with this many effective draws has shown the tuning all that it can."""
+
+CURVED, WORTH_A_BEND, WORTH_A_DRIVER = 3.0, 1.3, 1.05
+"""The misfit above which a bend is sought, as in `ridge`, and the factors by which it and each driver must lower it."""
+
+COSTLY_STEP, COSTLY_PASS = 100, 20_000
+"""Above this work for a step or for all steps, there are 16 chains and not 32, so that fewer must warm up."""
+
+LARGE_STEP, MANY_RECORDS = 1000, 2000
+"""Above this work for a step, or this many records, a gradient repays the slower compiler's vector loops."""
+
+MOST_GRADIENTS, MOST_COSTLY_GRADIENTS = 60_000, 25_000
+"""What each chain may spend on settling."""
+
+SETTLED_ESS = 300
+"""Chains with this many effective draws have shown that they agree."""
+
+# Correction.
+
+FILTER_VARIANCE = 0.4
+"""The variance of a filter's log likelihood that gives the most effective weighted draws for their cost."""
+
+FUTILE_PARTICLES = 4096
+"""A filter that is hopelessly noisy with this many particles is given no more."""
+
+FAR_SPREAD, ROUNDED_SPREAD = 6.0, 1.4
+"""The SD of a trial's log weights beyond which no correction is tried: where it could be tilted or refined, and not."""
+
+TRUSTED_SPREAD = 2.0
+"""Beyond this SD of the log weights, the cheap posterior may miss parts of the true one, as in `by_threshold`."""
+
+LEAST_EFFICIENCY, POOR_EFFICIENCY, EVEN_WEIGHTS = 0.05, 0.15, 0.75
+"""The shares of effective weighted draws at which weights fail, are worth a tilt, and cannot spoil a state's tail."""
+
+MOST_LOST = 0.002
+"""The share of the posterior that may lie where the cheap density is zero, such as beyond the bound of a sum."""
+
+MOST_PARTICLE_WORK = 2e10
+"""The counts that particle MCMC may step, for every 400 effective draws."""
+
+# The evidence.
+
+EVIDENCE_ERROR = 0.1
+"""Where a direct bridge has a larger error, as with the thousands of scores of 40 regions, annealing is tried."""
+
+ANNEALING_EFFORT = 0.5
+"""The gradients that it may take, as a share of those that the fit has taken."""
+
+# The check.
+
+WORST_R_HAT = 1.05
+
+LEAST_ESS = 100
+"""Below this, neither an interval nor the other diagnostics can be trusted."""
+
+MOST_DIVERGENT, MOST_SPOILT, MOST_AT_BOUND = 0.02, 0.01, 0.01
+"""The shares of trajectories that may diverge, of draws with invalid particles, and of draws at a sum's bound."""
+
+CONVICTING = 7.0
+"""An unbiased estimate comes out e^7 times the truth less than once in a thousand runs."""
+
+PROBE_DISTANCES = (3.0, 6.0, 12.0)
+"""The SDs by which draws are shifted along each main parameter, to look for mass that the chains never reached."""
+
+MOST_MISSED = 0.1
+"""The mass that may lie beyond the draws, relative to theirs. A long gap on a log scale can hide several times more."""
+
+# The shares of the time that is left which each stage may take, under `max_seconds`.
+
+WARM_UP_SHARE = 0.4
+TRIAL_SHARE = 0.25
+TUNING_SHARE = 0.5
+SAMPLING_SHARE = 0.85
+EVIDENCE_SHARE = 0.6

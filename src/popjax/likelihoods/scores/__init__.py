@@ -1,0 +1,1 @@
+"""The likelihood given the normal score behind every draw: one pass through the years, and no filter."""
