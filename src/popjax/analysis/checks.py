@@ -20,6 +20,7 @@ from popjax.likelihoods.gaussian.linearisation import Linearised
 from popjax.likelihoods.scores.likelihood import expected_path
 from popjax.model.parameters.space import Params
 from popjax.system.model_system import System
+from popjax.system.paths import years_context
 from popjax.system.protocol import joined
 
 _MOST_NUMBERS = 4_000_000
@@ -58,7 +59,7 @@ def _information_root(system: System, params: Params) -> tuple[Array, Array]:
     updates = forward(Linearised(system, params), pool=False)
     errors, log_precisions = joined(*((update.residual, update.log_precision) for update in updates))
     parts, path = [errors, log_precisions * 2**0.5], expected_path(system, params) if system.reads_path() else None
-    years = functools.partial(system.years_context, params, path)
+    years = functools.partial(years_context, system, params, path)
     for name, plan in system.layout.sides:
         if name not in system.layout.each_year:
             parts.append(system.model.sides[name].information_root(years, plan, system.sides[name]))

@@ -15,13 +15,14 @@ from popjax.analysis.matrix import analyse
 from popjax.analysis.projection import Frozen, curved_year, jacobian, per_animal, projection_matrices, state_at
 from popjax.backend.jit import quick_jit
 from popjax.errors import InputError
-from popjax.likelihoods.gaussian.linearisation import flatten
 from popjax.model.draws import Expected, Random
 from popjax.model.parameters.space import Params
 from popjax.model.processes import Environment, Harvest, Lag, Let, MarkovChain, Release
 from popjax.random.numerics import by_particle
 from popjax.random.scores import random_bits
-from popjax.system.model_system import System, Year
+from popjax.system.model_system import System
+from popjax.system.protocol import flatten
+from popjax.system.year import Year
 
 _BURN_IN, _HORIZON = 100, 2000
 

@@ -18,6 +18,7 @@ from popjax.model.draws import Random
 from popjax.model.model import Model
 from popjax.model.parameters.space import cell_names
 from popjax.system.model_system import System
+from popjax.system.paths import surveys_on_path
 from popjax.system.protocol import joined
 
 POPULATION = "n.total"
@@ -187,7 +188,7 @@ class Fitted:
 @quick_jit
 def _surveys_along(system: System, params: Any, paths: Any, seed: Any, columns: Any) -> dict[str, Any]:
     def at(t: Any, first: bool = False) -> dict[str, Any]:
-        return system.surveys_on_path(Random(seed, t, columns), params, paths, t, first)
+        return surveys_on_path(system, Random(seed, t, columns), params, paths, t, first)
 
     return joined(at(0, first=True), jax.lax.map(at, jnp.arange(1, system.steps)))
 

@@ -22,7 +22,9 @@ from popjax.model.draws import Random
 from popjax.model.parameters.space import Params
 from popjax.model.processes import Block, Harvest
 from popjax.system.binding import bind
-from popjax.system.model_system import System, Year
+from popjax.system.model_system import System
+from popjax.system.paths import surveys_on_path
+from popjax.system.year import Year, next_year
 
 _MOST_REDRAWS, _MOST_KEPT = 1000, 2e7
 _SOURCES = {True: "are drawn from their hierarchical priors", False: "are those of fitted years, picked at random"}
@@ -201,7 +203,7 @@ def _run(fitted: System, system: System, params: Params, paths: dict[str, Array]
     """The surveys of the last fitted year, which are `real` where they were made; and all the later years."""
     last, columns = fitted.steps - 1, jnp.arange(paths["n"].shape[-1])
     own = {name: value[tuple(map(slice, fitted.space.parameters[name].shape))] for name, value in params.items()}
-    drawn = fitted.measuring("sample").surveys_on_path(Random(seed, last, columns), own, paths, last)
+    drawn = surveys_on_path(fitted.measuring("sample"), Random(seed, last, columns), own, paths, last)
     made = {name: x.reshape(*drawn[name].shape[:-1], 1) for name, x in real.items()}
     latest, state = {name: jnp.where(jnp.isnan(x), drawn[name], x) for name, x in made.items()}, state_at(paths, last)
     context = system.context(params, last, draw := Random(seed, last, columns))
@@ -215,7 +217,7 @@ def _run(fitted: System, system: System, params: Params, paths: dict[str, Array]
         draw = Random(seed, t, columns)
         context = system.context(params, t, draw)
         context.values.update(carry[1])
-        state = system.next_year(context, draw, carry[0], t)
+        state = next_year(system, context, draw, carry[0], t)
         surveys = {name: state.measures[name] for name in real}
         return (system.carried(state), surveys), {"n": state.counts, **state.outputs}
 

@@ -19,6 +19,7 @@ from popjax.model.placing import at_all_sites
 from popjax.model.summaries import slope
 from popjax.system.binding import bind
 from popjax.system.model_system import System
+from popjax.system.paths import summaries_of
 from popjax.system.simulation import simulate_paths
 from popjax.system.surveyed_sites import merged_path
 
@@ -38,7 +39,7 @@ class _Everywhere:
     summarise: bool
 
     @property
-    def lean(self) -> bool:
+    def compile_fast(self) -> bool:
         return not self.space.places
 
     def __call__(self, shared: tuple[System, Any], point: Array, own: dict[str, Array], seed: Array) -> Any:
@@ -51,7 +52,7 @@ class _Everywhere:
 
 def _summed_up(system: System, params: Any, path: dict[str, Array]) -> tuple[dict[str, Array], ...]:
     """The derived quantities and summaries that have no sites; and all that has, with the sites on the last axis."""
-    summaries, dimension = system.summaries(params, path)[0], system.model.site_dimension
+    summaries, dimension = summaries_of(system, params, path)[0], system.model.site_dimension
     derived = {name: path[name] for name in system.model.derived}
     if dimension is None:
         return {}, summaries, {}

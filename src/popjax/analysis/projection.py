@@ -15,7 +15,8 @@ from popjax.model.draws import Draw, Expected, Shape
 from popjax.model.laws import Law
 from popjax.model.parameters.space import Params
 from popjax.model.processes import Birth, Block, Harvest, Let, Release, Set
-from popjax.system.model_system import System, Year
+from popjax.system.model_system import System
+from popjax.system.year import Year
 
 
 class Frozen(Expected):

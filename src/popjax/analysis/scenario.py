@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from popjax.errors import InputError, located, one_of
-from popjax.model.context import Rate
 from popjax.model.data import Series
 from popjax.model.model import Model
+from popjax.model.names import Rate
 from popjax.model.parameters.space import by_label
 from popjax.model.processes import Block, Harvest, Process
 from popjax.system.binding import MOST_YEARS

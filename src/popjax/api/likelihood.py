@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -18,15 +17,17 @@ from popjax.api.inputs import (
     prepared,
     read_params,
 )
-from popjax.backend.jit import lean_jit, tuned_jit
+from popjax.backend.jit import fast_compiling_jit, tuned_jit
 from popjax.errors import InputError, one_of
 from popjax.execution.memory import check_memory
 from popjax.execution.runner import Devices, chosen_devices
-from popjax.filters import Filter, Status, kalman_filter
+from popjax.filters import Filter, Status
 from popjax.inference.diagnostics.second_opinion import shortfall
 from popjax.inference.diagnostics.weights import log_mean
+from popjax.likelihoods import base
 from popjax.likelihoods.counts.bounds import settled_sum
-from popjax.likelihoods.counts.enumerated import ENUMERATED, Enumerated
+from popjax.likelihoods.counts.enumerated import ENUMERATED
+from popjax.likelihoods.gaussian.likelihood import Kalman
 from popjax.likelihoods.particle.filter import KINDS
 from popjax.likelihoods.scores.likelihood import needs_no_filter
 from popjax.model.parameters.space import Params
@@ -51,21 +52,11 @@ class Likelihood(NamedTuple):
 
 @dataclass(frozen=True)
 class _Estimate:
-    estimator: Filter | Enumerated | None
+    likelihood: base.Likelihood
 
     def __call__(self, shared: tuple[System, Params], seed: Array) -> dict[str, Array]:
-        if self.estimator is None:
-            value = kalman_filter(*shared).log_likelihood
-            return {
-                "value": value,
-                "status": jnp.where(jnp.isnan(value), Status.INVALID, Status.OK),
-                "ess": jnp.ones(1),
-            }
-        if isinstance(self.estimator, Enumerated):
-            summed = self.estimator.estimate(seed, *shared)
-            return {"value": summed.log_likelihood, "status": summed.status, "ess": jnp.ones(1)}
-        result = self.estimator.run(seed, *shared)
-        return {"value": result.log_likelihood, "status": result.status, "ess": result.ess}
+        value, status, extras = self.likelihood.without_path(seed, *shared)
+        return {"value": value, "status": status, **extras}
 
 
 def loglik(
@@ -120,7 +111,11 @@ def loglik(
     seeds = np.random.default_rng(check_seed(seed)).integers(2**32, size=(replicates, 2), dtype=np.uint32)
     started = time.perf_counter()
     inputs = jax.device_get(shared)  # from the host, every process gives the same values to its devices
-    estimate = tuned_jit(_Estimate(estimator or summed)).lower(inputs, seeds[0], keep=len(chosen) == 1).compile()
+    estimate = (
+        tuned_jit(_Estimate(estimator or summed or Kalman(by_group=False)))
+        .lower(inputs, seeds[0], keep=len(chosen) == 1)
+        .compile()
+    )
     compile_seconds, results, seconds = time.perf_counter() - started, [], []
     for words in seeds:
         started = time.perf_counter()
@@ -167,7 +162,7 @@ def _doubts(
         )
     if other and finite.any():
         words = np.random.default_rng(seed).integers(2**32, size=(32, 2), dtype=np.uint32)
-        run = lean_jit(_Estimate(other))
+        run = fast_compiling_jit(_Estimate(other))
         checked = np.array([run(shared, pair)["value"] for pair in words], float)
         excess = shortfall(np.full(len(words), log_mean(values)[0]), checked)
         if excess > (1 if len(values) > 7 else 3):  # few runs may fall a little short by chance

@@ -11,6 +11,7 @@ from jax.extend.core import Literal
 
 from popjax.backend.jaxprs import CALLS, CELL_BY_CELL
 
+_ABOVE_ALL = 2**30
 _REARRANGING = "broadcast_in_dim concatenate pad reshape rev slice split squeeze stack transpose unstack"
 
 
@@ -22,6 +23,18 @@ def highest_marks(function: Callable[..., Any], arguments: Sequence[Any], marks:
     """
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     return jax.tree.unflatten(jax.tree.structure(shapes), _through(program.jaxpr, jax.tree.leaves(marks)))
+
+
+def range_of_marks(function: Callable[..., Any], arguments: Sequence[Any], marks: Sequence[Any]) -> Any:
+    """The lowest and the highest mark that may affect each cell, along a new first axis. Both are 0 if none does."""
+
+    def highest(falling: Array) -> Any:
+        def ordered(mark: Array) -> Array:
+            return jnp.where(falling & (mark > 0), _ABOVE_ALL - mark, mark)
+
+        return jax.tree.map(ordered, highest_marks(function, arguments, jax.tree.map(ordered, marks)))
+
+    return jax.vmap(highest)(jnp.array([True, False]))
 
 
 def _through(program: Any, marks: Sequence[Array | None]) -> list[Array]:
@@ -56,6 +69,8 @@ def _results(equation: Any, marks: list[Array]) -> list[Array]:
         mark = marks[0].max(options["axes"], initial=0)
     elif primitive.name in ("cumsum", "cumprod"):
         mark = marks[0].max(options["axis"], initial=0, keepdims=True)
+    elif primitive.name == "dot_general":
+        mark = _through_a_product(marks, options["dimension_numbers"])
     elif primitive.name == "gather":  # it may read anywhere along the axes that it does not take whole
         source, index = marks
         picked = [axis for axis, size in enumerate(options["slice_sizes"]) if size < source.shape[axis]]
@@ -64,3 +79,19 @@ def _results(equation: Any, marks: list[Array]) -> list[Array]:
     else:
         mark = functools.reduce(jnp.maximum, (mark.max(initial=0) for mark in marks))
     return [jnp.broadcast_to(mark, variable.aval.shape) for variable in equation.outvars]
+
+
+def _through_a_product(marks: list[Array], dimensions: Any) -> Array:
+    """The marks of a `dot_general`, whose axes are the batch's, the left's own and then the right's own."""
+    (left, right), batch = (
+        (
+            jnp.moveaxis(
+                mark.max(summed, initial=0, keepdims=True), (*summed, *shared), range(len(summed) + len(shared))
+            )
+            for mark, summed, shared in zip(marks, *dimensions, strict=True)
+        ),
+        len(dimensions[1][0]),
+    )
+    left, right = (x.reshape(x.shape[len(dimensions[0][0]) :]) for x in (left, right))
+    spread = left.reshape(left.shape + (1,) * (right.ndim - batch))
+    return jnp.maximum(spread, jnp.expand_dims(right, range(batch, left.ndim)))

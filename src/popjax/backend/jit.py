@@ -35,7 +35,7 @@ def narrow_jit(function: Callable[..., Any], static_argnums: int | None = None) 
     return Program(function, static_argnums, {"xla_cpu_prefer_vector_width": 256})
 
 
-def lean_jit(function: Callable[..., Any], static_argnums: int | None = None) -> "Program":
+def fast_compiling_jit(function: Callable[..., Any], static_argnums: int | None = None) -> "Program":
     """`jax.jit` for many small operations. It compiles in half the time; it may run slower."""
     return Program(
         function, static_argnums, {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
@@ -51,11 +51,16 @@ def quick_jit(function: Callable[..., Any], static_argnums: int | None = None) -
 
 def worked_out_now(function: Callable[..., Any], *arguments: Any) -> Any:
     """The result as plain arrays, even in the middle of tracing something else."""
+    return run_now(quick_jit(function), *arguments)
+
+
+def run_now(program: "Program", *arguments: Any) -> Any:
+    """`worked_out_now`, for a program that is run again and again."""
     x64 = jnp.result_type(float) == jnp.float64
 
     def run() -> Any:
         with jax.enable_x64(x64):
-            return jax.device_get(quick_jit(function)(*arguments))
+            return jax.device_get(program(*arguments))
 
     with ThreadPoolExecutor(1) as pool:  # a new thread is outside any trace that this one is in
         return pool.submit(run).result()

@@ -25,8 +25,8 @@ class _OwnShare:
     task: Any
 
     @property
-    def lean(self) -> bool:
-        return getattr(self.task, "lean", False)
+    def compile_fast(self) -> bool:
+        return getattr(self.task, "compile_fast", False)
 
     def __call__(self, nothing: None, shared: Any, *item: Any) -> Any:
         return self.task(shared, *item)

@@ -11,7 +11,7 @@ import math
 import os
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
@@ -22,7 +22,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from popjax.backend import native
 from popjax.backend.fusion import tuned_for_cpu
-from popjax.backend.jit import lean_jit, narrow_jit, tuned_jit
+from popjax.backend.jit import fast_compiling_jit, narrow_jit, tuned_jit
 from popjax.errors import InputError
 from popjax.execution.budget import Budget
 from popjax.random.numerics import at_this_precision, batches
@@ -70,7 +70,13 @@ class _Program:
             batched = jax.shard_map(
                 batched, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
             )
-        jit = lean_jit if getattr(task, "lean", False) else narrow_jit if getattr(task, "narrow", False) else tuned_jit
+        jit = (
+            fast_compiling_jit
+            if getattr(task, "compile_fast", False)
+            else narrow_jit
+            if getattr(task, "narrow", False)
+            else tuned_jit
+        )
         self._jitted, self._mesh, self._lock = jit(batched), mesh, threading.RLock()
         self._lowered: Any = None
         self._executable: Any = None
@@ -128,6 +134,15 @@ class Runner:
         """How long the last `map` ran, compiling aside; 0 if the journal had its results."""
         self._waiting: list[tuple[_Program, Any, Any]] = []
 
+    def rounds(self, stage: str, count: int, share: float) -> Iterator[int]:
+        """`range(count)`, shown as progress. After the first round, it ends once it has had its `share` of the time."""
+        with self.budget.portion(share):
+            for done in range(count):
+                if done and self.budget.is_spent():
+                    return
+                self.progress(stage, done / count)
+                yield done
+
     def batch_for(self, floats: int, most: int) -> int:
         """How many items of this working size to give one core at a time; or 16 times as many to an accelerator."""
         budget, most = (2**26, 16 * most) if self.accelerated else (2**16, most)
@@ -148,7 +163,7 @@ class Runner:
     ) -> Any:
         """`task(shared, *item)` for each item along the first axis of the pytrees `items`, with `batch` on each device.
 
-        `trim` cuts each batch's results down to what is wanted. A task may set `lean` or `narrow`, to choose its `jit`.
+        `trim` cuts each batch's results down to what is wanted. A task may set `compile_fast` or `narrow`, to choose its `jit`.
         With `least`, it gives just the first items if the time runs out, but at least so many.
         """
         shared, items, count = in_own_types(shared), in_own_types(tuple(items)), len(jax.tree.leaves(items)[0])

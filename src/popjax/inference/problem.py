@@ -43,6 +43,8 @@ class Problem:
             name: jax.ShapeDtypeStruct(p.shape, jnp.result_type(float)) for name, p in space.parameters.items()
         }
         self._costs: dict[Likelihood, Cost] = {}
+        self.seconds_each: dict[Likelihood, float] = {}
+        """The time of one evaluation, as last measured."""
 
     @property
     def state_size(self) -> int:
@@ -91,10 +93,11 @@ class Problem:
 
         items = np.asarray(positions, jnp.result_type(float)), self.seeds(len(positions)) if seeds is None else seeds
         found = self.runner.map(self.posterior(likelihood), self.system, items, self.batch(likelihood), trim, least)
+        self.seconds_each[likelihood] = self.runner.seconds / len(found.points)
         return in_float64(found)
 
     def posterior(self, likelihood: Likelihood) -> ExactPosterior:
-        return ExactPosterior(self.space, likelihood, self.cost(likelihood).lean)
+        return ExactPosterior(self.space, likelihood, self.cost(likelihood).compile_fast)
 
     def prepare(self, likelihood: Likelihood) -> None:
         """Have `evaluate(likelihood, ...)` compiled in the background."""

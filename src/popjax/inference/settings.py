@@ -17,8 +17,8 @@ LARGEST_COVARIANCE = 50_000
 LARGE_COUNT = 200
 """Below this many animals at a typical site, rounding spoils the weights of smooth scores, as for the hoopoe."""
 
-KALMAN_LEAPS = 40
-"""A fit through the Kalman filter costs about this many leaps for a draw. Scores that need more work give way to it."""
+KALMAN_GRADIENTS = 40
+"""A fit through the Kalman filter costs about this many gradients for a draw. Scores that need more work give way to it."""
 
 WIDEST_EMPTY_SUM = 40
 """Where no sum up to this bound can explain the data, a wider one is not tried."""
@@ -34,7 +34,7 @@ FEW_DIVERGENT = 0.005
 QUARTER_TURN = 1.8
 """The length of a trajectory, in SDs of the widest direction. It gives a nearly independent draw of a normal law."""
 
-MOST_LEAPS = 256
+MOST_LEAPFROG_STEPS = 256
 MOST_CLIMBS = 30
 MOST_WINDOWS = 12
 

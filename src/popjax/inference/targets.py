@@ -66,7 +66,7 @@ class ExactPosterior:
 
     space: ParameterSpace
     likelihood: Likelihood
-    lean: bool = True
+    compile_fast: bool = True
 
     def __call__(self, system: StateSpace, position: Array, seed: Array, scores: Array | None = None) -> Evaluated:
         point, latent = jnp.split(position, [self.space.size])

@@ -46,13 +46,13 @@ class Cost(NamedTuple):
     Attributes:
         floats: about how many numbers it keeps at hand, which decides how many run side by side.
         work: about how many numbers it updates in one step.
-        lean: whether its program is many small operations, and not a few large ones.
+        compile_fast: whether its program is many small operations, which do not repay the full compiler.
         particles: how many paths it holds in memory.
     """
 
     floats: int
     work: float
-    lean: bool = True
+    compile_fast: bool = True
     particles: int = 1
 
 
@@ -84,6 +84,10 @@ class Likelihood:
     def estimate(self, seed: Array, system: StateSpace, params: Any, latent: Array | None = None) -> Estimate:
         """An estimate with a state path. Whatever randomness `latent` does not fix comes from the two-word `seed`."""
         raise NotImplementedError
+
+    def without_path(self, seed: Array, system: StateSpace, params: Any) -> Estimate:
+        """`estimate` with no state path, which may need far less memory."""
+        return self.estimate(seed, system, params)._replace(extras={})
 
     def score_shape(self, system: StateSpace, params: Any) -> tuple[int, ...]:
         """The shape of the `latent` scores that fix an estimate."""

@@ -7,10 +7,9 @@ from popjax.errors import InputError
 from popjax.likelihoods.base import Likelihood
 from popjax.likelihoods.counts.bounds import again
 from popjax.likelihoods.counts.enumerated import ENUMERATED
-from popjax.likelihoods.gaussian.groups import LARGEST_WHOLE
+from popjax.likelihoods.gaussian.groups import LARGEST_WHOLE, own_observations
 from popjax.likelihoods.gaussian.likelihood import KALMAN, Kalman
 from popjax.likelihoods.particle.filter import UNGUIDED, Filter
-from popjax.likelihoods.particle.separation import own_observations
 from popjax.likelihoods.scores.likelihood import EXACT, SCORES, Scores, needs_no_filter
 from popjax.system.protocol import StateSpace, outline
 

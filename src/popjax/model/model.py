@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 
 from popjax.errors import InputError, located, one_of
 from popjax.model.classes import Classes
-from popjax.model.context import RESERVED, Rate
 from popjax.model.data import Covariate, Request
+from popjax.model.names import RESERVED, Rate
 from popjax.model.observe.base import Observation
 from popjax.model.observe.counts import Multinomial
 from popjax.model.parameters.priors import Prior

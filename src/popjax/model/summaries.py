@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from popjax.errors import InputError
-from popjax.model.context import Context, Rate
+from popjax.model.context import Context
 from popjax.model.data import Series
+from popjax.model.names import Rate
 from popjax.model.sides.columns import Features
 from popjax.model.sides.scope import RecordScope
 

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from popjax.errors import USE_FLOAT64, InputError, located
-from popjax.model.context import LONGEST_LAG, STATE, Context, Unavailable
+from popjax.model.context import Context
 from popjax.model.data import Series
 from popjax.model.draws import Expected
 from popjax.model.model import Model
+from popjax.model.names import LONGEST_LAG, STATE, Unavailable
 from popjax.model.parameters.priors import Prior
 from popjax.model.parameters.space import ParameterSpace, Params
 from popjax.model.placing import placed
@@ -24,9 +25,11 @@ from popjax.model.sides.following import ONE_ANIMAL
 from popjax.random.numerics import count_limit
 from popjax.system.gaps import Data, check_reads, gaps_in
 from popjax.system.layout import Layout
-from popjax.system.model_system import System, score_names
+from popjax.system.model_system import System
+from popjax.system.paths import summaries_of, years_context
 from popjax.system.protocol import outline
 from popjax.system.side_binding import SideBinder, on_device
+from popjax.system.year import first_year, next_year, score_names
 
 MOST_YEARS, MOST_STATES = 20_000, 20_000_000
 
@@ -68,7 +71,7 @@ def _check_summaries(system: System, data: Data) -> None:
     def trace() -> None:
         params = {name: jnp.ones(parameter.shape) for name, parameter in system.space.parameters.items()}
         shapes = {"n": system.classes.shape, **dict(system.layout.outputs)}
-        context = system.summaries(params, {name: jnp.ones((system.steps, *x)) for name, x in shapes.items()})[1]
+        context = summaries_of(system, params, {name: jnp.ones((system.steps, *x)) for name, x in shapes.items()})[1]
         for name, reads in context.noted.items():
             cure = "Read it through a `derived` quantity, which may lack a first year."
             with located(f"summary '{name}'"):
@@ -137,7 +140,7 @@ def _space(model: Model, start: int, end: int, precision: Any, groups: Labels, s
         system, results = System(model, space, Layout(start, end - start, start), {}, {}), []
         with located("constraints"):
             for rule in model.constraints:
-                context = system.years_context(params, None, start, end - start)
+                context = years_context(system, params, None, start, end - start)
                 met = jnp.asarray(context.rate(rule)) > 0
                 lacking = [gaps_in(system, {}, name, system.years - lag) for name, lag in context.reads]
                 results.append(jnp.ravel(met | np.any(lacking, axis=0) if np.any(lacking) else met))
@@ -236,7 +239,7 @@ def _surveyed(system: System, data: Data, checked_from: int) -> System:
             system.space.allowed(params)
         draw = Expected(2)
         first, later = system.context(params, 0, draw), system.context(params, jnp.ones((), int), draw)
-        state = system.next_year(later, draw, system.first_year(first, draw), 1)
+        state = next_year(system, later, draw, first_year(system, first, draw), 1)
         found.update(first=first, later=later, outputs=tuple((n, x.shape[:-1]) for n, x in state.outputs.items()))
         for name in model.derived:
             with later.noting(name):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from popjax.errors import InputError
@@ -125,6 +126,19 @@ class Outline(NamedTuple):
 def numbers_in(state: State) -> int:
     """How many numbers each particle holds."""
     return sum(math.prod(leaf.shape[:-1]) for leaf in jax.tree.leaves(state))
+
+
+def flatten(state: State) -> Array:
+    """A carried state as (size, particles)."""
+    return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(state)])
+
+
+def unflatten(template: State, flat: Array) -> State:
+    """The inverse of `flatten`, given the shapes of one particle's state."""
+    leaves, tree = jax.tree.flatten(template)
+    parts = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    shaped = [part.reshape(*leaf.shape[:-1], -1) for part, leaf in zip(parts, leaves, strict=True)]
+    return jax.tree.unflatten(tree, shaped)
 
 
 def signature(system: StateSpace, params: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:

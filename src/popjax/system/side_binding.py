@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from popjax.backend.jit import quick_jit
-from popjax.model.context import RESERVED, STATE, Context, Unavailable
+from popjax.model.context import Context
 from popjax.model.data import Series
+from popjax.model.names import RESERVED, STATE, Unavailable
 from popjax.model.sides.base import Reads, Years
 from popjax.model.sides.following import ONE_ANIMAL, one_in_each_class
 from popjax.system.gaps import check_reads, gaps_in, is_yearly
 from popjax.system.model_system import System
+from popjax.system.paths import years_context
 
 
 class SideBinder:
@@ -52,7 +54,7 @@ class SideBinder:
             params = {name: jnp.ones(parameter.shape) for name, parameter in system.space.parameters.items()}
 
             def years(first: int, count: int, surveyed: str | None = None) -> Context:
-                contexts.append(system.years_context(params, path, first, count, surveyed))
+                contexts.append(years_context(system, params, path, first, count, surveyed))
                 return contexts[-1]
 
             function(years)
@@ -97,7 +99,7 @@ class SideBinder:
 def _method(system: System, params: Any, path: Any, arrays: Any, which: tuple[str, str, Any]) -> Any:
     name, method, plan = which
     return getattr(system.model.sides[name], method)(
-        functools.partial(system.years_context, params, path), plan, arrays
+        functools.partial(years_context, system, params, path), plan, arrays
     )
 
 

@@ -15,9 +15,10 @@ from popjax.model.draws import Draw, Expected, Random
 from popjax.model.model import Model
 from popjax.model.parameters.space import Params
 from popjax.system.binding import bind
-from popjax.system.model_system import System, Year
+from popjax.system.model_system import System
 from popjax.system.protocol import joined
 from popjax.system.side_binding import SideBinder
+from popjax.system.year import Year
 
 Histories = tuple[dict[str, Array], dict[str, Array]]
 """Recorded states and simulated surveys by name, each of shape (steps, ..., particles)."""

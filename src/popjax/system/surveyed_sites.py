@@ -17,6 +17,7 @@ from popjax.model.sides.columns import as_labels
 from popjax.system.binding import bind
 from popjax.system.independence import are_apart
 from popjax.system.model_system import System
+from popjax.system.paths import with_derived
 
 
 def surveyed_only(system: System, survey: Survey) -> tuple[System, Survey]:
@@ -108,4 +109,4 @@ def merged_path(
     axis = system.classes.axis(dimension) + 1
     index = (..., positions, *[slice(None)] * (-axis - 1))
     replaced = {name: path[name].at[index].set(x) if path[name].shape[axis] > 1 else x for name, x in own.items()}
-    return system.with_derived(params, path | replaced)
+    return with_derived(system, params, path | replaced)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import optimize, special
 
 from popjax.errors import InputError
+from popjax.inference import settings
 from popjax.inference.adaptation.mixture import fit_mixture
 from popjax.inference.chains.particle import LONGEST_STEP, ParticleChains, Walk
 from popjax.inference.diagnostics.weights import effective_size, normalised, resample
@@ -13,7 +14,7 @@ from popjax.inference.targets import Evaluated, concatenated, take
 from popjax.likelihoods.base import Likelihood
 from popjax.model.parameters.restricted import middle_of
 
-_MOST_TEMPERATURES, _MOST_ROUNDS, _MOVES = 100, 5, 3
+_MOST_TEMPERATURES, _MOST_ROUNDS, _MOVES, _FEWEST_STARTS = 100, 5, 3, 32
 
 
 def walking(problem: Problem, likelihood: Likelihood, found: Evaluated, **target: object) -> ParticleChains:
@@ -29,24 +30,23 @@ def rejuvenate(
 
     Chains that are still climbing have not caught up with their target, so the proposal is refitted and they go again.
     """
-    rng, weights = chains.problem.rng, normalised(log_weights)
+    rng, budget, weights = chains.problem.rng, chains.problem.runner.budget, normalised(log_weights)
     mixture = fit_mixture(rng, chains.current.points, weights)
     chains.state = take(chains.state, rng.permutation(resample(rng.random(), log_weights)))
     for _ in range(_MOST_ROUNDS):
+        if budget.is_spent():
+            return
         before, travelled = chains.current, 0.0
         chains.proposal = chains.proposal._replace(mixture=mixture)  # type: ignore[call-arg]
         for _ in range(round(8 * distance)):
             chains.run(1, _MOVES, temperature)
             chains.adapt()
             travelled += _MOVES * chains.infos[-1].travelled
-            if travelled >= distance or chains.problem.runner.budget.is_spent():
+            if travelled >= distance or budget.is_spent():
                 break
         now = chains.current
         climb = now.log_prior - before.log_prior + temperature * (now.log_likelihood - before.log_likelihood)
-        if (
-            abs(climb.mean()) < 3 * climb.std() * (2 / len(climb)) ** 0.5 + 0.05
-            or chains.problem.runner.budget.is_spent()
-        ):
+        if abs(climb.mean()) < 3 * climb.std() * (2 / len(climb)) ** 0.5 + 0.05:
             return
         mixture = fit_mixture(rng, now.points)
 
@@ -84,13 +84,12 @@ def anneal(chains: ParticleChains, log_weights: np.ndarray, stage: str = "") -> 
 
 def tempered(problem: Problem, likelihood: Likelihood) -> np.ndarray:
     """Points that roughly follow the posterior, brought there from the prior."""
-    stage, count = (
-        "Tempering from the prior",
-        problem.filling(int(np.clip(40 * problem.space.size, 512, 1024)), likelihood),
-    )
+    stage = "Tempering from the prior"
+    count = problem.filling(int(np.clip(40 * problem.space.size, 512, 1024)), likelihood)
     problem.runner.progress(stage, 0.0)
-    chains = walking(problem, likelihood, _possible(problem, likelihood, count))
-    rejuvenate(chains, anneal(chains, np.zeros(count), stage)[0], distance=1.0)
+    with problem.runner.budget.portion(settings.WARM_UP_SHARE):
+        chains = walking(problem, likelihood, _possible(problem, likelihood, count))
+        rejuvenate(chains, anneal(chains, np.zeros(count), stage)[0], distance=1.0)
     return chains.current.points
 
 
@@ -98,8 +97,10 @@ def _possible(problem: Problem, likelihood: Likelihood, count: int) -> Evaluated
     """Prior draws that give the data some chance."""
     found: list[Evaluated] = []
     while len(found) < 20 and sum(len(part.points) for part in found) < count / 2:
-        tried = problem.evaluate(likelihood, problem.from_prior(count))
+        tried = problem.evaluate_in_time(likelihood, problem.from_prior(count), _FEWEST_STARTS, paths=True)
         found.append(take(tried, np.isfinite(tried.log_likelihood)))
+        if len(found[-1].points) > 1 and problem.runner.budget.is_spent():
+            break
     possible = concatenated(found)
     if len(possible.points) < 2:
         error = NothingFits(f"none of {len(found) * count:,} draws from the prior could explain the data")

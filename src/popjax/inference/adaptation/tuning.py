@@ -10,7 +10,7 @@ from popjax.inference import settings
 from popjax.inference.adaptation.metric import along_the_misfit, estimate_metric
 from popjax.inference.adaptation.mixture import fit_mixture
 from popjax.inference.adaptation.straightening import fit_bend
-from popjax.inference.chains.gradient import JUMPS_PER_LEAP, GradientChains, Info, longest_step
+from popjax.inference.chains.gradient import JUMPS_PER_GRADIENT, GradientChains, Info, longest_step
 from popjax.inference.chains.running import least_ess
 from popjax.inference.diagnostics.weights import effective_size, normalised
 from popjax.inference.kernels.base import CHUNK
@@ -28,7 +28,7 @@ def frozen(
     A window grows at one tuning while it mixes well. If it does not, its draws serve to retune, and are dropped.
     `check` is called after each change, and may raise.
     """
-    runner, earlier, seen, done = chains.problem.runner, [], 0.0, 0
+    runner, earlier, seen, done = chains.problem.runner, list[HamiltonianState](), 0.0, 0
     with runner.budget.portion(settings.TUNING_SHARE):
         window = window or chains.run(CHUNK)
         while chains.spent() < 0.5 and done < settings.MOST_WINDOWS and not runner.budget.is_spent():
@@ -50,7 +50,7 @@ def frozen(
 
 
 def retune(
-    chains: GradientChains, draws: HamiltonianState, info: Info | None, most_leaps: int = settings.MOST_LEAPS
+    chains: GradientChains, draws: HamiltonianState, info: Info | None, most_steps: int = settings.MOST_LEAPFROG_STEPS
 ) -> None:
     """Set the bend, metric, jumps, step and length from (chains, draws, ...). `info` is of a window at one step."""
     draws, span = end_to_end(draws), chains.span
@@ -70,10 +70,12 @@ def retune(
         measured = np.clip(info.mean_acceptance.mean(), 0.01, 0.995)
         step *= np.clip(special.ndtri(chains.acceptance / 2) / special.ndtri(measured / 2), 0.1, 3) ** 0.4
         if info.invalid.mean() > 0.3:  # many end beyond a constraint, which no smaller step would cure
-            duration = min(duration, 0.6 * chains.tuning.leaps * step)
+            duration = min(duration, 0.6 * chains.tuning.num_steps * step)
     step = min(step, longest_step(1.0))
-    leaps = float(np.clip(duration / step, 1, most_leaps))
-    chains.tuning = chains.tuning._replace(axes=metric.axes, stretches=metric.stretches, leaps=leaps, curvature=1.0)
+    num_steps = float(np.clip(duration / step, 1, most_steps))
+    chains.tuning = chains.tuning._replace(
+        axes=metric.axes, stretches=metric.stretches, num_steps=num_steps, curvature=1.0
+    )
     if chains.tuning.jumps:
         _fit_jumps(chains, points, refit=info is not None)
     chains.scales = np.tile(metric.scales, (len(chains.scales), 1))
@@ -99,7 +101,7 @@ def _fit_jumps(chains: GradientChains, points: np.ndarray, refit: bool) -> None:
             np.concatenate([(1 - share) * weights, share * capped]),
         )
         mixture = fit_mixture(rng, points, weights)
-    leaps, tries = chains.tuning.leaps, JUMPS_PER_LEAP
+    num_steps, tries = chains.tuning.num_steps, JUMPS_PER_GRADIENT
     if efficiency > 0.03:  # then jumps travel furthest for their cost, and trajectories need only help in the tails
-        leaps, tries = min(leaps, 3.0), min(math.ceil(3 / efficiency), 6 * JUMPS_PER_LEAP)
-    chains.tuning = chains.tuning._replace(jumps=mixture, leaps=leaps, tries=tries)
+        num_steps, tries = min(num_steps, 3.0), min(math.ceil(3 / efficiency), 6 * JUMPS_PER_GRADIENT)
+    chains.tuning = chains.tuning._replace(jumps=mixture, num_steps=num_steps, tries=tries)

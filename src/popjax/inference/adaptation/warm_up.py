@@ -67,7 +67,7 @@ def _start(chains: GradientChains) -> None:
 def _climb(chains: GradientChains) -> None:
     """Run short trajectories, with each chain finding its own scales and step, until most have stopped rising."""
     runner, searching = chains.problem.runner, chains.tuning.jumps is not None
-    chains.tuning = chains.tuning._replace(leaps=3.0 if searching else 6.0)
+    chains.tuning = chains.tuning._replace(num_steps=3.0 if searching else 6.0)
     for done in range(settings.MOST_CLIMBS):
         runner.progress(_STAGE, 0.4 * done / (done + 3))
         before = chains.state.log_density
@@ -119,7 +119,7 @@ def _settle(chains: GradientChains) -> None:
         # A chain that takes no move is no use either, however high it sits.
         stuck = (info.accepted + info.jumped == 0) & (np.mean(info.accepted > 0) > 0.5)
         sound = _replace_laggards(chains, np.where(stuck, -np.inf, heights), heights[~stuck].max())
-        retune(chains, take(draws, sound), take(info, sound) if calm else None, most_leaps=8 << min(done, 3))
+        retune(chains, take(draws, sound), take(info, sound) if calm else None, most_steps=8 << min(done, 3))
         drift, level = abs(heights[sound].mean() - level), heights[sound].mean()
         calm = calm + 1 if drift < 1 + draws.log_density[sound].std() and sound.mean() > 0.8 else 0
         if calm >= 2:

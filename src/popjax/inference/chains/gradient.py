@@ -13,6 +13,7 @@ from jax import Array
 
 from popjax.inference import settings
 from popjax.inference.adaptation.metric import rank_for
+from popjax.inference.chains.running import affordable_chunk
 from popjax.inference.kernels.base import CHUNK, Chunk, Kernel, first_draws, run_chunk
 from popjax.inference.kernels.bends import Bend, along
 from popjax.inference.kernels.hamiltonian import Blend, HamiltonianState, leapfrog_kernel
@@ -23,18 +24,15 @@ from popjax.inference.targets import CheapPosterior, concatenated, end_to_end
 from popjax.likelihoods.base import Likelihood
 from popjax.system.protocol import StateSpace
 
-JUMPS_PER_LEAP = 4
+JUMPS_PER_GRADIENT = 4
 """About how many values of the log density cost as much as its gradient."""
 
-FEWEST_DRAWS = 4
-"""A chunk that is cut short still has this many, which R-hat needs."""
-
 _NO_TRAJECTORY = -10.0
-"""As a number of leaps, this skips even the gradient at the start."""
+"""As a number of leapfrog steps, this skips even the gradient at the start."""
 
 
 class Tilt(NamedTuple):
-    """A trend in the parameters that is added to the cheap log density. It levels off at `most`, so that stays proper."""
+    """A trend in the parameters, added to the cheap log density. It levels off at `most`, so the law stays proper."""
 
     slope: Any
     centre: Any
@@ -61,7 +59,7 @@ class Annealing(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """What all chains share. An iteration is `tries` draws from `jumps`, then a trajectory of `leaps` on average.
+    """What all chains share. An iteration is `tries` draws from `jumps`, then a trajectory of `num_steps` on average.
 
     With too many unknowns for jumps to cross a curved ridge, trajectories follow a `bend`, and the metric is that of
     the straightened coordinates. `curvature` is 1 once the metric has been fitted, and 0 before.
@@ -69,7 +67,7 @@ class Tuning(NamedTuple):
 
     axes: Any
     stretches: Any
-    leaps: Any
+    num_steps: Any
     jumps: Mixture | None
     tries: Any
     tilt: Tilt
@@ -90,10 +88,15 @@ class Tuning(NamedTuple):
         blend: Blend | None = None,
     ) -> Kernel:
         """One iteration's trajectory. Lengths follow the golden ratio, so that nothing keeps coming full circle."""
-        leaps = jnp.ceil(self.leaps * (0.4 + 1.2 * (phase * 0.618034 % 1))).astype(int)
+        num_steps = jnp.ceil(self.num_steps * (0.4 + 1.2 * (phase * 0.618034 % 1))).astype(int)
         metric = Metric(scales, self.axes, self.stretches)
         make = partial(
-            leapfrog_kernel, step_size=step_size, leaps=leaps, metric=metric, curvature=self.curvature, blend=blend
+            leapfrog_kernel,
+            step_size=step_size,
+            num_steps=num_steps,
+            metric=metric,
+            curvature=self.curvature,
+            blend=blend,
         )
         return along(self.bend, make, log_density) if self.bend else make(log_density)
 
@@ -120,7 +123,7 @@ class Trajectories:
     """The task that runs one chain for a chunk. With a `gain`, the chain tunes its own step size as it goes."""
 
     cheap: CheapPosterior
-    lean: bool
+    compile_fast: bool
     narrow: ClassVar[bool] = True
 
     def __call__(self, shared: Any, state: HamiltonianState, scales: Array, step_size: Array, seed: Array) -> Chunk:
@@ -137,13 +140,14 @@ class Trajectories:
                 work = (blend.share - way.share(iteration)) * tuning.log_ratio(state, scales, way.centre)
             state, info = tuning.kernel(log_density, scales, step_size, done + iteration, blend).step(key, state)
             step_size *= jnp.exp(gain * (info.mean_acceptance - settings.ACCEPTANCE))
-            return (state, jnp.clip(step_size, 1e-8, longest_step(tuning.curvature))), Info(*info, jumped, work)
+            step_size = jnp.clip(step_size, 1e-8, longest_step(tuning.curvature))
+            return (state, step_size), Info(**info._asdict(), jumped=jumped, work=work)
 
         return run_chunk(step, (state, step_size), seed, draws, thin, lambda carry: carry[0], Info())
 
 
 def longest_step(curvature: Any) -> Any:
-    """The cap on step sizes. Under a fitted metric, a longer leap would go no further."""
+    """The cap on step sizes. Under a fitted metric, a longer step would go no further."""
     return 10 - 8.5 * curvature
 
 
@@ -160,7 +164,7 @@ class GradientChains:
         self.span = min(self.size, parameters + settings.MOST_SCORES_IN_METRIC)
         self.rank = rank_for(parameters, self.span)
         large = cost.work > settings.LARGE_STEP or problem.records > settings.MANY_RECORDS
-        self.task = Trajectories(CheapPosterior(problem.space, likelihood), cost.lean and not large)
+        self.task = Trajectories(CheapPosterior(problem.space, likelihood), cost.compile_fast and not large)
         self.costly = (
             large
             or cost.work > settings.COSTLY_STEP
@@ -188,7 +192,7 @@ class GradientChains:
         return Tuning(
             axes=np.zeros((self.span, rank)),
             stretches=np.ones(rank),
-            leaps=0.0,
+            num_steps=0.0,
             jumps=Mixture.of(np.zeros(1), np.zeros((1, size)), np.eye(size)[None]) if few else None,
             tries=0,
             tilt=Tilt(np.zeros(parameters), np.zeros(parameters), 1.0),
@@ -200,13 +204,13 @@ class GradientChains:
         """The log density and its gradient at any positions. With `least`, it stops once the time is up."""
         unknown = np.broadcast_to(np.float32(np.nan), positions.shape)
         start = HamiltonianState(positions, np.full(len(positions), np.nan), unknown)
-        return self._apart(start, self.tuning._replace(leaps=0.0, tries=0), 1, lambda chunk: chunk.state[0], least)
+        return self._apart(start, self.tuning._replace(num_steps=0.0, tries=0), 1, lambda chunk: chunk.state[0], least)
 
     def sample(self, mixture: Mixture, count: int) -> HamiltonianState:
         """About `count` independent draws of a mixture, or what there is time for, with their log density."""
         lanes = self.problem.runner.filling(math.ceil(count / CHUNK), self.block)
         points, draws = np.zeros((lanes, mixture.size)), math.ceil(count / lanes)
-        tuning = self.tuning._replace(leaps=_NO_TRAJECTORY, jumps=mixture, tries=1, blind=True)
+        tuning = self.tuning._replace(num_steps=_NO_TRAJECTORY, jumps=mixture, tries=1, blind=True)
         start = HamiltonianState(points, np.zeros(lanes), points)
         return end_to_end(self._apart(start, tuning, draws, lambda chunk: first_draws(draws)(chunk).draws, 1))
 
@@ -225,7 +229,7 @@ class GradientChains:
         """The log weight of each of other chains, once `tuning` has annealed it for so many steps."""
         count, shared = len(start.position), (self.problem.system, tuning, (1, steps, 0), 0.0)
         items = start, np.tile(scales, (count, 1)), np.full(count, self.step_sizes[0]), self.problem.seeds(count)
-        self.gradients += math.ceil(count * steps * (tuning.leaps + 1))
+        self.gradients += math.ceil(count * steps * (tuning.num_steps + 1))
         return steps * self.problem.runner.map(self.task, shared, items, self.block, lambda chunk: chunk.info.work)
 
     def run(self, draws: int, thin: int = 1, gain: float = 0.0) -> HamiltonianState:
@@ -239,13 +243,10 @@ class GradientChains:
 
     def _chunk(self, draws: int, thin: int, gain: float) -> HamiltonianState:
         runner, tuning, count = self.problem.runner, self.tuning, len(self.scales)
-        each = tuning.leaps + 1 + tuning.tries / JUMPS_PER_LEAP
-        allowed = runner.budget.affordable(draws * thin * each, count * self.seconds_each)
-        if allowed < draws * thin * each:  # fewer draws, then less thinning, then shorter trajectories
-            draws = min(draws, max(int(allowed / each / thin) // 2 * 2, FEWEST_DRAWS))
-            thin = max(min(thin, int(allowed / each / draws)), 1)
-            if allowed < draws * each:
-                tuning, each = tuning._replace(leaps=max(allowed / draws - 1, 1.0), tries=0), max(allowed / draws, 2)
+        each = tuning.num_steps + 1 + tuning.tries / JUMPS_PER_GRADIENT
+        draws, thin = affordable_chunk(runner.budget, draws, thin, each * count * self.seconds_each)
+        if (allowed := runner.budget.affordable(each, draws * thin * count * self.seconds_each)) < each:
+            tuning, each = tuning._replace(num_steps=max(allowed - 1, 1.0), tries=0), max(allowed, 2)
         shared = self.problem.system, tuning, (draws, thin, self.iterations % 4096), float(gain)
         items = self.state, self.scales, self.step_sizes, self.problem.seeds(count)
         chunk = runner.map(self.task, shared, items, self.block, first_draws(draws))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from popjax.inference.chains.gradient import Tuning
+from popjax.inference.chains.running import affordable_chunk
 from popjax.inference.kernels.base import Chunk, first_draws, run_chunk
 from popjax.inference.kernels.metropolis import MetropolisInfo, MetropolisState, about_mixture, metropolis, screened
 from popjax.inference.kernels.proposals import Mixture
@@ -41,7 +42,7 @@ class Moves:
 
     target: Callable[..., Evaluated]
     cheap: CheapPosterior | None
-    lean: bool
+    compile_fast: bool
 
     def __call__(self, shared: Any, state: MetropolisState, seed: Array) -> Chunk:
         inputs, proposal, (draws, thin, done), temperature, correlation = shared
@@ -80,23 +81,30 @@ class ParticleChains:
         correlation: float = 0.0,
     ) -> None:
         self.problem, self.likelihood, self.state, self.proposal = problem, likelihood, state, proposal
-        self.task = Moves(target or ExactPosterior(problem.space, likelihood), cheap, problem.cost(likelihood).lean)
+        self.task = Moves(
+            target or ExactPosterior(problem.space, likelihood), cheap, problem.cost(likelihood).compile_fast
+        )
         self.inputs, self.correlation = problem.system if inputs is None else inputs, correlation
         self.count, self.iterations = len(state.current.points), 0
         self.block = min(problem.batch(likelihood), math.ceil(self.count / problem.runner.least_blocks))
         self.infos: list[MetropolisInfo] = []
         """The mean over the chains, for each chunk."""
+        self.seconds_each = problem.seconds_each.get(likelihood, 0.0) * self.count * (1 + (target is not None))
+        """The time of one iteration of all chains, as last measured."""
 
     @property
     def current(self) -> Evaluated:
         return self.state.current
 
     def run(self, draws: int, thin: int = 1, temperature: float = 1.0) -> Evaluated:
-        """Move on by one chunk. Gives the draws as (chains, draws, ...)."""
+        """Move on by one chunk. Gives the draws as (chains, draws, ...), and fewer if the time runs out."""
+        runner = self.problem.runner
+        draws, thin = affordable_chunk(runner.budget, draws, thin, self.seconds_each)
         counts = draws, thin, self.iterations % 4096
         shared = self.inputs, self.proposal, counts, float(temperature), float(self.correlation)
         items = self.state, self.problem.seeds(self.count)
-        chunk = self.problem.runner.map(self.task, shared, items, self.block, first_draws(draws))
+        chunk = runner.map(self.task, shared, items, self.block, first_draws(draws))
+        self.seconds_each = runner.seconds / (draws * thin) or self.seconds_each
         self.state = chunk.state._replace(current=in_float64(chunk.state.current))
         self.iterations += draws * thin
         self.infos.append(jax.tree.map(lambda x: float(x.mean()), chunk.info))
@@ -108,7 +116,9 @@ class ParticleChains:
         factor = math.exp(3 * (info.accepted_local / info.local - aim)) if info.local else 0.7
         if isinstance(self.proposal, Walk):
             self.proposal = self.proposal._replace(step=float(np.clip(self.proposal.step * factor, 0.01, LONGEST_STEP)))
-        elif factor < 1:  # the filter refuses too many: take fewer leaps, and then shorter ones
+        elif factor < 1:  # the filter refuses too many: take fewer leapfrog steps, and then shorter ones
             tuning, scales, step_size = self.proposal
-            leaps = tuning.leaps * factor**2
-            self.proposal = Screen(tuning._replace(leaps=max(leaps, 1.0)), scales, step_size * min(leaps, 1.0))
+            num_steps = tuning.num_steps * factor**2
+            self.proposal = Screen(
+                tuning._replace(num_steps=max(num_steps, 1.0)), scales, step_size * min(num_steps, 1.0)
+            )

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from popjax.execution.budget import Budget
 from popjax.inference.diagnostics.chains import bulk_ess, mixing
 from popjax.inference.kernels.base import CHUNK
 from popjax.inference.problem import Problem
@@ -14,6 +15,9 @@ from popjax.inference.settings import LEAST_ESS
 from popjax.inference.targets import concatenated, take
 
 LINES = 4
+FEWEST_DRAWS = 4
+"""A chunk that is cut short still has this many, which R-hat needs."""
+
 _MOST_DRAWS, _MOST_NUMBERS, _MOST_FOR_TAILS = 8000, 2**25, 2**19
 
 
@@ -33,6 +37,15 @@ def least_ess(problem: Problem, points: np.ndarray) -> float:
         return float(bulk_ess(values).min())
     bulk, tail = (float(part.min()) for part in mixing(values)[:2])
     return bulk if tail > 1.3 * LEAST_ESS else min(bulk, 3 * tail)
+
+
+def affordable_chunk(budget: Budget, draws: int, thin: int, seconds_each: float) -> tuple[int, int]:
+    """The draws and the thinning that there is time for, at `seconds_each` for an iteration. Draws are cut first."""
+    allowed = budget.affordable(draws * thin, seconds_each)
+    if allowed >= draws * thin:
+        return draws, thin
+    draws = min(draws, max(int(allowed / thin) // 2 * 2, FEWEST_DRAWS))
+    return draws, max(min(thin, int(allowed / draws)), 1)
 
 
 def run_until(

@@ -1,1 +1,1 @@
-"""The default fit: `plan` names routes, and on each the chains adapt, `correction` weighs them, and they are checked."""
+"""The default fit: a plan names routes, and on each the chains are adapted, corrected and checked."""

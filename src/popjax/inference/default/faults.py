@@ -40,9 +40,9 @@ def fault_of(posterior: Posterior, route: Route) -> Fault | None:
 
 def too_slow(chains: GradientChains, route: Route) -> Fault | None:
     """The fault of chains whose trajectories are too long for the route to pay."""
-    if chains.tuning.leaps <= route.most_leaps:
+    if chains.tuning.num_steps <= route.most_steps:
         return None
-    return Fault(Cause.SLOW, f"the data pin the states, and each draw took {chains.tuning.leaps:.0f} gradients")
+    return Fault(Cause.SLOW, f"the data pin the states, and each draw took {chains.tuning.num_steps:.0f} gradients")
 
 
 def trial_fault(chains: GradientChains, exact: Likelihood, trial: Weighted, route: Route) -> Fault | None:

@@ -41,7 +41,7 @@ class Route(NamedTuple):
         exact: the unbiased likelihoods that may correct it, the most promising first.
         reason: why it is tried, as a sentence for the user.
         may_leave: whether to give it up at the first fault. Otherwise it runs to its end, and gives what it has.
-        most_leaps: the longest trajectories at which it is still cheaper than the next route.
+        most_steps: the longest trajectories at which it is still cheaper than the next route.
         most_spread: the SD of a trial's log weights beyond which it cannot be corrected.
         most_lost: the share of the posterior that the cheap density may leave out, if it can leave out any.
     """
@@ -50,7 +50,7 @@ class Route(NamedTuple):
     exact: tuple[Likelihood, ...]
     reason: str
     may_leave: bool = True
-    most_leaps: float = math.inf
+    most_steps: float = math.inf
     most_spread: float = settings.FAR_SPREAD
     most_lost: float | None = None
 
@@ -120,7 +120,7 @@ def _gradient_routes(facts: Facts) -> list[Route]:
         reason = "Nothing hidden and random reaches the data, so the likelihood is exact and needs no filter."
         return [Route(facts.scores, facts.filters, reason, may_leave=few)]
     why = _why_scores_first(facts)
-    kalman = facts.kalman and Route(facts.kalman, facts.filters, "The chains followed the Kalman filter.", few)
+    kalman = Route(facts.kalman, facts.filters, "The chains followed the Kalman filter.", few) if facts.kalman else None
     scores = _scores_route(facts, why) if why or not _has_small_counts(facts) else None
     return [route for route in ([scores, kalman] if why else [kalman, scores]) if route]
 
@@ -154,6 +154,6 @@ def _scores_route(facts: Facts, why: str) -> Route | None:
         facts.scores,
         (facts.scores,),
         reason,
-        most_leaps=settings.KALMAN_LEAPS * facts.kalman_work / facts.scores_work if rival else math.inf,
+        most_steps=settings.KALMAN_GRADIENTS * facts.kalman_work / facts.scores_work if rival else math.inf,
         most_spread=settings.ROUNDED_SPREAD,
     )

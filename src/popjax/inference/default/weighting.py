@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from popjax.inference import settings
-from popjax.inference.chains.gradient import FEWEST_DRAWS, GradientChains, Tilt
-from popjax.inference.chains.running import LINES, least_ess, run_until
+from popjax.inference.chains.gradient import GradientChains, Tilt
+from popjax.inference.chains.running import FEWEST_DRAWS, LINES, least_ess, run_until
 from popjax.inference.diagnostics.chains import mean_ess, mixing
 from popjax.inference.diagnostics.cheap_evidence import cheap_evidence
 from popjax.inference.diagnostics.evidence import with_evidence

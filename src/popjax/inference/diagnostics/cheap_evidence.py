@@ -9,7 +9,8 @@ from popjax.inference import settings
 from popjax.inference.adaptation.metric import estimate_metric
 from popjax.inference.adaptation.mixture import fit_mixture
 from popjax.inference.adaptation.straightening import fit_bend
-from popjax.inference.chains.gradient import FEWEST_DRAWS, Annealing, GradientChains
+from popjax.inference.chains.gradient import Annealing, GradientChains
+from popjax.inference.chains.running import FEWEST_DRAWS
 from popjax.inference.diagnostics.evidence import WITHHELD, bridged
 from popjax.inference.kernels.bends import Bend
 from popjax.inference.kernels.hamiltonian import HamiltonianState
@@ -61,7 +62,7 @@ def cheap_evidence(chains: GradientChains, draws: HamiltonianState) -> tuple[flo
     count = problem.runner.filling(4096 if chains.size < 500 and not chains.costly else 1024, chains.block)
     if chains.tuning.jumps:
         mixture = fit_mixture(problem.rng, first.position)
-        estimate, error = bridged(*(_log_ratios(mixture, found) for found in (held_out, chains.sample(mixture, count))))
+        estimate, error = bridged(_log_ratios(mixture, held_out), _log_ratios(mixture, chains.sample(mixture, count)))
     else:
         estimate, error = _by_a_normal_law(chains, first, held_out, count)
     return estimate + log_constant(chains.likelihood.latent_size), error
@@ -96,15 +97,17 @@ def _annealed(chains: GradientChains, law: BentNormal, draws: HamiltonianState, 
     Args:
         gap: how far the log ratios at the two laws' draws lie apart. The steps that are needed grow with it.
     """
-    problem, leaps = chains.problem, min(chains.tuning.leaps, settings.QUARTER_TURN / chains.step_sizes[0])
+    problem, num_steps = chains.problem, min(chains.tuning.num_steps, settings.QUARTER_TURN / chains.step_sizes[0])
     wanted = settings.ANNEALING_EFFORT * chains.gradients
-    trajectories = problem.runner.budget.affordable(wanted, chains.seconds_each) / (leaps + 1) / 2
+    trajectories = problem.runner.budget.affordable(wanted, chains.seconds_each) / (num_steps + 1) / 2
     count = problem.runner.filling(int(np.clip(trajectories / (2 * gap), _FEWEST_RUNS, _MOST_RUNS)), chains.count)
     count = min(count, len(draws.position))
     steps = int(trajectories / count)
     if steps < max(gap / _MOST_GAP_IN_A_STEP, 1):
         return WITHHELD
-    tuning = chains.tuning._replace(axes=law.metric.axes, stretches=law.metric.stretches, bend=law.bend, leaps=leaps)
+    tuning = chains.tuning._replace(
+        axes=law.metric.axes, stretches=law.metric.stretches, bend=law.bend, num_steps=num_steps
+    )
 
     def log_weights(start: HamiltonianState, end: int) -> np.ndarray:
         way = Annealing(law.centre, 1.0 - end, (2 * end - 1) / steps)

@@ -51,7 +51,7 @@ def hamiltonian(
 
     Args:
         log_density: a differentiable function of the position.
-        step_size: the length of a leap, in units of the metric. Each step jitters it.
+        step_size: the length of a leapfrog step, in units of the metric. Each trajectory jitters it.
         leaps: how many to take. It may be traced; give all the chains of a `vmap` the same.
         metric: an estimate of the covariance; by default, the identity.
     """
@@ -68,7 +68,7 @@ class Blend(NamedTuple):
 def leapfrog_kernel(
     log_density: Callable[[Array], Array],
     step_size: Any,
-    leaps: Any,
+    num_steps: Any,
     metric: Metric | None,
     curvature: Any,
     blend: Blend | None = None,
@@ -111,8 +111,8 @@ def leapfrog_kernel(
             normal = (1 - blend.share) * (white - first_white) * (white + first_white)
             return jnp.where(fall < jnp.inf, blend.share * fall, fall) + (kinetic + normal).sum() / 2
 
-        # Pass 0 takes no leap, and evaluates the origin. So the gradient stands once in the compiled program.
-        def leap(index: Array, path: _Path) -> _Path:
+        # Pass 0 does not move, and evaluates the origin. So the gradient stands once in the compiled program.
+        def leapfrog(index: Array, path: _Path) -> _Path:
             half = jnp.where(index == 0, 0.0, length / 2)
             halfway = jnp.where(index == 0, momentum, path.momentum + half * path.force)
             drift = 2 * half / (1 + curvature * half**2)
@@ -127,7 +127,7 @@ def leapfrog_kernel(
             return _Path(origin, here, white, now, force, error, tally)
 
         start = _Path(state, state, first_white, momentum, force_at(state, first_white), jnp.zeros(()), jnp.zeros(3))
-        path = lax.fori_loop(jnp.where(anywhere(jnp.isnan(state.gradient[0])), 0, 1), leaps + 1, leap, start)
+        path = lax.fori_loop(jnp.where(anywhere(jnp.isnan(state.gradient[0])), 0, 1), num_steps + 1, leapfrog, start)
         accepted, (chances, finite, diverged) = path.error < margin, path.tally
         invalid = (path.here.log_density == -jnp.inf) & (diverged == 0)
         info = HamiltonianInfo(accepted, chances / jnp.maximum(finite, 1), diverged > 0, invalid)
@@ -145,4 +145,4 @@ class _Path(NamedTuple):
     force: Array
     error: Array
     tally: Array
-    """Over the leaps with a finite density: the sum of their chances of acceptance, their number, and the divergent."""
+    """Over the steps with a finite density: the sum of their chances of acceptance, their number, and the divergent."""

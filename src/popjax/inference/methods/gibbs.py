@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from popjax.errors import InputError
+from popjax.inference import settings
 from popjax.inference.adaptation.pilot import choose_filter
-from popjax.inference.chains.running import least_ess, run_until
+from popjax.inference.chains.running import affordable_chunk, least_ess, run_until
 from popjax.inference.diagnostics.evidence import with_evidence
 from popjax.inference.diagnostics.verdict import judged
 from popjax.inference.kernels.base import CHUNK, Chunk, first_draws, run_chunk
@@ -63,9 +64,12 @@ def gibbs(
         math.ceil(chains / runner.least_blocks),
     )
     candidates = np.resize(explored, (32 * chains, size))
-    state, log_likelihood = runner.map(
-        Start(problem.space, particles), problem.system, (candidates, problem.seeds(len(candidates))), batch
-    )
+    with runner.budget.portion(settings.TRIAL_SHARE):
+        items = candidates, problem.seeds(len(candidates))
+        state, log_likelihood = runner.map(
+            Start(problem.space, particles), problem.system, items, batch, least=4 * chains
+        )
+    seconds_each = runner.seconds / len(log_likelihood) * chains * (1 + len(blocks) / particles)
     if np.isfinite(log_likelihood).sum() < chains:
         raise InputError(
             f"{particles} particles too rarely explain the data to start particle Gibbs. Use more, "
@@ -74,25 +78,27 @@ def gibbs(
     state, iterations, accepted = take(state, np.flatnonzero(np.isfinite(log_likelihood))[:chains]), 0, np.zeros(0)
 
     def advance(draws: int, thin: int) -> Evaluated:
-        nonlocal state, iterations, accepted
+        nonlocal state, iterations, accepted, seconds_each
+        draws, thin = affordable_chunk(runner.budget, draws, thin, seconds_each)
         shared, items = (problem.system, steps, (draws, thin)), (state, problem.seeds(chains))
         state, kept, accepted = runner.map(Sweeps(problem.space, particles), shared, items, batch, first_draws(draws))
         iterations += draws * thin
+        seconds_each = runner.seconds / (draws * thin) or seconds_each
         return kept
 
-    for done in range(_WARM_UP_CHUNKS):
-        runner.progress("Warming up chains", done / _WARM_UP_CHUNKS)
+    for done in runner.rounds("Warming up chains", _WARM_UP_CHUNKS, settings.WARM_UP_SHARE):
         advance(1, CHUNK)
         steps = steps * np.exp(6 * (accepted.mean(0)[:, None] - 0.35) / (1 + done / 2))
     iterations = 0
-    draws, *_ = run_until(
-        problem,
-        advance,
-        lambda draws: least_ess(problem, draws.points),
-        max(target_ess, 25 * chains),
-        lambda: iterations / max_iterations,
-        thin=4,
-    )
+    with runner.budget.portion(settings.SAMPLING_SHARE):
+        draws, *_ = run_until(
+            problem,
+            advance,
+            lambda draws: least_ess(problem, draws.points),
+            max(target_ess, 25 * chains),
+            lambda: iterations / max_iterations,
+            thin=4,
+        )
     points = draws.points.astype(float)
     evidence = chain_evidence(problem, choose_filter(problem, end_to_end(points))[0], points, None)
     figures = {"particles": particles, "chains": chains, "iterations": iterations}

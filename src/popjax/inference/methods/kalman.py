@@ -20,12 +20,11 @@ from popjax.inference.posterior import Posterior, assembled
 from popjax.inference.problem import Problem
 from popjax.inference.targets import Evaluated, end_to_end
 from popjax.likelihoods.gaussian.likelihood import Kalman
-from popjax.likelihoods.gaussian.linearisation import flatten
 from popjax.likelihoods.particle.guide import StepGuide, build_guide
 from popjax.model.draws import Gaussian
 from popjax.model.parameters.space import ParameterSpace
 from popjax.random.scores import normal_scores
-from popjax.system.protocol import State, StateSpace, joined
+from popjax.system.protocol import State, StateSpace, flatten, joined
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class GaussianPath:
     """The task that draws a state path from the Gaussian smoothing distribution."""
 
     space: ParameterSpace
-    lean: ClassVar[bool] = True
+    compile_fast: ClassVar[bool] = True
 
     def __call__(self, system: StateSpace, point: Array, seed: Array) -> dict[str, Array]:
         params = self.space.within(system, point)[0]
@@ -61,17 +60,18 @@ def gaussian_paths(problem: Problem, points: np.ndarray) -> dict[str, np.ndarray
 def kalman(problem: Problem, *, target_ess: float = 400) -> Posterior:
     """The default fit's gradient chains, with no correction."""
     chains = warmed_up(problem, Kalman())
-    draws, thin, ess = settled_draws(chains, frozen(chains))
-    if ess >= settings.SETTLED_ESS:
-        draws, *_ = run_until(
-            problem,
-            chains.run,
-            lambda draws: least_ess(problem, in_lines(draws.position)),
-            target_ess,
-            lambda: chains.spent() / (1 + target_ess / 200),
-            kept=draws,
-            thin=thin,
-        )
+    with problem.runner.budget.portion(settings.SAMPLING_SHARE):
+        draws, thin, ess = settled_draws(chains, frozen(chains))
+        if ess >= settings.SETTLED_ESS:
+            draws, *_ = run_until(
+                problem,
+                chains.run,
+                lambda draws: least_ess(problem, in_lines(draws.position)),
+                target_ess,
+                lambda: chains.spent() / (1 + target_ess / 200),
+                kept=draws,
+                thin=thin,
+            )
     points = in_lines(draws.position).astype(float)
     found = Evaluated(points, None, None, None, {"path": gaussian_paths(problem, points)})
     posterior = assembled(problem, "kalman", found, Kalman().figures() | chains.figures())

@@ -19,7 +19,6 @@ from popjax.inference.diagnostics.weights import effective_size, normalised, par
 from popjax.inference.methods.exploring import explore
 from popjax.inference.posterior import Posterior, assembled
 from popjax.inference.problem import Problem
-from popjax.inference.settings import LEAST_ESS
 from popjax.inference.targets import take
 from popjax.likelihoods import choices
 
@@ -65,4 +64,4 @@ def looking_ahead(problem: Problem, particles: int, runs: int) -> Posterior:
     posterior = with_evidence(problem, assembled(problem, "sis", found, figures), weighted(log_weights))
     summary = f"{sets * family:,} particles carried {sets:,} sets of parameters, and looked ahead."
     posterior = dataclasses.replace(posterior, decisions=(*reasons, summary, *posterior.decisions))
-    return judged(problem, posterior, LEAST_ESS, likelihood)
+    return judged(problem, posterior, settings.LEAST_ESS, likelihood)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from popjax.errors import InputError, one_of
+from popjax.inference import settings
 from popjax.inference.adaptation.pilot import choose_filter
 from popjax.inference.adaptation.warm_up import warmed_up
 from popjax.inference.diagnostics.weights import log_mean
@@ -23,6 +24,7 @@ from popjax.model.parameters.space import ParameterSpace
 from popjax.system.protocol import StateSpace
 
 _DRAWS, _REFINEMENTS, _PAIRS = 1000, 6, 128
+_HURRIED = "The time ran out, so this may not be the maximum. Allow more with `max_seconds`."
 _FLAT = 0.02
 """In the explored points' units the curvature is near 1 where the data speak; below this they say nothing."""
 
@@ -89,7 +91,11 @@ def maximise(problem: Problem, explored: np.ndarray, use_prior: bool = False, **
     problem.runner.progress("Maximising the Gaussian likelihood", 0.0)
     size = problem.space.size
     basis = np.linalg.cholesky(np.atleast_2d(np.cov(explored.T)) + 1e-12 * np.eye(size))
-    tops = _climb(problem, use_prior, explored[np.linspace(0, len(explored) - 1, 4).astype(int)], basis, 200)
+    starts, runner = explored[np.linspace(0, len(explored) - 1, 4).astype(int)], problem.runner
+    runner.budget.ran_out = False  # hurried exploring only makes a poorer start
+    _climb(problem, use_prior, starts, basis, 1)
+    with runner.budget.portion(settings.WARM_UP_SHARE):
+        tops = _climb(problem, use_prior, starts, basis, int(runner.budget.affordable(200, runner.seconds / 2)))
     point = tops["point"][np.nanargmax(tops["value"])].astype(float)
     slopes = _climb(problem, use_prior, point + 0.2 * np.concatenate([basis.T, -basis.T]), basis, 0)["slope"]
     hessian = np.nan_to_num(slopes[size:].astype(float) - slopes[:size]) / 0.4
@@ -99,25 +105,29 @@ def maximise(problem: Problem, explored: np.ndarray, use_prior: bool = False, **
     reach = factor * np.minimum(np.sqrt(curvatures), 1) * ~flat
     likelihood = choose_filter(problem, point[None], aim=0.25, **choice)[0]
     trail = []
-    for done in range(_REFINEMENTS):
-        problem.runner.progress("Refining with particle filters", done / _REFINEMENTS)
+    for _ in runner.rounds("Refining with particle filters", _REFINEMENTS, settings.TUNING_SHARE):
         gaussian = _climb(problem, use_prior, point[None], reach, 0)["slope"][0]
         step = np.nan_to_num(gaussian + _error_gradient(problem, likelihood, point, reach)) / np.minimum(curvatures, 1)
         trail.append(point := point + reach @ step * min(1, 1 / (np.linalg.norm(step) + 1e-12)))
-    point = np.mean(trail[_REFINEMENTS // 2 :], axis=0)
-    value, error = log_mean(problem.evaluate(likelihood, np.tile(point, (256, 1))).log_likelihood)
+    point = np.mean(trail[len(trail) // 2 :], axis=0)
+    with runner.budget.portion(settings.EVIDENCE_SHARE):
+        value, error = log_mean(problem.evaluate_in_time(likelihood, np.tile(point, (256, 1)), 8).log_likelihood)
     blind = np.abs(basis @ axes[:, flat] / explored.std(0)[:, None]).argmax(0)
     names = dict.fromkeys(problem.space.free_names[i] for i in blind)
     warning = (
         f"The likelihood is flat along {', '.join(names)}, or its maximum is on a boundary, so the standard errors "
         "cannot be trusted. Use the MAP estimate, or the default method."
     )
-    return Optimum(point, factor, value, error, likelihood, ((warning,) if names else ()))
+    problems = [warning] * bool(names) + [_HURRIED] * runner.budget.ran_out
+    return Optimum(point, factor, value, error, likelihood, tuple(problems))
 
 
 def _error_gradient(problem: Problem, likelihood: Likelihood, point: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """The gradient of the particle minus the Gaussian log likelihood, from pairs of runs that share their seeds."""
-    pairs = max(_PAIRS, 4 * len(point))
+    seconds_each = 2 * problem.seconds_each.get(likelihood, 0.0)
+    pairs = int(problem.runner.budget.affordable(max(_PAIRS, 4 * len(point)), seconds_each))
+    if pairs < 2 * len(point):
+        return np.zeros(len(point))
     offsets, seeds = 0.5 * problem.rng.standard_normal((pairs, len(point))), problem.seeds(pairs)
     points = point + np.concatenate([offsets, -offsets]) @ reach.T
     with np.errstate(invalid="ignore"):

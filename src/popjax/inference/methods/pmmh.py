@@ -6,13 +6,14 @@ import math
 import numpy as np
 
 from popjax.errors import InputError
+from popjax.inference import settings
 from popjax.inference.adaptation.mixture import fit_mixture
 from popjax.inference.adaptation.pilot import choose_filter
 from popjax.inference.adaptation.warm_up import warmed_up
 from popjax.inference.chains.gradient import GradientChains
 from popjax.inference.chains.particle import LONGEST_STEP, ParticleChains, Screen, Walk
-from popjax.inference.chains.running import in_lines, least_ess, run_until
-from popjax.inference.diagnostics.evidence import bridged, weighted, with_evidence
+from popjax.inference.chains.running import FEWEST_DRAWS, in_lines, least_ess, run_until
+from popjax.inference.diagnostics.evidence import WITHHELD, bridged, weighted, with_evidence
 from popjax.inference.diagnostics.verdict import judged
 from popjax.inference.kernels.base import CHUNK
 from popjax.inference.kernels.metropolis import MetropolisState
@@ -38,9 +39,8 @@ def default_chains(problem: Problem, likelihood: Likelihood) -> int:
 
 def _spread(problem: Problem, likelihood: Likelihood, points: np.ndarray, count: int) -> Evaluated:
     """`count` of the points, evaluated; those that the filter finds possible come first."""
-    tried = problem.evaluate(
-        likelihood, points[problem.rng.choice(len(points), problem.filling(2 * count, likelihood))]
-    )
+    chosen = points[problem.rng.choice(len(points), problem.filling(2 * count, likelihood))]
+    tried = problem.evaluate_in_time(likelihood, chosen, least=count, paths=True)
     return take(tried, np.argsort(~np.isfinite(tried.log_likelihood), kind="stable")[:count])
 
 
@@ -51,14 +51,11 @@ def walking_chains(
     state = _correlated(problem, likelihood, MetropolisState(_spread(problem, likelihood, points, count)), correlation)
     walk = Walk(fit_mixture(problem.rng, points), LONGEST_STEP)
     chains, seen = ParticleChains(problem, likelihood, state, walk, correlation=correlation), [points]
-    for done in range(_WARM_UP_CHUNKS):
-        problem.runner.progress("Warming up particle chains", done / _WARM_UP_CHUNKS)
+    for done in problem.runner.rounds("Warming up particle chains", _WARM_UP_CHUNKS, settings.WARM_UP_SHARE):
         seen.append(end_to_end(chains.run(CHUNK)).points)
         chains.adapt()
         if done % 2:
             chains.proposal = Walk(fit_mixture(problem.rng, np.concatenate(seen[done // 4 :])), chains.proposal.step)  # type: ignore[union-attr]
-        if problem.runner.budget.is_spent():
-            break
     return chains
 
 
@@ -70,12 +67,9 @@ def screened_chains(
     state = _correlated(problem, likelihood, MetropolisState(start, cheap.evaluate(start.points)), correlation)
     screen = Screen(cheap.tuning._replace(jumps=None), cheap.scales[0], cheap.step_sizes[0])
     chains = ParticleChains(problem, likelihood, state, screen, cheap=cheap.task.cheap, correlation=correlation)
-    for done in range(_WARM_UP_CHUNKS):
-        problem.runner.progress("Warming up particle chains", done / _WARM_UP_CHUNKS)
+    for _ in problem.runner.rounds("Warming up particle chains", _WARM_UP_CHUNKS, settings.WARM_UP_SHARE):
         chains.run(1, CHUNK // 2)
         chains.adapt(aim=0.25)
-        if problem.runner.budget.is_spent():
-            break
     return chains
 
 
@@ -94,14 +88,15 @@ def run_pmmh(chains: ParticleChains, target_ess: float, max_iterations: int, met
     """Sample with the chains' proposal as it stands."""
     problem, start = chains.problem, chains.iterations
     chains.infos.clear()
-    draws, *_ = run_until(
-        problem,
-        chains.run,
-        lambda draws: min(least_ess(problem, x) for x in (draws.points, in_lines(draws.points))),
-        max(target_ess, 10 * min(chains.count, 32)),
-        lambda: (chains.iterations - start) / max_iterations,
-        thin=8 if chains.correlation else 2,
-    )
+    with problem.runner.budget.portion(settings.SAMPLING_SHARE):
+        draws, *_ = run_until(
+            problem,
+            chains.run,
+            lambda draws: min(least_ess(problem, x) for x in (draws.points, in_lines(draws.points))),
+            max(target_ess, 10 * min(chains.count, 32)),
+            lambda: (chains.iterations - start) / max_iterations,
+            thin=8 if chains.correlation else 2,
+        )
     figures = chains.likelihood.figures() | {
         "chains": chains.count,
         "iterations": chains.iterations - start,
@@ -122,9 +117,12 @@ def chain_evidence(
     problem: Problem, likelihood: Likelihood, points: np.ndarray, log_posterior: np.ndarray | None
 ) -> tuple[float, float]:
     """From (chains, draws) points: by a bridge if they hold their `log_posterior` by this likelihood, or weights."""
-    half = points.shape[1] // 2
+    half, budget = points.shape[1] // 2, problem.runner.budget
+    if half < FEWEST_DRAWS or budget.is_spent():
+        return WITHHELD
     mixture = fit_mixture(problem.rng, end_to_end(points[:, :half]))
-    fresh = problem.evaluate(likelihood, mixture.sample(problem.rng, problem.filling(2048, likelihood)))
+    with budget.portion(settings.EVIDENCE_SHARE):
+        fresh = problem.evaluate_in_time(likelihood, mixture.sample(problem.rng, problem.filling(2048, likelihood)))
     outside = fresh.log_posterior - mixture.log_density(fresh.points)
     if log_posterior is None:
         return weighted(outside)

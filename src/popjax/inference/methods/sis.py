@@ -18,13 +18,13 @@ from jax.scipy.special import logsumexp
 from popjax.backend.matrices import product
 from popjax.errors import InputError
 from popjax.filters import Filter
+from popjax.inference import settings
 from popjax.inference.diagnostics.evidence import with_evidence
 from popjax.inference.diagnostics.verdict import judged
 from popjax.inference.diagnostics.weights import log_mean
 from popjax.inference.methods.lookahead import looking_ahead
 from popjax.inference.posterior import Posterior, assembled
 from popjax.inference.problem import NothingFits, Problem
-from popjax.inference.settings import LEAST_ESS
 from popjax.inference.targets import Evaluated, concatenated
 from popjax.likelihoods.particle import loop
 from popjax.likelihoods.particle.bootstrap import with_a_floor
@@ -37,7 +37,7 @@ from popjax.random.scores import normal_scores, random_bits, uniforms
 from popjax.system.protocol import State, StateSpace
 
 _JITTER_ROW, _CONTROL_ROW = 2**30 + 2**29, 2**31 - 8
-_DRAWS_PER_RUN, _MOST_PASSES = 1000, 4
+_DRAWS_PER_RUN, _MOST_PASSES, _PILOT = 1000, 4, 4096
 _DRIFT = (
     "Kernel smoothing lets the parameters drift from year to year, which biases SIS's draws and evidence by more than "
     "their stated errors."
@@ -159,6 +159,17 @@ class _Run:
         }
 
 
+def _affordable(problem: Problem, task: _Run, particles: int, turns: int) -> int:
+    """As many of the particles as there is time to run twice in each of so many turns, judged by a small run."""
+    runner = problem.runner
+    if not runner.budget.is_limited or particles <= _PILOT:
+        return particles
+    watched = np.zeros((1, problem.system.steps, _DRAWS_PER_RUN), np.int32)
+    runner.map(task, problem.system, (problem.space.sample(problem.rng, _PILOT)[None], problem.seeds(1), watched), 1)
+    with runner.budget.portion(settings.SAMPLING_SHARE):
+        return max(int(runner.budget.affordable(particles, 2 * turns * runner.seconds / _PILOT)), _PILOT)
+
+
 def sis(
     problem: Problem,
     *,
@@ -183,7 +194,8 @@ def sis(
         particles,
         8 + math.ceil(8 * problem.space.size / problem.state_size) + 2 * problem.system.steps // problem.state_size,
     )
-    task, parts = _Run(problem.space, smoothing, rejection_control), []
+    task, parts, asked = _Run(problem.space, smoothing, rejection_control), [], particles
+    particles = _affordable(problem, task, asked, math.ceil(runs / together))
     for done in range(0, runs, together):
         problem.runner.progress("Sequential importance sampling", done / runs)
         count = min(together, runs - done)
@@ -217,4 +229,6 @@ def sis(
         problem, assembled(problem, "sis", draws, figures), log_mean(results["log_evidence"].astype(float))
     )
     drift = _DRIFT if smoothing else ""
-    return judged(problem, dataclasses.replace(posterior, approximation=drift), LEAST_ESS, ordered=False)
+    fewer = (f"There was time for {particles * runs:,} particles.",) if particles < asked else ()
+    posterior = dataclasses.replace(posterior, approximation=drift, decisions=(*posterior.decisions, *fewer))
+    return judged(problem, posterior, settings.LEAST_ESS, ordered=False)

@@ -32,6 +32,7 @@ from popjax.model.observe.base import Working
 from popjax.system.protocol import State, StateSpace, Wrapping
 
 _SEED_STEPS = 6
+_HURRIED = "The time ran out before the draws had moved to the posterior. Allow more with `max_seconds`."
 
 
 class _Until(Wrapping):
@@ -130,11 +131,30 @@ def _pooled(runs: np.ndarray, shared_variance: float = 0.0) -> tuple[float, floa
 
 
 def _finished(problem: Problem, runs: list[tuple[ParticleChains, np.ndarray]], **known: Any) -> Posterior:
-    for chains, log_weights in runs:
-        rejuvenate(chains, log_weights, distance=2)
+    budget = problem.runner.budget
+    for done, (chains, log_weights) in enumerate(runs):
+        with budget.portion(settings.SAMPLING_SHARE / (len(runs) - done)):
+            rejuvenate(chains, log_weights, distance=2)
+    if budget.ran_out:
+        known |= {"log_evidence": np.nan, "log_evidence_error": np.nan, "problems": (_HURRIED,)}
     draws = jax.tree.map(lambda *parts: np.stack(parts), *(_whole(chains.current) for chains, _ in runs))
     posterior = assembled(problem, "smc2", draws, runs[0][0].likelihood.figures() | {"runs": len(runs)})
     return judged(problem, dataclasses.replace(posterior, **known), LEAST_ESS, runs[0][0].likelihood, ordered=False)
+
+
+def _year_by_year(
+    problem: Problem, likelihood: Likelihood, draws: int, run: int, runs: int
+) -> tuple[ParticleChains, np.ndarray, np.ndarray]:
+    """One run's chains, their log weights and its evidence. Once its time is up, it takes in all the rest at once."""
+    steps, every, log_weights = problem.system.steps, np.arange(problem.space.size), np.zeros(draws)
+    found = Evaluated(problem.from_prior(draws), problem.seeds(draws), log_weights, log_weights, {})
+    last, evidence = -1, np.zeros(2)
+    while last < steps - 1:
+        problem.runner.progress("Taking in the years", (run + (last + 1) / steps) / runs)
+        before, last = _until(problem, last), steps - 1 if problem.runner.budget.is_spent() else last + 1
+        chains, log_weights, gain = _take_in(before, _until(problem, last), every, [likelihood], found, log_weights)
+        found, evidence = _whole(chains.current), evidence + gain
+    return chains, log_weights, evidence
 
 
 def smc2(
@@ -144,16 +164,11 @@ def smc2(
     if runs < 2 or draws < 16:
         raise InputError("SMC2 needs at least 2 runs of 16 draws.")
     likelihood, reasons = choose_filter(problem, explore(problem), filter, particles)
-    stages = [_until(problem, t) for t in range(-1, problem.system.steps)]
-    ends, evidences, every = [], np.zeros((runs, 2)), np.arange(problem.space.size)
+    problem.runner.budget.ran_out = False  # hurried exploring only makes a poorer choice of filter
+    ends, evidences = [], np.zeros((runs, 2))
     for run in range(runs):
-        log_weights = np.zeros(draws)
-        found = Evaluated(problem.from_prior(draws), problem.seeds(draws), log_weights, log_weights, {})
-        for t in range(problem.system.steps):
-            problem.runner.progress("Taking in the years", (run + t / problem.system.steps) / runs)
-            chains, log_weights, gain = _take_in(stages[t], stages[t + 1], every, [likelihood], found, log_weights)
-            found = _whole(chains.current)
-            evidences[run] += gain
+        with problem.runner.budget.portion(settings.SAMPLING_SHARE / (runs - run)):
+            chains, log_weights, evidences[run] = _year_by_year(problem, likelihood, draws, run, runs)
         ends.append((chains, log_weights))
     log_evidence, error = _pooled(evidences, problem.log_prior_mass_variance)
     return _finished(problem, ends, log_evidence=log_evidence, log_evidence_error=error, decisions=tuple(reasons))
@@ -177,8 +192,8 @@ def update(problem: Problem, earlier: Problem, posterior: Posterior, draws: int 
     for name, parameter in problem.space.parameters.items():
         before = earlier.space.parameters.get(name)
         for axis, (dimension, labels) in enumerate(parameter.coordinates.items()):
-            old = before.coordinates[dimension] if before else None
-            if old is None or old != (labels if axis else labels[: len(old)]):
+            had = before.coordinates[dimension] if before else None
+            if had is None or had != (labels if axis else labels[: len(had)]):
                 raise InputError(
                     f"the new tables change the labels of '{dimension}', by which '{name}' varies, and not just by "
                     "adding some at the end. Fit all the data afresh."

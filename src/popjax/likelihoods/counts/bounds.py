@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from popjax.backend.jit import lean_jit, quick_jit
+from popjax.backend.jit import fast_compiling_jit, quick_jit
 from popjax.likelihoods.base import Status
 from popjax.likelihoods.counts.enumerated import Enumerated
 from popjax.likelihoods.counts.readings import NotEnumerable
@@ -131,7 +131,7 @@ def settled_sum(system: System, params: Any, bound: int | None) -> tuple[Enumera
         size = bound or wider(_first_bound(system, structure, params))
         while True:
             summed = _possible(system, structure, size)
-            found = lean_jit(summed.estimate)(np.zeros(2, np.uint32), system, params)
+            found = fast_compiling_jit(summed.estimate)(np.zeros(2, np.uint32), system, params)
             hopeless = found.status == Status.INVALID or (found.log_likelihood == -np.inf and size > 100)
             if bound or hopeless or (found.log_likelihood > -np.inf and found.extras["at_bound"] < 1e-5):
                 return summed, float(found.extras["at_bound"])

@@ -73,7 +73,7 @@ class Enumerated(Likelihood):
         return int((self.structure.last >= 0).sum())
 
     def cost(self, system: Any, params: Params) -> Cost:
-        return Cost(floats=4 * self.size, work=self.size // _LANES, lean=not self.is_large)
+        return Cost(floats=4 * self.size, work=self.size // _LANES, compile_fast=not self.is_large)
 
     def second_opinion(self) -> Likelihood | None:
         return UNGUIDED if len(self.structure.last) <= _MOST_SITES_TO_FILTER else None

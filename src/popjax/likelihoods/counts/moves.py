@@ -15,8 +15,9 @@ from popjax.likelihoods.counts.readings import Listing, NotEnumerable
 from popjax.likelihoods.counts.structure import Segment, Structure, example_params
 from popjax.model.parameters.space import Params
 from popjax.random.numerics import summed
-from popjax.system.model_system import System, Year
+from popjax.system.model_system import System
 from popjax.system.protocol import outline
+from popjax.system.year import Year
 
 _MOST_PADDING, _MOST_FROM_ONE = 8, 10
 

@@ -12,8 +12,9 @@ from popjax.backend.jaxprs import reached, run_part, variables
 from popjax.backend.jit import worked_out_now
 from popjax.likelihoods.counts.readings import NotEnumerable, Tracing
 from popjax.model import laws
-from popjax.system.model_system import System, Year
+from popjax.system.model_system import System
 from popjax.system.protocol import outline
+from popjax.system.year import Year
 
 
 class TracedYear:

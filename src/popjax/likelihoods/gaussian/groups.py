@@ -1,4 +1,4 @@
-"""Find the groups of a large system that never affect each other, such as regions with no movement between them."""
+"""The rows of each independent group of a large system, such as regions with no movement between them."""
 
 import functools
 import math
@@ -8,12 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
-from popjax.backend.jit import worked_out_now
-from popjax.likelihoods.gaussian.linearisation import Linear, Linearised
-from popjax.model.draws import Gaussian
+from popjax.likelihoods.gaussian.linearisation import Linearised
+from popjax.system.independence import Owners, independent_groups
 from popjax.system.protocol import StateSpace, numbers_in, outline, signature
 
 AXIS = "groups"
@@ -89,16 +86,26 @@ class Groups(NamedTuple):
 
 
 def find_groups(system: StateSpace, params: Any) -> Groups:
-    """The groups of a large system, if it has several of like size; otherwise all of it as one group.
-
-    They are read off the Jacobians at one arbitrary point. A link that is idle there is missed, which makes the
-    Gaussian approximation poorer and the guided filter noisier, but biases no filter.
-    """
+    """The groups of a large system, if it has several of like size; otherwise all of it as one group."""
     template, first, later = outline(system, params)
     size = numbers_in(template)
-    key = signature(system, params)
-    found = _detected(*key) if size > LARGEST_WHOLE or (size > 1 and _observations(*key) > 4 * LARGEST_WHOLE) else None
-    return found or _grouped([np.zeros(rows, int) for rows in (size, first, later, 0)], 1)
+    large = size > LARGEST_WHOLE or (size > 1 and _observations(*signature(system, params)) > 4 * LARGEST_WHOLE)
+    owners = independent_groups(system, params, gaussian=True) if large else None
+    state, first_scores, later_scores, observations, count = owners or Owners(
+        np.zeros(size, int), np.zeros(first, int), np.zeros(later, int), np.zeros(0, int), 1
+    )
+    rows = [Rows.of(part, count) for part in (state, first_scores, later_scores, observations)]
+    return Groups(rows[0], rows[1], rows[2], rows[3], shared=np.flatnonzero(observations < 0))
+
+
+def own_observations(system: StateSpace, params: Any) -> Rows | None:
+    """The rows of `log_densities` that see just one group; None if there are none, or the groups may interact."""
+    groups = find_groups(system, params)
+    strict = independent_groups(system, params) if len(groups.state.positions) > 1 else None
+    if not strict or not (strict.observations >= 0).any():
+        return None
+    alike = all(np.array_equal(rows.owners, owners) for rows, owners in zip(groups[:3], strict[:3], strict=True))
+    return Rows.of(strict.observations, strict.groups) if alike else None
 
 
 def covariance_size(system: StateSpace, params: Any) -> int:
@@ -120,56 +127,3 @@ def _observations(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> i
         return model.outputs(None, jnp.zeros((model.first_scores, 1)))[0][1]
 
     return len(jax.eval_shape(residuals, *structure.unflatten(shapes)))
-
-
-@functools.lru_cache(maxsize=64)
-def _detected(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Groups | None:
-    first, later = _probed(structure, shapes)
-    size, starting = first.state_jacobian.shape
-    # The nodes are the state, the later scores, and then the first scores.
-    moves, sees = (
-        np.hstack([later_part != 0, first_part != 0])
-        for later_part, first_part in (
-            (later.state_jacobian, first.state_jacobian),
-            (later.residual_jacobian, first.residual_jacobian),
-        )
-    )
-    nodes = moves.shape[1]
-    labels = connected_components(coo_array(np.pad(moves, [(0, nodes - size), (0, 0)])), directed=False)[1]
-    names, sizes = np.unique(labels[:size], return_counts=True)
-    count = len(names)
-    if count < 2 or count * sizes.max() > 2 * size:
-        return None
-    # A score that moves no state is dealt out evenly.
-    owners = np.where(np.isin(labels, names), np.searchsorted(names, labels), np.arange(nodes) % count)
-    seen = [np.unique(owners[row]) for row in sees]
-    observers = np.array([groups[0] if len(groups) == 1 else -1 for groups in seen], int)
-    return _grouped([owners[:size], owners[nodes - starting :], owners[size : nodes - starting], observers], count)
-
-
-def _grouped(owners: list[np.ndarray], count: int) -> Groups:
-    state, first, later, observations = (Rows.of(part, count) for part in owners)
-    return Groups(state, first, later, observations, np.flatnonzero(owners[-1] < 0))
-
-
-class _Apart(Gaussian):
-    def loosely(self, value: Array) -> Array:
-        return jax.lax.stop_gradient(value)
-
-
-def _probed(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[Linear, Linear]:
-    """The first and a later step, linearised with every datum present and every number arbitrary."""
-    rng = np.random.default_rng(0)
-    leaves = [
-        (rng.uniform(0.3, 0.7, x.shape) if jnp.issubdtype(x.dtype, jnp.floating) else np.ones(x.shape)).astype(x.dtype)
-        for x in shapes
-    ]
-
-    def linearised(system: StateSpace, params: Any) -> tuple[Linear, Linear]:
-        model = Linearised(system, params, _Apart)
-        first, state, later = (
-            jnp.asarray(rng.uniform(0.1, 0.2, n)) for n in (model.first_scores, model.size, model.later_scores)
-        )
-        return model.first(first), model.later(jnp.ones((), int), 10 * state, later)
-
-    return worked_out_now(linearised, *structure.unflatten(leaves))

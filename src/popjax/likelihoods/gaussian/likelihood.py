@@ -8,24 +8,28 @@ from jax import Array
 
 from popjax.likelihoods.base import Cost, Estimate, Likelihood, status_of
 from popjax.likelihoods.gaussian.groups import covariance_size
-from popjax.likelihoods.gaussian.kalman import gaussian_log_likelihood
-from popjax.system.protocol import StateSpace
+from popjax.likelihoods.gaussian.kalman import gaussian_log_likelihood, kalman_filter
+from popjax.system.protocol import StateSpace, outline
 
 KALMAN = "kalman"
 
 
 @dataclass(frozen=True)
 class Kalman(Likelihood):
-    """The extended Kalman filter. Its estimate has no path."""
+    """The extended Kalman filter. Its estimate has no path. A large system is filtered `by_group`, if it has any."""
+
+    by_group: bool = True
 
     approximation = "The Kalman filter treats counts as Gaussian and the model as locally linear."
 
     def cost(self, system: StateSpace, params: Any) -> Cost:
-        size = covariance_size(system, params)
+        size = covariance_size(system, params) if self.by_group else outline(system, params).size ** 2
         return Cost(floats=2 * size + 64, work=size)
 
     def log_density(self, system: StateSpace, params: Any, latent: Array) -> Array:
-        return gaussian_log_likelihood(system, params)
+        return (
+            gaussian_log_likelihood(system, params) if self.by_group else kalman_filter(system, params).log_likelihood
+        )
 
     def estimate(self, seed: Array, system: StateSpace, params: Any, latent: Array | None = None) -> Estimate:
         value = self.log_density(system, params, jnp.zeros(0))

@@ -11,20 +11,7 @@ from jax import Array
 
 from popjax.model.draws import Gaussian
 from popjax.model.observe.base import Working
-from popjax.system.protocol import State, StateSpace, numbers_in, outline
-
-
-def flatten(state: State) -> Array:
-    """A carried state as (size, particles)."""
-    return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(state)])
-
-
-def unflatten(template: State, flat: Array) -> State:
-    """The inverse of `flatten`, given the shapes of one particle's state."""
-    leaves, tree = jax.tree.flatten(template)
-    parts = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    shaped = [part.reshape(*leaf.shape[:-1], -1) for part, leaf in zip(parts, leaves, strict=True)]
-    return jax.tree.unflatten(tree, shaped)
+from popjax.system.protocol import StateSpace, flatten, numbers_in, outline, unflatten
 
 
 class Linear(NamedTuple):
@@ -49,8 +36,7 @@ class Linear(NamedTuple):
 class Linearised:
     """A system and its parameters, with states as flat vectors."""
 
-    def __init__(self, system: StateSpace, params: Any, reading: type[Gaussian] = Gaussian) -> None:
-        self.reading = reading
+    def __init__(self, system: StateSpace, params: Any) -> None:
         self.system, self.params = system.gaussian(), params
         self._template, self.first_scores, self.later_scores = outline(system, params)
         self.size = numbers_in(self._template)
@@ -72,7 +58,7 @@ class Linearised:
 
     def outputs(self, t: Array | None, inputs: Array) -> tuple[tuple[Array, Array], tuple[Working, Array, Array]]:
         """The next state and residuals; then the working form, `switches` and `bounded`. At the start, `t` is None."""
-        draw = self.reading(inputs if t is None else inputs[self.size :])
+        draw = Gaussian(inputs if t is None else inputs[self.size :])
         if t is None:
             state = self.system.initial(draw, self.params)
         else:

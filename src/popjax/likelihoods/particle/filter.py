@@ -15,7 +15,6 @@ from jax.sharding import Mesh, PartitionSpec
 from popjax.errors import InputError, one_of
 from popjax.likelihoods.base import Cost, Estimate, Likelihood, Status
 from popjax.likelihoods.gaussian.groups import covariance_size
-from popjax.likelihoods.gaussian.linearisation import flatten
 from popjax.likelihoods.particle import loop
 from popjax.likelihoods.particle.bootstrap import Auxiliary, Bootstrap, Noise
 from popjax.likelihoods.particle.grouped import run_grouped
@@ -27,7 +26,7 @@ from popjax.likelihoods.particle.sharding import AXIS, Shards
 from popjax.likelihoods.particle.tiles import pick
 from popjax.model.contracts import check_shape
 from popjax.random.scores import random_bits, seed_from, uniforms
-from popjax.system.protocol import State, StateSpace, outline
+from popjax.system.protocol import State, StateSpace, flatten, outline
 
 STEERED = ("guided", "grouped")
 KINDS = ("bootstrap", "auxiliary", *STEERED)
@@ -36,7 +35,7 @@ MOST_PARTICLES = 2**16
 
 _PATHS_AT_ONCE = 256
 _RELATIVE_COST = {"grouped": 3.0, "guided": 2.0, "auxiliary": 1.5, "bootstrap": 1.0}
-_LEAN_PARTICLES, _LEAN_COUNTS = 256, 8192
+_FEW_PARTICLES, _FEW_COUNTS = 256, 8192
 # Rows of the random stream that no draw uses.
 _RESAMPLING_ROW, _PATH_ROW = 2**31 - 1, 2**31 - 2
 
@@ -181,7 +180,7 @@ class Filter(Likelihood):
         return Cost(
             floats=(counts + guide) * max(system.steps // 64, 1),
             work=max(counts, self.particles) * _RELATIVE_COST[self.kind],
-            lean=self.particles <= _LEAN_PARTICLES and counts <= _LEAN_COUNTS,
+            compile_fast=self.particles <= _FEW_PARTICLES and counts <= _FEW_COUNTS,
             particles=self.particles,
         )
 
@@ -190,6 +189,11 @@ class Filter(Likelihood):
         run = self.with_path(seed, system, params, latent)
         extras = {"path": run.history, "dropped": run.invalid.max() / self.particles}
         return Estimate(run.log_likelihood, run.status.astype(jnp.int32), extras)
+
+    def without_path(self, seed: Array, system: StateSpace, params: Any) -> Estimate:
+        """The log likelihood, with each step's "ess"."""
+        run = self.run(seed, system, params)
+        return Estimate(run.log_likelihood, run.status, {"ess": run.ess})
 
     def refined(self, factor: int) -> "Filter | None":
         particles = min(self.particles * factor, MOST_PARTICLES)

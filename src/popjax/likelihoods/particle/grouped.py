@@ -15,15 +15,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from popjax.errors import InputError
-from popjax.likelihoods.gaussian.groups import AXIS, LARGEST_WHOLE, Rows
-from popjax.likelihoods.gaussian.linearisation import flatten, unflatten
+from popjax.likelihoods.gaussian.groups import AXIS, LARGEST_WHOLE, Rows, own_observations
 from popjax.likelihoods.particle import loop
 from popjax.likelihoods.particle.bootstrap import with_a_floor
 from popjax.likelihoods.particle.guided import Guided
-from popjax.likelihoods.particle.separation import own_observations
 from popjax.likelihoods.particle.tiles import pick
 from popjax.random.scores import random_bits
-from popjax.system.protocol import State, outline
+from popjax.system.protocol import State, flatten, outline, unflatten
 
 _GROUP_ROW = 2**31 - 3  # of the random stream; no draw uses it
 _PARTICLES_PER_PATH = 4

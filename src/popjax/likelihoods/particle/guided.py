@@ -15,11 +15,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from popjax.backend.matrices import column_sums
-from popjax.likelihoods.gaussian.linearisation import flatten
 from popjax.likelihoods.particle.bootstrap import Bootstrap, with_a_floor
 from popjax.likelihoods.particle.guide import Guide, StepGuide
 from popjax.model.draws import Steered
-from popjax.system.protocol import State
+from popjax.system.protocol import State, flatten
 
 _TAIL_STRETCH = 0.07
 _ONE_UNSTEERED_IN = 16

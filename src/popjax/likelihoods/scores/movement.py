@@ -44,7 +44,7 @@ class Flows(NamedTuple):
         """From the arguments of `Draw.redistribute`."""
         present = jnp.moveaxis(n, axis, 0)
         shares = jnp.moveaxis(jnp.broadcast_to(shares, (len(shares), *n.shape)), axis, 1)
-        home = np.eye(*shares.shape[:2], dtype=bool).reshape(*shares.shape[:2], *[1] * (n.ndim - 1))
+        home = (np.eye(len(shares), shares.shape[1]) > 0).reshape(*shares.shape[:2], *[1] * (n.ndim - 1))
         away = jnp.where(home, 0.0, shares)
         moving = summed(away)
         total = moving + summed(jnp.where(home, shares, 0.0))

@@ -10,8 +10,9 @@ from jax import Array
 
 from popjax.errors import InputError
 from popjax.model.classes import Selector
-from popjax.model.context import Context, Rate
+from popjax.model.context import Context
 from popjax.model.draws import Random
+from popjax.model.names import Rate
 from popjax.random.numerics import add_up
 
 

@@ -15,8 +15,9 @@ from jax import Array
 from popjax import random
 from popjax.backend.native import cell_by_cell
 from popjax.errors import InputError
-from popjax.model.context import Context, Rate
+from popjax.model.context import Context
 from popjax.model.draws import Random
+from popjax.model.names import Rate
 from popjax.model.observe.base import Observation, Working
 from popjax.model.processes.base import stacked
 from popjax.random import small_count_densities

@@ -10,8 +10,9 @@ from jax import Array
 from jax.scipy import stats
 
 from popjax.errors import InputError
-from popjax.model.context import Context, Rate
+from popjax.model.context import Context
 from popjax.model.draws import Random
+from popjax.model.names import Rate
 from popjax.model.observe.base import Observation, Working
 from popjax.model.parameters.priors import DISTRIBUTIONS, Prior
 

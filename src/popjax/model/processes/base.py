@@ -11,8 +11,9 @@ from jaxtyping import Float
 
 from popjax.errors import InputError
 from popjax.model.classes import Classes, Selection, Selector
-from popjax.model.context import Context, Rate
+from popjax.model.context import Context
 from popjax.model.draws import Draw, Expected
+from popjax.model.names import Rate
 
 Counts = Float[Array, "*classes particles"]
 Process = Callable[[Draw, Counts, Context], Counts]

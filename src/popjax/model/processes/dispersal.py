@@ -11,8 +11,9 @@ from jax import Array
 from popjax.errors import InputError, one_of
 from popjax.model import dispersal_kernels
 from popjax.model.classes import Selector
-from popjax.model.context import Context, Rate
+from popjax.model.context import Context
 from popjax.model.draws import Draw
+from popjax.model.names import Rate
 from popjax.model.processes.base import Block
 
 _MOST_MULTINOMIAL = 300

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from popjax.errors import InputError
-from popjax.model.context import Context, Rate
+from popjax.model.context import Context
 from popjax.model.draws import Draw
+from popjax.model.names import Rate
 from popjax.model.processes.base import Block, Matrix, square, stacked
 from popjax.random.numerics import add_up, summed
 

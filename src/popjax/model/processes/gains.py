@@ -8,8 +8,9 @@ from jax import Array
 
 from popjax.errors import InputError, one_of
 from popjax.model.classes import Selector
-from popjax.model.context import Context, Rate
+from popjax.model.context import Context
 from popjax.model.draws import Draw, Expected
+from popjax.model.names import Rate
 from popjax.model.processes.base import Block, destination, stacked
 from popjax.random.numerics import add_up
 

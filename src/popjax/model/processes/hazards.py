@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from popjax.errors import InputError
-from popjax.model.context import Context, Rate
+from popjax.model.context import Context
 from popjax.model.draws import Draw, arrivals
+from popjax.model.names import Rate
 from popjax.model.processes.base import Block, arrow, stacked
 from popjax.model.processes.movement import at_home
 from popjax.random.numerics import summed

@@ -8,8 +8,9 @@ from jax import Array
 
 from popjax.errors import InputError
 from popjax.model.classes import Selection, Selector
-from popjax.model.context import Context, Rate
+from popjax.model.context import Context
 from popjax.model.draws import Draw
+from popjax.model.names import Rate
 from popjax.model.processes.base import Block, affected
 
 

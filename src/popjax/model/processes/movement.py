@@ -8,8 +8,9 @@ from jax import Array
 
 from popjax.errors import InputError, one_of
 from popjax.model.classes import Selector
-from popjax.model.context import Context, Rate
+from popjax.model.context import Context
 from popjax.model.draws import Draw, arrivals
+from popjax.model.names import Rate
 from popjax.model.processes.base import Block, Matrix, square
 from popjax.random.numerics import summed
 

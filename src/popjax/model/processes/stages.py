@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from popjax.backend.fusion import unfused
 from popjax.model.classes import Selector
-from popjax.model.context import Context, Rate, check_range
+from popjax.model.context import Context
 from popjax.model.draws import Draw
+from popjax.model.names import Rate, check_range
 from popjax.model.processes.base import Block, arrow, stacked
 from popjax.random.numerics import add_up
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from popjax.errors import InputError, located
-from popjax.model.context import LONGEST_LAG, Context, Rate
+from popjax.model.context import Context
 from popjax.model.draws import Draw
+from popjax.model.names import LONGEST_LAG, Rate
 from popjax.model.processes.base import Block
 
 

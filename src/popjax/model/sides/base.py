@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from popjax.model.classes import Classes
-from popjax.model.context import Context, Rate, Unavailable
+from popjax.model.context import Context
 from popjax.model.data import Request, Series
+from popjax.model.names import Rate, Unavailable
 
 Reads = set[tuple[str, int]]
 

@@ -10,8 +10,9 @@ from jax import Array, lax
 from scipy import special
 
 from popjax.errors import InputError
-from popjax.model.context import Context, Rate
+from popjax.model.context import Context
 from popjax.model.data import Request, Series
+from popjax.model.names import Rate
 from popjax.model.sides.base import Binder, Bound, Names, Side, Simulator, Statistic, Years
 
 

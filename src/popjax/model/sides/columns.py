@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from popjax.errors import InputError, unknown
-from popjax.model.context import Rate
 from popjax.model.data import Series
 from popjax.model.expressions import Scope, parse
+from popjax.model.names import Rate
 from popjax.model.sides.base import Names
 
 YEAR = "year"

@@ -70,8 +70,8 @@ def forward(chances: Chances, follows: Array) -> tuple[Array, Array]:
 def simulated(chances: Chances, units: np.ndarray, design: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Events like the `design`, (steps, animals), for animals of these `units`. Once found dead, one is blank."""
     states, encounters = len(chances.alive), chances.seen.shape[1]
-    by_step = (np.broadcast_to(x, (*x.shape[:-1], len(chances.gone))) for x in chances[2:5])
-    chances = Chances(chances.alive, chances.gone, *by_step, chances.found_later)
+    moves, seen, found = (np.broadcast_to(x, (*x.shape[:-1], len(chances.gone))) for x in chances[2:5])
+    chances = chances._replace(moves=moves, seen=seen, found=found)
 
     def choose(weights: np.ndarray) -> np.ndarray:
         """The position of each column's outcome; one beyond the last with the chance that is left."""

@@ -11,7 +11,7 @@ from jax import Array
 
 from popjax.errors import InputError, located
 from popjax.model.classes import Classes
-from popjax.model.context import Rate, check_range
+from popjax.model.names import Rate, check_range
 from popjax.model.sides import following
 from popjax.model.sides.base import Binder
 from popjax.model.sides.forward import Chances

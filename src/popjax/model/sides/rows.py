@@ -14,9 +14,10 @@ from jax import Array
 
 from popjax.errors import InputError, located, unknown
 from popjax.model.classes import Classes
-from popjax.model.context import Context, Rate
+from popjax.model.context import Context
 from popjax.model.data import Request, Series
 from popjax.model.expressions import parse
+from popjax.model.names import Rate
 from popjax.model.observe.base import Working
 from popjax.model.parameters.priors import refuse_bugs
 from popjax.model.sides.base import Binder, Bound, Names, Side, Simulator, Statistic, Years

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 
 from popjax.errors import InputError, located
-from popjax.model.context import LONGEST_LAG, Context, Rate, Unavailable
+from popjax.model.context import Context
 from popjax.model.expressions import Scope, label_of, parse
+from popjax.model.names import LONGEST_LAG, Rate, Unavailable
 from popjax.model.sides.columns import YEAR, Feature, expressions_in
 
 _MODEL, _TABLE, _MIXED = "the model", "the table", "both"

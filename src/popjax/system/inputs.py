@@ -1,0 +1,145 @@
+"""The parts of a model that are not random, as its rates read them year by year."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from popjax.backend.hoisting import row
+from popjax.errors import InputError
+from popjax.model.classes import Classes
+from popjax.model.context import Context
+from popjax.model.draws import Draw
+from popjax.model.model import Model
+from popjax.model.names import LONGEST_LAG, Rate
+from popjax.model.parameters.space import ParameterSpace, Params
+from popjax.model.sides.following import MOST_FOLLOWED
+from popjax.model.sites import Places
+from popjax.system.layout import Layout
+from popjax.system.protocol import StateSpace
+
+_IN_RESULTS = (
+    *("n", "name", "note", "mean", "sd", "q2.5", "q50", "q97.5", "ess", "mcse"),
+    *("scenario", "population", "yield", "simulated_count"),
+)
+
+
+class WithInputs(StateSpace):
+    """A system's calendar, classes, parameters and covariates. These are the `Inputs` of its contexts."""
+
+    model: Model = eqx.field(static=True)
+    space: ParameterSpace = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+    values: dict[str, Array]
+    """Each variable from `LONGEST_LAG` years before the calendar starts, with ones in its gaps."""
+    overrides: tuple[tuple[str, Rate], ...] = eqx.field(static=True, default=(), kw_only=True)
+    """Rates that a scenario puts in place of parameters."""
+
+    @property
+    def steps(self) -> int:
+        return self.layout.steps
+
+    @property
+    def years(self) -> np.ndarray:
+        return self.layout.first_year + np.arange(self.steps)
+
+    @property
+    def classes(self) -> Classes:
+        return self.model.structure
+
+    @property
+    def definitions(self) -> Mapping[str, Rate]:
+        return {**self.model.define, **self.model.derived}
+
+    @property
+    def names(self) -> Sequence[str]:
+        return ["year", *self.model.priors, *self.values]
+
+    @property
+    def outputs(self) -> Sequence[str]:
+        return [name for name, _ in self.layout.outputs]
+
+    @property
+    def groups(self) -> Mapping[str, Sequence[Any]]:
+        return {name: self.space.coordinates[name] for name in self.model.group_names if name in self.space.coordinates}
+
+    @property
+    def processes(self) -> Mapping[str, Any]:
+        return self.model.year
+
+    @property
+    def places(self) -> Mapping[str, Places]:
+        return self.model.places
+
+    @property
+    def can_follow(self) -> bool:
+        return math.prod(self.classes.shape) <= MOST_FOLLOWED
+
+    def coordinates(self, name: str) -> Mapping[str, Sequence[Any]]:
+        """Those of a parameter; none for any other name."""
+        return self.space.parameters[name].coordinates if name in self.space.parameters else {}
+
+    @property
+    def whole_animals(self) -> bool:
+        return self.layout.whole_animals
+
+    @property
+    def axis_names(self) -> dict[str, str]:
+        """What results call each dimension: its own name, unless files cannot hold that, or it means something else."""
+        taken = {
+            *_IN_RESULTS,
+            *self.model.priors,
+            *self.model.requests,
+            *dict(self.layout.outputs),
+            *self.model.summaries,
+        }
+        plain = {name: re.sub(r"[/\0]|^\.?$", "_", name) for name in (*self.classes.names, *self.groups)}
+        return {name: f"{text}_class" if text in taken else text for name, text in plain.items()}
+
+    def read(
+        self, name: str, params: Mapping[str, Any], t: Any, lag: int = 0, picks: Mapping[str, int] | None = None
+    ) -> Array:
+        """An input `lag` years before step `t`, at the `picks` of its groups. A run of steps goes on its last axis."""
+        elapsed = self.layout.first_year - self.layout.calendar_start - lag
+        if name == "year":
+            return self.classes.lift(t + self.layout.first_year - lag)
+        if name in self.layout.constant:
+            return self.values[name][0][..., None]
+        if name in self.values:
+            return self.at_step(self.values[name][..., None], elapsed + LONGEST_LAG, t)
+        parameter = self.space.parameters[name]
+        by = [dimension for dimension in parameter.coordinates if dimension in self.classes.names]
+        value = jnp.asarray(params[name], dtype=float)
+        particles = value.shape[-1] if value.ndim > len(parameter.shape) else 1
+        for axis, dimension in reversed(list(enumerate(parameter.coordinates))):
+            if picks and dimension in picks and dimension in self.groups:
+                value = lax.index_in_dim(value, picks[dimension], axis, keepdims=False)
+            elif dimension in self.groups:
+                label = self.groups[dimension][0]
+                raise InputError(f"'{name}' varies by '{dimension}'. Here, pick one label, as in {name}['{label}'].")
+            elif dimension not in (*by, "year", "interval"):
+                raise InputError(f"'{name}' is a vector or a matrix. Say what it varies `by` in its prior.")
+        value = value.reshape(-1, *self.classes.shape_by(by), particles)
+        return self.at_step(value, elapsed - ("interval" in parameter.coordinates), t) if parameter.timed else value[0]
+
+    def at_step(self, values: Array, offset: int, t: Any) -> Array:
+        """Row `offset + t` of (years, ..., particles). Only slices are taken, whose gradients are cheap."""
+        if np.ndim(t):
+            return jnp.moveaxis(_rows(values, offset + int(t[0]), len(t))[..., 0], 0, -1)
+        return _rows(values, offset + t, 1)[0] if isinstance(t, int) else row(_rows(values, offset, self.steps), t)
+
+    def context(self, params: Params, t: Any, draw: Draw | None = None) -> Context:
+        return Context(self, params, t, draw)
+
+
+def _rows(values: Array, first: int, count: int) -> Array:
+    """`count` rows from `first` on. Rows beyond either end are ones, which `bind` lets no result read."""
+    padding = [(-first, first + count - len(values), 0), *[(0, 0, 0)] * (values.ndim - 1)]
+    if first < 0 or first + count > len(values):
+        return lax.pad(values, jnp.ones((), values.dtype), padding)
+    return values[first : first + count]
