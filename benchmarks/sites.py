@@ -8,6 +8,7 @@ import argparse
 import json
 import platform
 import tempfile
+from functools import partial
 
 import jax
 import numpy as np
@@ -57,7 +58,7 @@ def scaling():
         params = {"phi": rng.uniform(0.6, 0.8, sites)}
         system = pj.bind(model, pj.simulate(model, params, years=20).data)
         summed = Enumerated.of(system, structure_of(system, 1), 12)
-        gradients = narrow_jit(jax.vmap(jax.grad(summed.log_likelihood, 1), (None, 0)))
+        gradients = narrow_jit(jax.vmap(jax.grad(partial(summed.log_density, latent=None), 1), (None, 0)))
         seconds = min(timed(gradients, system, {"phi": np.tile(params["phi"], (8, 1))})[1] for _ in range(30)) / 8
         first = first or seconds
         print(f"{sites:,} sites, 20 years: {1e3 * seconds:.2f} ms a gradient, {seconds / first:.1f} x")

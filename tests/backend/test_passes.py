@@ -9,7 +9,8 @@ from jax import lax
 import popjax as pj
 from popjax.backend.hoisting import row, scan_steps
 from popjax.backend.lanes import in_lanes
-from popjax.inference.targets import Cheap
+from popjax.inference.targets import CheapPosterior
+from popjax.likelihoods.gaussian.likelihood import Kalman
 
 QUICK_TO_COMPILE = True
 TABLE = np.arange(12.0).reshape(6, 2) / 10
@@ -64,7 +65,7 @@ def program_length(priors, years):
         observations={"y": pj.observe.Poisson()},
     )
     system = pj.bind(model, {"y": {"year": range(years), "y": [50] * years}})
-    gradient = jax.grad(Cheap(system.space, "kalman"), 1)
+    gradient = jax.grad(CheapPosterior(system.space, Kalman()), 1)
     return jax.jit(gradient).lower(system, np.zeros(system.space.size)).as_text().count("\n")
 
 

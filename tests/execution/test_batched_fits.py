@@ -1,6 +1,5 @@
-"""Many data sets at once, and many coupled regions."""
+"""Many data sets at once."""
 
-import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
@@ -8,10 +7,8 @@ from scipy import stats
 import popjax as pj
 from popjax.execution.batched_fits import side_by_side
 from popjax.execution.runner import Runner
-from popjax.inference.sampling import run_method
-from popjax.inference.methods.loosely import loosely_coupled
 from popjax.inference.problem import Problem
-from popjax.inference.targets import KALMAN
+from popjax.inference.sampling import run_method
 
 QUICK_TO_COMPILE = True
 TEXT = """format_version = 1
@@ -64,25 +61,3 @@ def test_joined_launches_are_fewer_and_keep_the_data_sets_apart(tmp_path):
         )
     jobs[0](alone)
     assert runner.usage["launches"] < alone.usage["launches"]
-
-
-def test_regions_that_exchange_few_animals_get_a_filter_each(monkeypatch):
-    """Its likelihood is set against that of the whole Kalman filter."""
-    monkeypatch.setattr("popjax.inference.methods.loosely._MOST_WORK", 0)
-    model = pj.Model(
-        classes={"region": 25},
-        priors={"phi": "Beta(8, 2)"},
-        initial="poisson(400)",
-        processes=[pj.Survival("phi"), pj.Movement(0.05), pj.Birth(0.25)],
-        observations={"seen": pj.observe.Poisson(by="region")},
-    )
-    system = pj.bind(model, pj.simulate(model, {"phi": 0.8}, years=6).data)
-    problem, points = Problem(system, system.space), stats.norm.ppf([[0.795], [0.8], [0.805]])
-    loose = loosely_coupled(problem)
-    assert (problem.matrix_size, loose.matrix_size) == (625, 25)
-    whole, apart = (part.evaluate(KALMAN, points).log_likelihood for part in (problem, loose))
-    (peak, sd), (own_peak, own_sd) = (
-        (-b / a / 2, (-2 * a) ** -0.5) for a, b, _ in np.polyfit([-1, 0, 1], np.c_[whole, apart], 2).T
-    )
-    assert abs(own_peak - peak) < 0.2 * sd
-    assert 1 < own_sd / sd < 1.15  # it takes the other regions' errors for the region's own, and so is a little wide

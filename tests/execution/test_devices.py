@@ -14,7 +14,9 @@ from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.inference.kernels.metropolis import MetropolisState
 from popjax.inference.methods import across_models, gibbs, kalman, mle, sis, smc2
 from popjax.inference.problem import Problem
-from popjax.inference.targets import Cheap, Estimate, Evaluated
+from popjax.inference.targets import CheapPosterior, Evaluated, ExactPosterior
+from popjax.likelihoods.gaussian.likelihood import Kalman
+from popjax.likelihoods.scores.likelihood import Scores
 from tests import enumerated
 
 
@@ -30,13 +32,14 @@ def test_a_fit_spread_across_devices_gives_the_true_posterior():
 def tasks(problem):
     """All that the methods compile, with an example of each one's inputs."""
     system, space, point, seed = problem.system, problem.space, np.zeros(2), np.zeros(2, np.uint32)
-    estimators = {kind: Filter(kind, 2**20) for kind in ("bootstrap", "auxiliary", "guided")} | {"kalman": "kalman"}
+    estimators = {kind: Filter(kind, 2**20) for kind in ("bootstrap", "auxiliary", "guided")}
+    scores = Scores.of(system, problem.example)
     labelled, counts = across_models._LabelledRun((space, space), 0.1), np.array([4, 2, 0])
-    small, cheap = Estimate(space, Filter("bootstrap", 8)), Cheap(space, "kalman")
-    tuning, position = GradientChains(problem, "kalman").tuning, HamiltonianState(point, point[0], point)
+    small, cheap = ExactPosterior(space, Filter("bootstrap", 8)), CheapPosterior(space, Kalman())
+    tuning, position = GradientChains(problem, Kalman()).tuning, HamiltonianState(point, point[0], point)
     extras = {"path": {"n": np.zeros((6, 1))}, "status": np.int32(0), "dropped": point[0]}
     current = Evaluated(point, seed, point[0], point[0], extras)
-    walk = walking(problem, small.estimator, Evaluated(np.eye(2), None, None, None, {})).proposal
+    walk = walking(problem, small.likelihood, Evaluated(np.eye(2), None, None, None, {})).proposal
     gain, whole = smc2.Gain(small, small, (0, 1)), current._replace(extras=extras | {"whole": tuple(point)})
     screen, sweeps = Screen(tuning._replace(jumps=None), point + 1, 0.1), gibbs.Sweeps(space, 8)
     started = jax.eval_shape(gibbs.Start(space, 8), system, point, seed)[0]
@@ -45,9 +48,11 @@ def tasks(problem):
         return Moves(target, cheap, True), (inputs, proposal, counts, 1.0, 0.5), state, seed
 
     return {
-        **{name: (Estimate(space, estimator), system, point, seed) for name, estimator in estimators.items()},
+        **{name: (ExactPosterior(space, each), system, point, seed) for name, each in estimators.items()},
+        "kalman": (ExactPosterior(space, Kalman()), system, point, seed),
+        "scores": (ExactPosterior(space, scores), system, np.zeros(2 + scores.latent_size), seed),
         "trajectories": (
-            Trajectories(cheap, lean=True),
+            Trajectories(cheap, compile_fast=True),
             (system, tuning, counts, 0.0),
             position,
             point + 1,
@@ -66,7 +71,7 @@ def tasks(problem):
     }
 
 
-QUICK = ["bootstrap", "auxiliary", "guided", "kalman", "trajectories", "pmmh"]
+QUICK = ["bootstrap", "auxiliary", "guided", "kalman", "scores", "trajectories", "pmmh"]
 SLOW = ["correlated", "delayed", "smc2", "paths", "sis", "labels", "gibbs", "mle"]
 
 

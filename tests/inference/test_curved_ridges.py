@@ -38,7 +38,7 @@ def draws():
 
 
 def test_a_bend_finds_its_drivers_keeps_volumes_and_carries_gradients(draws):
-    bend = fit_bend(draws)
+    bend = fit_bend(draws, 32, 32)
     assert list(bend.drivers.nonzero()[0]) == [3, 20]
     straight = bend.straightened(draws)
     assert straight.position[:, 7].std() < 0.12 < 0.4 < draws.position[:, 7].std()
@@ -61,12 +61,12 @@ def test_laws_with_no_ridge_get_no_bend():
         (lambda x: -((x @ np.linalg.inv(mixing)) ** 2).sum() / 2, scores @ mixing),
         (funnel, np.hstack([scores[:, :1], scores[:, 1:] * np.exp(scores[:, :1])])),
     ):
-        assert not fit_bend(with_gradients(log_density, points)).forms.any()
+        assert not fit_bend(with_gradients(log_density, points), 32, 32).forms.any()
 
 
 def test_trajectories_along_a_bend_find_and_keep_the_law(draws):
     make = partial(hamiltonian, step_size=0.3, leaps=5, metric=Metric(WIDTHS, np.zeros((32, 0)), np.zeros(0)))
-    kernel, start = along(fit_bend(draws), make, ridge), np.zeros((4000, 32))
+    kernel, start = along(fit_bend(draws, 32, 32), make, ridge), np.zeros((4000, 32))
     end, info = ends(kernel.step, jax.vmap(kernel.init)(start), 30)
     assert info.accepted.mean() > 0.8
     scores = np.asarray(end.position - surface(end.position)) / WIDTHS

@@ -13,6 +13,7 @@ import xarray as xr
 from popjax.backend.jit import quick_jit
 from popjax.errors import InputError
 from popjax.inference import Posterior
+from popjax.inference.diagnostics.chains import mixing
 from popjax.model.data import Survey
 from popjax.model.draws import Random
 from popjax.model.model import Model
@@ -136,10 +137,12 @@ class Fitted:
         return self._noted(pd.DataFrame(columns, pd.Index(places.columns[dimension], name=dimension)))
 
     def summary(self) -> pd.DataFrame:
-        """The parameters and derived quantities, with their effective sample sizes and Monte Carlo errors."""
+        """The parameters and derived quantities, with their effective sample sizes, Monte Carlo errors and R-hat."""
         order = [*self.model.priors, *self.model.derived, *self.model.summaries]
         tables = {
-            name: _table(array, ess).set_axis(cell_names(name, {str(d): list(array[d].values) for d in array.dims[2:]}))
+            name: _table(array, ess)
+            .assign(r_hat=np.ravel(mixing(array.values).r_hat))
+            .set_axis(cell_names(name, {str(d): list(array[d].values) for d in array.dims[2:]}))
             for name, array, ess in self.quantities()
             if name in order and not self.varies_by_site(array)
         }

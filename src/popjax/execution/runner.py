@@ -34,8 +34,11 @@ Progress = Callable[[str, float], None]
 
 
 class Journal(Protocol):
-    def recall(self, inputs: Sequence[np.ndarray], compute: Callable[[], Results]) -> Results:
-        """The next recorded results, or else those of `compute`, which are then recorded."""
+    def recall(self, inputs: Sequence[np.ndarray], compute: Callable[[], Results], shapes: Any = None) -> Results:
+        """The next recorded results, or else those of `compute`, which are then recorded.
+
+        `shapes` are those of one item's results, in order. A record that has others is of another task.
+        """
 
 
 def cores() -> int:
@@ -163,14 +166,15 @@ class Runner:
     ) -> Any:
         """`task(shared, *item)` for each item along the first axis of the pytrees `items`, with `batch` on each device.
 
-        `trim` cuts each batch's results down to what is wanted. A task may set `compile_fast` or `narrow`, to choose its `jit`.
-        With `least`, it gives just the first items if the time runs out, but at least so many.
+        `trim` cuts each batch's results down to what is wanted. A task may set `compile_fast` or `narrow`, to choose
+        its `jit`. With `least`, it gives just the first items if the time runs out, but at least so many.
         """
         shared, items, count = in_own_types(shared), in_own_types(tuple(items)), len(jax.tree.leaves(items)[0])
         rows = batches(count, batch * self.shards)
         program, shared, first = self._program(task, shared, items, rows[0])
         shapes = program.lowered(shared, first).out_info
-        structure: Any = jax.tree.structure(trim(jax.tree.map(lambda x: np.broadcast_to(0, x.shape), shapes)))
+        structure: Any
+        blanks, structure = jax.tree.flatten(trim(jax.tree.map(lambda x: np.broadcast_to(0, x.shape), shapes)))
         if self._waiting:  # only now, since tracing holds the interpreter's lock and compiling does not
             waiting, self._waiting = self._waiting, []
             threading.Thread(target=at_this_precision(_compile_ahead), args=(waiting,)).start()
@@ -194,7 +198,8 @@ class Runner:
             return {str(i): np.concatenate(leaves)[:count] for i, leaves in enumerate(zip(*parts, strict=True))}
 
         self.seconds = 0.0
-        results = self.journal.recall(jax.tree.leaves(items), compute) if self.journal else compute()
+        each = [blank.shape[1:] for blank in blanks]
+        results = self.journal.recall(jax.tree.leaves(items), compute, each) if self.journal else compute()
         return structure.unflatten(results[str(i)] for i in range(structure.num_leaves))
 
     def prepare(self, task: Callable[..., Any], shared: Any, items: Sequence[Any], batch: int) -> None:

@@ -18,7 +18,7 @@ LARGE_COUNT = 200
 """Below this many animals at a typical site, rounding spoils the weights of smooth scores, as for the hoopoe."""
 
 KALMAN_GRADIENTS = 40
-"""A fit through the Kalman filter costs about this many gradients for a draw. Scores that need more work give way to it."""
+"""A draw through the Kalman filter costs about this many gradients. Scores that need more work give way to it."""
 
 WIDEST_EMPTY_SUM = 40
 """Where no sum up to this bound can explain the data, a wider one is not tried."""

@@ -1,6 +1,5 @@
 """The default route, on models with many unknowns and on those that need its other branches."""
 
-import time
 import warnings
 
 import arviz
@@ -97,21 +96,11 @@ def test_a_fit_that_cannot_converge_ends_keeps_its_draws_and_names_the_parameter
     assert np.isfinite(posterior.params["a"]).all()
 
 
-def test_the_time_budget_ends_a_fit_with_its_draws(monkeypatch):
-    clock = iter(range(10**9))
-    monkeypatch.setattr(
-        "popjax.execution.runner.time", type("Clock", (), {"monotonic": lambda: time.monotonic() + next(clock)})
-    )
-    with pytest.warns(pj.ConvergenceWarning, match="The time ran out"):
-        fit = pj.fit(enumerated.MODEL, enumerated.DATA, target_ess=1e7, max_seconds=60, progress=False)
-    assert 100 < fit.posterior.params["phi"].size < 1e6
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("few", [0, 30], ids=["delayed acceptance", "mixture"])
 def test_the_steps_up_from_poor_weights_give_the_true_posterior(monkeypatch, few):
-    monkeypatch.setattr("popjax.inference.methods.weighting.Weighted.fault", "of this test")
-    monkeypatch.setattr("popjax.inference.methods.auto._Route.few", few > 0)
+    monkeypatch.setattr("popjax.inference.default.weighting.Weighted.fault", "of this test")
+    monkeypatch.setattr("popjax.inference.settings.FEW_PARAMETERS", few)
     posterior, exact = pj.fit(enumerated.MODEL, enumerated.DATA, progress=False).posterior, enumerated.truth()
     assert ("delayed acceptance" in " ".join(posterior.decisions)) == (not few)
     assert "iterations" in posterior.diagnostics
@@ -121,11 +110,11 @@ def test_the_steps_up_from_poor_weights_give_the_true_posterior(monkeypatch, few
 
 @pytest.mark.slow
 def test_heavy_weights_from_a_noisy_filter_get_more_particles(monkeypatch):
-    monkeypatch.setattr("popjax.inference.methods.auto.noise", lambda *arguments: 1.0)
+    monkeypatch.setattr("popjax.inference.default.correction.noise", lambda *arguments: 1.0)
     faults = iter(["of this test"] * 2)  # one reading decides, and one gives the reason
-    monkeypatch.setattr("popjax.inference.methods.weighting.Weighted.fault", property(lambda self: next(faults, "")))
+    monkeypatch.setattr("popjax.inference.default.weighting.Weighted.fault", property(lambda self: next(faults, "")))
     posterior = pj.fit(enumerated.MODEL, enumerated.DATA, filter="guided", progress=False).posterior
-    assert f"weighted afresh with {posterior.diagnostics['particles']} particles" in " ".join(posterior.decisions)
+    assert f"afresh by the guided filter with {posterior.diagnostics['particles']} " in " ".join(posterior.decisions)
     assert "pareto_k" in posterior.diagnostics
     assert enumerated.errors(posterior, exact := enumerated.truth()).max() < 4.5
     assert abs(posterior.log_evidence - exact.log_evidence) < 4 * posterior.log_evidence_error

@@ -30,9 +30,9 @@ def test_parameters_states_and_evidence(name):
 def test_a_second_opinion_convicts_a_low_estimate_and_no_other():
     rng = np.random.default_rng(0)
     for sd in (0.1, 1.0, 4.0):
-        witnessed = rng.normal(-(sd**2) / 2, sd, (300, 64))
-        assert not any(shortfall(np.zeros(64), row) for row in witnessed)
-        assert all(shortfall(np.full(64, -1 - 3 * sd), row) for row in witnessed)
+        others = rng.normal(-(sd**2) / 2, sd, (300, 64))
+        assert not any(shortfall(np.zeros(64), row) for row in others)
+        assert all(shortfall(np.full(64, -1 - 3 * sd), row) for row in others)
 
 
 class Misleading(pj.observe.Distribution):

@@ -104,13 +104,13 @@ def test_the_likelihood_its_gradient_and_the_paths(name):
     system = pj.bind(dataclasses.replace(BASE, **CASES[name][0]), DATA)
     summed, params = Enumerated.of(system, structure_of(system, 3), 20), {"phi": np.float32(0.7)}
     assert summed.structure.segments[1].branching == (name == "births to the first counts")
-    value, slopes = jax.jit(jax.value_and_grad(summed.log_likelihood, 1))(system, params)
+    value, slopes = jax.jit(jax.value_and_grad(summed.log_density, 1))(system, params, np.zeros(0))
     truth, means = exact(name, 0.7)
     assert float(value) == pytest.approx(truth, abs=2e-4)
     assert float(slopes["phi"]) == pytest.approx((exact(name, 0.7001)[0] - exact(name, 0.6999)[0]) / 2e-4, abs=5e-3)
     seeds = np.random.default_rng(0).integers(2**32, size=(2000, 2), dtype=np.uint32)
-    found = jax.jit(jax.vmap(lambda seed: summed.with_path(seed, system, params)))(seeds)
-    paths = np.asarray(found.path["n"])
+    found = jax.jit(jax.vmap(lambda seed: summed.estimate(seed, system, params)))(seeds)
+    paths = np.asarray(found.extras["path"]["n"])
     assert not found.status.any()
     assert (np.abs(paths.mean(0) - means) < 4.5 * paths.std(0) / 2000**0.5).all()
 
@@ -206,7 +206,7 @@ def test_many_sites_with_repeated_visits_and_a_shared_environment():
     assert summed.is_large
     assert len(summed.structure.last) < sites
     params = system.space.read({"b": 0, "environment_first_scores": 0, "environment_scores": scores[:, None]})
-    function = jax.value_and_grad(lambda b: summed.log_likelihood(system, params | {"b": b}))
+    function = jax.value_and_grad(lambda b: summed.log_density(system, params | {"b": b}, np.zeros(0)))
     values, slopes = jax.jit(jax.vmap(function))(np.array([0.3, -0.6]))
     np.testing.assert_allclose(values, [truth(0.3), truth(-0.6)], atol=3e-3)
     assert float(slopes[0]) == pytest.approx((truth(0.301) - truth(0.299)) / 0.002, abs=0.01)
@@ -234,7 +234,7 @@ def test_the_default_fit_sums_widens_its_bound_and_can_be_updated():
         early = pj.fit(model, DATA | {"y": pd.DataFrame(DATA["y"])[:4]}, progress=False)
         later = pj.update(early, DATA, progress=False)
     assert early.posterior.diagnostics["filter"] == "enumerated"
-    assert "lost too much" in early.posterior.decisions[0]
+    assert "lost too much" in " ".join(early.posterior.decisions)
     for fit, (mean, evidence) in ((early, posterior(4)), (later, posterior(5))):
         row = fit.summary().loc["phi"]
         assert abs(row["mean"] - mean) < 4.5 * row["mcse"]

@@ -3,18 +3,15 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import popjax as pj
-from popjax.backend.dependence import highest_marks
 from popjax.backend.jit import quick_jit, tuned_jit
 from popjax.likelihoods.gaussian import groups
-from popjax.likelihoods.gaussian.groups import find_groups
+from popjax.likelihoods.gaussian.groups import find_groups, own_observations
 from popjax.likelihoods.gaussian.kalman import gaussian_log_likelihood
-from popjax.likelihoods.particle.separation import own_observations
 
 SITES = 33
 MODEL = pj.Model(
@@ -87,23 +84,13 @@ def test_a_link_with_no_slope_is_still_seen_and_the_grouped_filter_refused(syste
     assert own_observations(system, {}).owners.tolist() == [-1, *range(SITES)]
     cull = pj.Survival("where(sum(n) > 1e6, 0.5, 1)", deterministic=True)
     linked = dataclasses.replace(system, model=dataclasses.replace(MODEL, processes=[*MODEL.processes, cull]))
-    assert len(find_groups(linked, {}).state.positions) == SITES
+    assert len(find_groups(linked, {}).state.positions) == 1
     with pytest.raises(pj.InputError, match="never affect each other"):
         pj.filters.Filter("grouped")(jax.random.key(0), linked, {})
 
 
-@pytest.mark.parametrize(
-    ("function", "expected"),
-    [
-        (lambda x: jnp.where(x > 0, jnp.exp(x), 0).T, [[1, 4], [2, 5], [3, 6]]),
-        (lambda x: jnp.pad(x[:1, 1:], [(0, 0), (1, 0)]), [[0, 2, 3]]),
-        (lambda x: x.sum(0), [4, 5, 6]),
-        (lambda x: jnp.cumsum(x, 1), [[3] * 3, [6] * 3]),
-        (lambda x: x[:, np.array([0, 2])], [[3, 3], [6, 6]]),
-        (lambda x: jnp.arange(2.0)[x[0, 0].astype(int)], 1),
-        (lambda x: jnp.sort(x, 1), [[6] * 3] * 2),
-    ],
-)
-def test_dependence_is_never_missed(function, expected):
-    marks = jnp.arange(1, 7).reshape(2, 3)
-    assert highest_marks(function, [jnp.zeros((2, 3))], [marks]).tolist() == expected
+def test_regions_that_exchange_animals_as_poisson_arrivals_get_a_kalman_filter_each():
+    moving = dataclasses.replace(MODEL, processes=[*MODEL.processes, pj.Movement(0.05, along="site", law="poisson")])
+    system = pj.bind(moving, pj.simulate(moving, years=4).data)
+    assert len(find_groups(system, {}).state.positions) == SITES
+    assert own_observations(system, {}) is None

@@ -45,7 +45,7 @@ def _shape(draws: HamiltonianState, rank: int) -> tuple[Metric, np.ndarray]:
 
 
 def _misfit(widest: np.ndarray) -> float:
-    """A soft maximum of the variances, which is 1 for a normal law. A trajectory's leapfrog steps grow in step with it."""
+    """A soft maximum of the variances, which is 1 for a normal law. A trajectory's length grows in step with it."""
     return float((widest.var(0) ** 4).mean() ** 0.25)
 
 

@@ -116,14 +116,17 @@ class Checkpoint:
                 )
         return saved
 
-    def recall(self, inputs: Sequence[np.ndarray], compute: Callable[[], Results]) -> Results:
+    def recall(self, inputs: Sequence[np.ndarray], compute: Callable[[], Results], shapes: Any = None) -> Results:
         digest, sketch = _summary(inputs)
         if not self._recorded and self._unread:
             self._read(self._unread.popleft())
         if self._recorded:
             results = dict(self._recorded[0])
             earlier, sketched = results.pop(_DIGEST), results.pop(_SKETCH, None)
-            if earlier == _exact_digest(inputs) if sketched is None else earlier == digest and _near(sketched, sketch):
+            same = (
+                earlier == _exact_digest(inputs) if sketched is None else earlier == digest and _near(sketched, sketch)
+            )
+            if same and shapes in (None, [x.shape[1:] for x in results.values()]):
                 self._replayed.append(self._recorded.popleft())
                 return results
             self._diverge()
