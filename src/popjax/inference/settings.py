@@ -67,8 +67,8 @@ SETTLED_ESS = 300
 FILTER_VARIANCE = 0.4
 """The variance of a filter's log likelihood that gives the most effective weighted draws for their cost."""
 
-FUTILE_PARTICLES = 4096
-"""A filter that is hopelessly noisy with this many particles is given no more."""
+FUTILE_PARTICLES = 1024
+"""From this many on, a filter gets no more if even the most would leave its variance above 1, as in `by_threshold`."""
 
 FAR_SPREAD, ROUNDED_SPREAD = 6.0, 1.4
 """The SD of a trial's log weights beyond which no correction is tried: where it could be tilted or refined, and not."""

@@ -11,6 +11,7 @@ from popjax.inference.diagnostics.second_opinion import shortfall
 from popjax.inference.problem import Problem
 from popjax.likelihoods import choices
 from popjax.likelihoods.base import Likelihood
+from popjax.likelihoods.particle.filter import MOST_PARTICLES
 
 _POINTS, _REPEATS, _MOST_GROWTH = 8, 16, 16
 
@@ -62,7 +63,8 @@ def least_noisy(
         best, variance = latest[index], variances[latest[index]]
         finer = None if fixed or variance <= 1.3 * aim else best.refined(_growth(variance, aim))
         # Where many more particles have not helped, the points are at fault, and the fit will move away from them.
-        futile = variance > 100 and problem.cost(best).particles >= settings.FUTILE_PARTICLES
+        particles = problem.cost(best).particles
+        futile = particles >= settings.FUTILE_PARTICLES and variance * particles > MOST_PARTICLES
         if budget.is_spent():
             break
         if len(latest) < len(candidates) and variance > 4 * aim:
