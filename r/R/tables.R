@@ -49,7 +49,7 @@ read_result <- function(folder, name, is_number) {
 }
 
 statistics <- function(titles) {
-  titles %in% c("year", "mean", "sd", "q2.5", "q50", "q97.5", "ess", "mcse", "estimate")
+  titles %in% c("year", "mean", "sd", "q2.5", "q50", "q97.5", "ess", "mcse", "r_hat", "estimate")
 }
 
 all_but <- function(...) {

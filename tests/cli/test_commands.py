@@ -75,7 +75,8 @@ def test_a_fit_from_command_to_forecast(run, tmp_path):
     }
     summary = pd.read_csv(tmp_path / "summary.csv", index_col="name")
     record = json.loads((tmp_path / "run.json").read_text())
-    assert list(summary) == ["mean", "sd", "q2.5", "q50", "q97.5", "ess", "mcse", "note"]
+    assert list(summary) == ["mean", "sd", "q2.5", "q50", "q97.5", "ess", "mcse", "r_hat", "note"]
+    assert summary["r_hat"].between(0.99, 1.05).all()
     assert (abs(summary["mean"] - pd.Series(json.loads(TRUTH.read_text())["params"])) < 3.5 * summary["sd"]).all()
     assert (summary["ess"] >= 400).all()
     assert {"format_version", "model", "data_hashes", "seed", "versions", "device", "timings"} <= set(record)

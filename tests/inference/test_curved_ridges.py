@@ -42,9 +42,9 @@ def test_a_bend_finds_its_drivers_keeps_volumes_and_carries_gradients(draws):
     assert list(bend.drivers.nonzero()[0]) == [3, 20]
     straight = bend.straightened(draws)
     assert straight.position[:, 7].std() < 0.12 < 0.4 < draws.position[:, 7].std()
-    jacobians = jax.vmap(jax.jacfwd(lambda x: x + bend.shift(x)))(straight.position)
+    jacobians = jax.vmap(jax.jacfwd(bend.bent))(straight.position)
     np.testing.assert_allclose(np.linalg.det(jacobians), 1, atol=1e-5)
-    by_autodiff = with_gradients(lambda x: ridge(x + bend.shift(x)), straight.position)
+    by_autodiff = with_gradients(lambda x: ridge(bend.bent(x)), straight.position)
     np.testing.assert_allclose(straight.gradient, by_autodiff.gradient, atol=1e-3)
     for back, start in zip(bend.curved(straight), draws, strict=True):
         np.testing.assert_allclose(back, start, atol=1e-5)

@@ -16,11 +16,11 @@ from popjax.io.files import PARTIAL, cannot_write
 SIMULATED = "These files are simulated, not real data."
 _STATISTICS = r"mean,sd,q2\.5,q50,q97\.5"
 _HEADERS = {
-    "summary.csv": rf"name,{_STATISTICS},ess,mcse(,estimate)?",
+    "summary.csv": rf"name,{_STATISTICS},ess,mcse(,r_hat)?(,estimate)?",
     "states.csv": rf"name,year,(.*,)?{_STATISTICS},ess,mcse",
     "sites.csv": r".*,n\.slope\.mean,n\.slope\.sd,.*n\[-?\d+\]\.sd",
     "verdicts.csv": r"data_set,converged,ess,log_evidence,log_evidence_error,problems",
-    "summaries.csv": rf"data_set,name,{_STATISTICS},ess,mcse(,note|,estimate)*",
+    "summaries.csv": rf"data_set,name,{_STATISTICS},ess,mcse(,r_hat)?(,note|,estimate)*",
     "true_states.csv": r"year,(.*,)?simulated_count",
     "forecast.csv": rf"scenario,year,{_STATISTICS}",
     "risk.csv": r"scenario,mean,q2\.5,q50,q97\.5,p_decline,.*yearly_yield",

@@ -1,0 +1,116 @@
+"""The rules of the plan. Names stand in for the likelihoods, so nothing is compiled or sampled."""
+
+import math
+from typing import NamedTuple
+
+import pytest
+
+from popjax.inference import settings
+from popjax.inference.default.plan import Cause, Facts, Fault, Sum, plan
+
+
+class Named(NamedTuple):
+    name: str
+    latent_size: int = 0
+
+
+KALMAN, SCORES, EXACT = Named("kalman"), Named("scores", 500), Named("exact")
+GUIDED, BOOTSTRAP = Named("guided"), Named("bootstrap")
+ORDINARY = Facts(
+    parameters=5,
+    sums=(),
+    filters=(GUIDED, BOOTSTRAP),
+    unguided=(BOOTSTRAP,),
+    kalman=KALMAN,
+    scores=SCORES,
+    kalman_work=9,
+    scores_work=10,
+    typical_count=1000,
+)
+MANY = settings.FEW_PARAMETERS + 1
+
+
+def routes(cause, **changes):
+    """Every route that is tried, if each is left for this cause."""
+    planned = plan(ORDINARY._replace(**changes))
+    found = [next(planned)]
+    while True:
+        try:
+            found.append(planned.send(Fault(cause, "")))
+        except StopIteration:
+            return found
+
+
+def names(cause, **changes):
+    return [route.cheap.name if route.cheap else "prior" for route in routes(cause, **changes)]
+
+
+def sums(*bounds):
+    return [Sum(Named(f"to {bound}"), (Named("wider"),), bound) for bound in bounds]
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({}, ["kalman", "scores", "prior"]),
+        ({"kalman_work": 784}, ["scores", "kalman", "prior"]),
+        ({"random_years": False}, ["scores", "kalman", "prior"]),
+        ({"kalman": None}, ["scores", "prior"]),
+        ({"typical_count": 30}, ["kalman", "prior"]),
+        ({"typical_count": 30, "kalman_work": 784}, ["kalman", "prior"]),
+        ({"typical_count": 30, "kalman": None}, ["prior"]),
+        ({"typical_count": 30, "rounds": False}, ["kalman", "scores", "prior"]),
+        ({"scores": None}, ["kalman", "prior"]),
+        ({"scores": EXACT, "kalman": None}, ["exact", "prior"]),
+    ],
+)
+def test_the_order_of_routes(changes, expected):
+    assert names(Cause.FAR, **changes) == expected
+
+
+@pytest.mark.parametrize("typical_count", [30, 1000])
+def test_a_huge_covariance_is_left_to_the_scores_unless_they_cannot_start(typical_count):
+    huge = {"kalman_work": 392**2, "typical_count": typical_count}
+    (only,) = routes(Cause.STUCK, **huge)
+    assert (only.cheap, only.exact, only.may_leave) == (SCORES, (SCORES,), False)
+    assert names(Cause.NO_START, **huge) == ["scores", "kalman", "prior"]
+
+
+def test_scores_give_way_where_a_kalman_draw_would_cost_less():
+    limits = [routes(Cause.SLOW, kalman_work=work)[0].most_steps for work in (400, 800)]
+    assert limits[1] == 2 * limits[0] < math.inf
+    assert routes(Cause.SLOW, kalman=None)[0].most_steps == math.inf
+
+
+def test_a_sum_is_widened_only_for_a_fault_of_its_bound():
+    assert names(Cause.BOUNDED, sums=sums(10, 20), typical_count=5) == ["to 10", "to 20", "kalman", "prior"]
+    assert names(Cause.STUCK, sums=sums(10, 20), typical_count=5) == ["to 10", "kalman", "prior"]
+
+
+def test_a_sum_that_explains_nothing_is_widened_a_little_unless_the_user_insists():
+    assert names(Cause.NO_START, sums=sums(20, 50, 100))[:3] == ["to 20", "to 50", "kalman"]
+    assert names(Cause.NO_START, sums=sums(20, 50, 100), insists=True)[:3] == ["to 20", "to 50", "to 100"]
+
+
+def test_a_wider_sum_is_not_made_until_it_is_needed():
+    offered = iter(sums(10, 20))
+    next(plan(ORDINARY._replace(sums=offered)))
+    assert next(offered).bound == 20
+
+
+@pytest.mark.parametrize("parameters", [5, MANY])
+def test_a_refuted_answer_ends_with_no_guide_whatever_the_year_effects(parameters):
+    last = routes(Cause.REFUTED, parameters=parameters)[-1]
+    assert (last.cheap, last.exact, last.may_leave) == (None, (BOOTSTRAP,), False)
+
+
+def test_many_parameters_whose_chains_stick_are_not_handed_to_a_walk():
+    assert names(Cause.STUCK, parameters=MANY) == ["kalman", "scores"]
+    assert names(Cause.STUCK) == ["kalman", "scores", "prior"]
+
+
+def test_every_route_is_explained():
+    found = routes(Cause.BOUNDED, sums=sums(10), kalman_work=784)
+    assert all(route.reason[0].isupper() and route.reason.endswith(".") for route in found)
+    assert "many classes" in found[1].reason
+    assert "500 normal scores" in found[1].reason
