@@ -30,6 +30,11 @@ def in_lines(draws: Any) -> Any:
     )
 
 
+def chain_by_chain(count: int, chains: int) -> np.ndarray:
+    """The (chains, draws) positions of `count` results that came one from each chain in turn, in whole turns."""
+    return np.arange(count // chains * chains).reshape(-1, chains).T
+
+
 def least_ess(problem: Problem, points: np.ndarray) -> float:
     """The least bulk ESS of any parameter, among (chains, draws, size) points; or less, while a tail has few draws."""
     values = problem.flat_params(points[..., : problem.space.size])

@@ -9,7 +9,7 @@ import numpy as np
 
 from popjax.inference import settings
 from popjax.inference.chains.gradient import GradientChains, Tilt
-from popjax.inference.chains.running import FEWEST_DRAWS, LINES, least_ess, run_until
+from popjax.inference.chains.running import FEWEST_DRAWS, LINES, chain_by_chain, least_ess, run_until
 from popjax.inference.diagnostics.chains import mean_ess, mixing
 from popjax.inference.diagnostics.cheap_evidence import cheap_evidence
 from popjax.inference.diagnostics.evidence import with_evidence
@@ -64,7 +64,7 @@ def weigh(chains: GradientChains, exact: Likelihood, draws: HamiltonianState) ->
     """The draws with their exact likelihoods. If the time runs out, each chain's later ones are dropped."""
     count = len(draws.position)
     found = chains.problem.evaluate_in_time(exact, end_to_end(draws.position.swapaxes(0, 1)), count, paths=True)
-    rows = np.arange(len(found.points) // count * count).reshape(-1, count).T
+    rows = chain_by_chain(len(found.points), count)
     return Weighted(take(draws, np.s_[:, : rows.shape[1]]), take(found, rows))
 
 

@@ -11,14 +11,14 @@ from jax import Array, lax
 from popjax.inference import settings
 from popjax.inference.adaptation.tuning import frozen
 from popjax.inference.adaptation.warm_up import warmed_up
-from popjax.inference.chains.running import in_lines, least_ess, run_until
+from popjax.inference.chains.running import FEWEST_DRAWS, chain_by_chain, in_lines, least_ess, run_until
 from popjax.inference.diagnostics.cheap_evidence import cheap_evidence
 from popjax.inference.diagnostics.evidence import with_evidence
 from popjax.inference.diagnostics.verdict import judged
 from popjax.inference.methods.exploring import settled_draws
 from popjax.inference.posterior import Posterior, assembled
 from popjax.inference.problem import Problem
-from popjax.inference.targets import Evaluated, end_to_end
+from popjax.inference.targets import Evaluated, end_to_end, take
 from popjax.likelihoods.gaussian.likelihood import Kalman
 from popjax.likelihoods.particle.guide import StepGuide, build_guide
 from popjax.model.draws import Gaussian
@@ -50,11 +50,13 @@ class GaussianPath:
         return {name: value[..., 0] for name, value in path.items()}
 
 
-def gaussian_paths(problem: Problem, points: np.ndarray) -> dict[str, np.ndarray]:
-    """A Gaussian state path for each of the (chains, draws) points."""
-    items = end_to_end(points), problem.seeds(points.shape[0] * points.shape[1])
-    paths = problem.runner.map(GaussianPath(problem.space), problem.system, items, problem.batch(Kalman()))
-    return {name: value.reshape(*points.shape[:2], *value.shape[1:]) for name, value in paths.items()}
+def with_gaussian_paths(problem: Problem, points: np.ndarray) -> Evaluated:
+    """The (chains, draws) points, each with a Gaussian state path. If the time runs out, later draws are dropped."""
+    count, task = len(points), GaussianPath(problem.space)
+    items = end_to_end(points.swapaxes(0, 1)), problem.seeds(count * points.shape[1])
+    paths = problem.runner.map(task, problem.system, items, problem.batch(Kalman()), least=FEWEST_DRAWS * count)
+    rows = chain_by_chain(len(next(iter(paths.values()))), count)
+    return Evaluated(points[:, : rows.shape[1]].astype(float), None, None, None, {"path": take(paths, rows)})
 
 
 def kalman(problem: Problem, *, target_ess: float = 400) -> Posterior:
@@ -72,8 +74,7 @@ def kalman(problem: Problem, *, target_ess: float = 400) -> Posterior:
                 kept=draws,
                 thin=thin,
             )
-    points = in_lines(draws.position).astype(float)
-    found = Evaluated(points, None, None, None, {"path": gaussian_paths(problem, points)})
+    found = in_lines(with_gaussian_paths(problem, draws.position))
     posterior = assembled(problem, "kalman", found, Kalman().figures() | chains.figures())
     posterior = dataclasses.replace(posterior, approximation=Kalman.approximation)
     return judged(problem, with_evidence(problem, posterior, cheap_evidence(chains, draws)), target_ess)

@@ -14,7 +14,7 @@ from popjax.inference.adaptation.pilot import choose_filter
 from popjax.inference.adaptation.warm_up import warmed_up
 from popjax.inference.diagnostics.weights import log_mean
 from popjax.inference.methods.exploring import visited
-from popjax.inference.methods.kalman import gaussian_paths
+from popjax.inference.methods.kalman import with_gaussian_paths
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
 from popjax.likelihoods.base import Likelihood
@@ -150,10 +150,12 @@ def mle(
         )
     best = maximise(problem, visited(warmed_up(problem, Kalman())), use_prior, kind=filter, particles=particles)
     half = problem.rng.standard_normal((_DRAWS // 2, problem.space.size)) @ best.factor.T
-    points = best.point + np.concatenate([half, -half])
-    points = points[np.isfinite(problem.evaluate(Kalman(), points).log_posterior)][None]
-    params = {name: value[None] for name, value in problem.params(points[0]).items()}
-    paths = gaussian_paths(problem, points)
+    points = best.point + np.stack([half, -half], axis=1).reshape(_DRAWS, -1)
+    with problem.runner.budget.portion(0.5):
+        possible = np.isfinite(problem.evaluate_in_time(Kalman(), points, least=8).log_posterior)
+    found = with_gaussian_paths(problem, points[np.flatnonzero(possible)][None])
+    points, paths = found.points, found.extras["path"]
+    params = problem.params(points)
     aic = 2 * problem.space.size - 2 * best.log_likelihood
     figures = {
         "log_likelihood": best.log_likelihood,

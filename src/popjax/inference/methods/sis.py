@@ -194,9 +194,11 @@ def sis(
         particles,
         8 + math.ceil(8 * problem.space.size / problem.state_size) + 2 * problem.system.steps // problem.state_size,
     )
-    task, parts, asked = _Run(problem.space, smoothing, rejection_control), [], particles
-    particles = _affordable(problem, task, asked, math.ceil(runs / together))
+    task, parts = _Run(problem.space, smoothing, rejection_control), []
+    particles = _affordable(problem, task, particles, math.ceil(runs / together))
     for done in range(0, runs, together):
+        if done >= 2 and problem.runner.budget.affordable(1, 2 * problem.runner.seconds) < 1:
+            break
         problem.runner.progress("Sequential importance sampling", done / runs)
         count = min(together, runs - done)
         items = (np.stack([problem.space.sample(problem.rng, particles) for _ in range(count)]), problem.seeds(count))
@@ -214,13 +216,14 @@ def sis(
             )
         parts.append(found)
     results = concatenated(parts)
+    finished = len(results["ess"])
     if not np.isfinite(results["log_evidence"]).all():
         error = NothingFits(f"in a run of {particles:,} particles, all died out")
         error.point = np.median(items[0][0], axis=0)
         raise error
     figures = {
-        "particles": particles * runs,
-        "runs": runs,
+        "particles": particles * finished,
+        "runs": finished,
         "founders": int(results["founders"].min()),
         "least_particle_ess": float(results["ess"].min()),
     }
@@ -229,6 +232,6 @@ def sis(
         problem, assembled(problem, "sis", draws, figures), log_mean(results["log_evidence"].astype(float))
     )
     drift = _DRIFT if smoothing else ""
-    fewer = (f"There was time for {particles * runs:,} particles.",) if particles < asked else ()
+    fewer = (f"There was time for {particles * finished:,} particles.",) if problem.runner.budget.ran_out else ()
     posterior = dataclasses.replace(posterior, approximation=drift, decisions=(*posterior.decisions, *fewer))
     return judged(problem, posterior, settings.LEAST_ESS, ordered=False)

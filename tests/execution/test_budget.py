@@ -1,0 +1,72 @@
+"""The time limit, on a clock that only launches of compiled code advance. So no test here depends on the machine."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+
+import popjax as pj
+from popjax.execution import runner
+from popjax.execution.budget import Budget
+from popjax.inference import METHODS, sample
+from tests import enumerated
+
+QUICK_TO_COMPILE = True
+LONG = {
+    "auto": {"target_ess": 1e7, "filter": "bootstrap"},
+    "kalman": {"target_ess": 1e7},
+    "pmmh": {"target_ess": 1e7, "filter": "bootstrap", "particles": 32, "max_iterations": 10**7},
+    "gibbs": {"target_ess": 1e7, "particles": 8, "max_iterations": 10**7},
+    "smc2": {"filter": "bootstrap", "particles": 32, "draws": 64, "runs": 16},
+    "sis": {"particles": 400_000, "runs": 400},
+    "mle": {"filter": "bootstrap", "particles": 64},
+}
+
+
+class Clock:
+    now = 0.0
+
+    def monotonic(self):
+        return self.now
+
+    perf_counter = monotonic
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    clock, launch = Clock(), runner._Program.__call__
+
+    def ticking(*arguments):
+        clock.now += 1
+        return launch(*arguments)
+
+    monkeypatch.setattr("popjax.execution.budget.time", clock)
+    monkeypatch.setattr(runner, "time", clock)
+    monkeypatch.setattr(runner._Program, "__call__", ticking)
+    return clock
+
+
+def test_a_stage_gets_its_share_of_what_is_left_and_hands_back_the_rest(clock):
+    budget = Budget(100)
+    clock.now = 20
+    with budget.portion(0.25):
+        assert budget.affordable(10, 2.0) == 10
+        assert not budget.ran_out
+        assert budget.affordable(50, 2.0) == 10
+        clock.now = 41
+        assert budget.is_spent()
+    assert budget.ran_out
+    assert not budget.is_spent()
+    assert Budget().affordable(1e9, math.inf) == 1e9
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_ends_in_time_with_its_draws_and_a_true_verdict(clock, method):
+    system, limit = pj.bind(enumerated.MODEL, enumerated.DATA), 150
+    with warnings.catch_warnings(action="ignore"):
+        posterior = sample(system, system.space, method, max_seconds=limit, **LONG[method])
+    assert clock.now <= limit + max(limit / 10, 5)
+    assert np.isfinite(posterior.params["phi"]).all()
+    assert not posterior.converged
+    assert "max_seconds" in " ".join(posterior.problems)
