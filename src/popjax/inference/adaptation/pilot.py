@@ -8,6 +8,7 @@ from scipy import special
 
 from popjax.inference import settings
 from popjax.inference.diagnostics.second_opinion import shortfall
+from popjax.inference.diagnostics.weights import normalised
 from popjax.inference.problem import Problem
 from popjax.likelihoods import choices
 from popjax.likelihoods.base import Likelihood
@@ -16,27 +17,43 @@ from popjax.likelihoods.particle.filter import MOST_PARTICLES
 _POINTS, _REPEATS, _MOST_GROWTH = 8, 16, 16
 
 
-def noise(problem: Problem, trial: Likelihood, points: np.ndarray) -> float:
+def noise(problem: Problem, trial: Likelihood, points: np.ndarray, log_densities: np.ndarray | None = None) -> float:
     """The variance of the log likelihood estimate, at the median of a few of the points.
 
     It is infinite for a likelihood that a second opinion shows to be misled.
+
+    Args:
+        log_densities: those of the law that drew the points, if that was not the posterior. Each point then counts
+            by its importance weight, since noise does no harm where the weight is small anyway.
     """
     problem.runner.progress(f"Measuring {trial}", 0.0)
     count = problem.filling(_POINTS * _REPEATS, trial) // _REPEATS
-    chosen = np.repeat(points[np.linspace(0, len(points) - 1, count).astype(int)], _REPEATS, axis=0)
-    estimates = problem.evaluate_in_time(trial, chosen, _REPEATS).log_likelihood
-    estimates = estimates[: len(estimates) // _REPEATS * _REPEATS].reshape(-1, _REPEATS)
+    rows = np.linspace(0, len(points) - 1, count).astype(int)
+    chosen = np.repeat(points[rows], _REPEATS, axis=0)
+    found = problem.evaluate_in_time(trial, chosen, _REPEATS)
+    count = len(found.points) // _REPEATS
+    estimates = found.log_likelihood[: count * _REPEATS].reshape(count, _REPEATS)
+    steady = special.logsumexp(estimates, axis=1, b=1 / _REPEATS)
+    weights = np.full(count, 1 / count)
+    if log_densities is not None and np.isfinite(steady).any():
+        weights = normalised(steady + found.log_prior[::_REPEATS][:count] - log_densities[rows[:count]])
     if (other := trial.second_opinion()) and not problem.runner.budget.is_spent():
-        steady = np.repeat(special.logsumexp(estimates, axis=1, b=1 / _REPEATS), _REPEATS // 2)
         theirs = problem.evaluate_in_time(other, chosen[: estimates.size : 2]).log_likelihood
-        if shortfall(steady[: len(theirs)], theirs):
+        ours = np.arange(len(theirs)) // (_REPEATS // 2)
+        if shortfall(steady[ours], theirs, weights[ours]):
             return math.inf
-    variances = []
-    for row in estimates:
-        finite = row[np.isfinite(row)]
-        # A filter that dies out is as costly as a variance of minus the log of its chance of surviving.
-        variances.append(finite.var(ddof=1) + 2 * math.log(len(row) / len(finite)) if len(finite) > 2 else math.inf)
-    return float(np.sort(variances)[len(variances) // 2])
+    return _weighted_median(np.array([_variance(row) for row in estimates]), weights)
+
+
+def _variance(estimates: np.ndarray) -> float:
+    """A filter that dies out is as costly as a variance of minus the log of its chance of surviving."""
+    finite = estimates[np.isfinite(estimates)]
+    return finite.var(ddof=1) + 2 * math.log(len(estimates) / len(finite)) if len(finite) > 2 else math.inf
+
+
+def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
+    order = np.argsort(values)
+    return float(values[order][np.argmax(weights[order].cumsum() > 0.5 + 1e-9)])
 
 
 def _growth(variance: float, aim: float) -> int:
@@ -45,19 +62,25 @@ def _growth(variance: float, aim: float) -> int:
 
 
 def least_noisy(
-    problem: Problem, candidates: Sequence[Likelihood], points: np.ndarray, aim: float, fixed: bool = False
+    problem: Problem,
+    candidates: Sequence[Likelihood],
+    points: np.ndarray,
+    aim: float,
+    fixed: bool = False,
+    log_densities: np.ndarray | None = None,
 ) -> tuple[Likelihood, list[str]]:
     """The cheapest likelihood whose variance near `points` is about `aim` or less, and the reason if it had a choice.
 
     Args:
         candidates: the most promising first. Each may be refined, unless they are `fixed`.
+        log_densities: as for `noise`.
     """
     budget, variances = problem.runner.budget, dict[Likelihood, float]()
     if not candidates[0].is_noisy or budget.is_spent():
         return candidates[0], []
     latest, index = [candidates[0]], 0
     while True:  # the candidates compete after every measurement, since more particles may unmask a guide
-        variances[latest[index]] = noise(problem, latest[index], points)
+        variances[latest[index]] = noise(problem, latest[index], points, log_densities)
         seconds = problem.runner.seconds
         index = min(reversed(range(len(latest))), key=lambda i: variances[latest[i]] * problem.cost(latest[i]).work)
         best, variance = latest[index], variances[latest[index]]

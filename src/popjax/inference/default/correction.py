@@ -68,8 +68,10 @@ class Correction:
         chains, problem = self.chains, self.problem
         with self.budget.portion(settings.TRIAL_SHARE):
             window = chains.run(CHUNK)
-            points = end_to_end(window).position
-            exact, reasons = least_noisy(problem, self.route.exact, points, settings.FILTER_VARIANCE, self.fixed)
+            points, log_densities, _ = end_to_end(window)
+            exact, reasons = least_noisy(
+                problem, self.route.exact, points, settings.FILTER_VARIANCE, self.fixed, log_densities
+            )
             self.decisions += reasons
             trial = weighting.weigh(chains, exact, window)
         self._leave(faults.trial_fault(chains, exact, trial, self.route))

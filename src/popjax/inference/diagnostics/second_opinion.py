@@ -20,15 +20,17 @@ from popjax.likelihoods.base import Likelihood, Status
 _COMPARED, _SEARCHED, _SUSPECTS = 64, 128, 2
 
 
-def shortfall(claimed: np.ndarray, checked: np.ndarray) -> float:
+def shortfall(claimed: np.ndarray, checked: np.ndarray, weights: np.ndarray | None = None) -> float:
     """How far `claimed` log likelihoods are shown to be too low by independent `checked` ones; 0 if they are not.
 
     Each claimed value should be steady: the log of a mean of several runs, or one that a sampler has kept.
+    The `weights` are the points' shares of the posterior, if those are not equal.
     """
-    excess = (checked - claimed)[np.isfinite(claimed)]
+    usable = np.isfinite(claimed)
+    excess, weights = (checked - claimed)[usable], (np.ones(len(claimed)) if weights is None else weights)[usable]
     if not np.isfinite(excess).any():
         return 0.0
-    if (pooled := float(special.logsumexp(excess)) - math.log(len(excess))) > settings.CONVICTING:
+    if (pooled := float(special.logsumexp(excess, b=weights / weights.sum()))) > settings.CONVICTING:
         return pooled
     # The log of an unbiased estimate is low on average, so a steady one convicts by a smaller margin.
     steady = len(excess) >= 8 and np.isfinite(excess).all()
