@@ -14,7 +14,7 @@ from popjax.likelihoods import choices
 from popjax.likelihoods.base import Likelihood
 from popjax.likelihoods.particle.filter import MOST_PARTICLES
 
-_POINTS, _REPEATS, _MOST_GROWTH = 8, 16, 16
+_POINTS, _REPEATS, _MOST_GROWTH = 32, 8, 16
 
 
 def noise(problem: Problem, trial: Likelihood, points: np.ndarray, log_densities: np.ndarray | None = None) -> float:
