@@ -1,86 +1,88 @@
-"""This version beside release 0.1.0, taking turns. Run with `python -m benchmarks.releases fits [MODEL...]` or `many`.
+"""This version beside release 0.2.0, taking turns. Run with `python -m benchmarks.releases [FIT...]`.
 
-`fits` times the whole command, cold and then again on other counts or with another seed, and the report by itself.
-`many` times each version's own calibration of `model-1` on 100 data sets.
+Each fit is the whole command, cold, with no report and no options but its seed. With `--cached` it is timed again, with
+the next seed and the code that the first run kept.
 """
 
 import argparse
-import os
-import subprocess
-import sys
+import itertools
+import math
 import tempfile
-import time
 from pathlib import Path
 
 import pandas as pd
 
 import popjax as pj
 from benchmarks import reference
-from benchmarks.shipped import against_published
+from benchmarks.hierarchical import furthest, published
+from benchmarks.shipped import against_truth
 from benchmarks.timing import cold_fit, release
 
-FOLDERS = {"model-1": None, "grey-seal": "grey_seal", "lapwing": "lapwing", "elk": "elk"}
-SAVING = """
-import sys, tempfile, time
-import popjax as pj
-fit, started = pj.load(sys.argv[1]), time.perf_counter()
-with tempfile.TemporaryDirectory() as folder:
-    fit.save(folder)
-print(time.perf_counter() - started)
-"""
+EARLIER = "0.2.0"
+HERE = Path(__file__).resolve().parents[1]
+UNIFORM_START = reference.FOLDER.parent / "cases" / "answers" / "uniform-start"
+REAL = ("grey-seal", "hoopoe", "black-grouse", "red-backed-shrike", "kestrel", "grey-catbird")
+FITS = {
+    **{name: [name, "--data", reference.FOLDER / name.replace("-", "_")] for name in REAL},
+    **{name: [reference.FOLDER / name / "model.toml"] for name in ("cormorant", "horseshoe_bat")},
+    **{name: [HERE / "configs" / f"{name}.toml"] for name in ("model-1", "seal-colonies")},
+    "uniform-start": [UNIFORM_START / "model.toml"],
+    "as-priors": [UNIFORM_START / "as_priors.toml"],
+}
 
 
-def python(tree, *arguments, cache="off"):
-    environment = os.environ | {"PYTHONPATH": str(tree / "src"), "POPJAX_CACHE": str(cache)}
-    command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, cwd=tree, env=environment, check=True, capture_output=True, text=True).stdout
+def accuracy(name, fit, first):
+    """How the fit stands to the reference or the simulation's truth; with neither, to the `first` fit of its data."""
+    folder = reference.FOLDER / name.replace("-", "_")
+    if (folder / "reference_posterior.csv").exists():
+        known = pd.read_csv(folder / "reference_posterior.csv", index_col=0)
+        return f"means within {furthest(fit, known):.2f} reference SD"
+    if (folder / "published_posterior.csv").exists():
+        return f"means within {furthest(fit, published(folder.name)):.2f} published SD"
+    if fit.survey.simulated:
+        return against_truth(fit, fit.summary())
+    return f"means within {furthest(fit, first.summary()):.2f} SD of the first fit's"
 
 
-def accuracy(name, summary, known):
-    if name in ("lapwing", "elk"):
-        return against_published(name, summary)
-    if name == "grey-seal":
-        known = pd.read_csv(reference.SEAL / "reference_posterior.csv", index_col=0)
-    return f"means within {((summary['mean'] - known['mean']) / known['sd']).abs().max():.2f} SD"
+def compare(name, earlier, work, options):
+    fits = []
 
-
-def fits(name, trees, work):
-    """`model-1` has no reference, so its second fit is held against the earlier version's on the same counts."""
-    first = second = [name, "--data", reference.FOLDER / FOLDERS[name]] if FOLDERS[name] else [name]
-    if not FOLDERS[name]:
-        pj.simulate(name, {"phi_0": 0.45, "phi_1": 0.83, "births": 0.45}, seed=1).save(work / "other")
-        second = [name, "--data", work / "other"]
-    second, known = [*second, "--seed", 1], None
-    for label, version, arguments in (("0.1.0", 0, second), ("now, cold", 1, first), ("now, second", 1, second)):
-        out, cache = work / label, work / "cache"
-        (seconds, memory), fit = cold_fit(arguments, out, trees[version] / "src", cache), pj.load(out)
-        # The library keeps its code apart from the command's, so its own second report is the one to time.
-        for kept in [cache, cache] if "second" in label else ["off"]:
-            report = float(python(trees[version], "-c", SAVING, out, cache=kept))
-        known = fit.summary() if known is None else known
-        check = accuracy(name, fit.summary(), known) if FOLDERS[name] or "second" in label else ""
+    def timed(label, tree, seed, cache, patience=math.inf):
+        out, arguments = work / f"{label} {seed}", [*FITS[name], "--no-report", "--seed", seed]
+        try:
+            seconds, memory = cold_fit(arguments, out, tree / "src", cache, patience)
+        except TimeoutError:
+            print(f"{name}, {label}, seed {seed}: stopped unfinished after {patience:.0f} s", flush=True)
+            return patience
+        fits.append(pj.load(out))
+        found = fits[-1].posterior
         print(
-            f"{name}, {label}: {seconds:.1f} s (fit {fit.run['timings']['fit_seconds']:.1f} s), {memory:.1f} GB; "
-            f"the report alone {report:.1f} s; converged: {fit.converged}; {check}",
+            f"{name}, {label}, seed {seed}: {seconds:.1f} s, {memory:.1f} GB, converged: {found.converged}, "
+            f"ESS {found.worst_ess:.0f}, log evidence {found.log_evidence:.2f} +/- {found.log_evidence_error:.2f}; "
+            f"{accuracy(name, fits[-1], fits[0])}",
             flush=True,
         )
+        return seconds
+
+    for seed, state in itertools.product(range(options.seeds), ["cold", "cached"] if options.cached else ["cold"]):
+        own_seed = seed + options.seeds * (state == "cached")
+        seconds = timed(f"now, {state}", HERE, own_seed, work / f"new code {seed}")
+        if seed < options.earlier_seeds:
+            timed(f"{EARLIER}, {state}", earlier, own_seed, work / f"old code {seed}", options.patience * seconds)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["fits", "many"])
-    parser.add_argument("models", nargs="*", default=list(FOLDERS))
-    parser.add_argument("--turns", type=int, default=3, help="how often to repeat `fits`")
+    parser.add_argument("fits", nargs="*", default=list(FITS))
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--earlier-seeds", type=int, default=1, help="for how many of them to run the release too")
+    parser.add_argument("--cached", action="store_true")
+    parser.add_argument("--patience", type=float, default=10, help="stop the release at this multiple of our time")
     options = parser.parse_args()
-    with release() as earlier:
-        trees = earlier, Path(__file__).parents[1]
-        for name in options.models * options.turns if options.study == "fits" else ():
+    with release(EARLIER) as earlier:
+        for name in options.fits:
             with tempfile.TemporaryDirectory() as work:
-                fits(name, trees, Path(work))
-        for label, tree in zip(("0.1.0", "now"), trees, strict=True) if options.study == "many" else ():
-            started = time.perf_counter()
-            printed = python(tree, "-m", "benchmarks.calibration", "large")
-            print(f"{label}: {time.perf_counter() - started:.0f} s\n{printed}", flush=True)
+                compare(name, earlier, Path(work), options)
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ def cpp_filter(case):
 @contextlib.contextmanager
 def earlier_filter(particles, scale):
     """`seed -> log likelihood`, by release 0.1.0 in a process of its own."""
-    with release() as tree:
+    with release("0.1.0") as tree:
         environment = os.environ | {"PYTHONPATH": str(tree / "src"), "POPJAX_REFERENCE_DATA": str(reference.FOLDER)}
         command = [sys.executable, "-c", ANSWERING.format(module="popjax.random.kernels"), str(particles), str(scale)]
         with answering(command, cwd=tree, env=environment) as run:

@@ -7,11 +7,14 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 
 import jax
 import psutil
+
+RELEASES = {"0.1.0": "94d48de", "0.2.0": "b144cfd"}
 
 
 def timed(function, *arguments):
@@ -40,10 +43,10 @@ def peak_gigabytes():
 
 
 @contextlib.contextmanager
-def release(commit="94d48de"):
-    """A folder that holds the repository as it was; by default, at release 0.1.0."""
+def release(version):
+    """A folder that holds the repository as it was at a release."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", commit], capture_output=True, check=True).stdout
+        archive = subprocess.run(["git", "archive", RELEASES[version]], capture_output=True, check=True).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         compileall.compile_dir(folder, quiet=1)
         yield Path(folder)
@@ -61,10 +64,10 @@ def answering(command, **options):
         yield ask
 
 
-def cold_fit(arguments, out, source=None, cache=None):
+def cold_fit(arguments, out, source=None, cache=None, patience=math.inf):
     """The wall seconds and peak gigabytes of `popjax fit`, cold unless a `cache` is given.
 
-    `source` is another version's folder.
+    `source` is another version's folder. A fit that outlasts `patience` seconds is stopped, with a `TimeoutError`.
     """
     command = [sys.executable, "-m", "popjax", "fit", *map(str, arguments), "--out", str(out)]
     with tempfile.TemporaryDirectory() as empty:
@@ -73,10 +76,16 @@ def cold_fit(arguments, out, source=None, cache=None):
         )
         started = time.perf_counter()
         process = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        alarm = threading.Timer(min(patience, threading.TIMEOUT_MAX), process.kill)
+        alarm.daemon = True
+        alarm.start()
         if hasattr(os, "wait4"):
             _, status, usage = os.wait4(process.pid, 0)
         else:  # Windows keeps no record of a child's memory
             status, usage = process.wait(), None
+        alarm.cancel()
+    if status and time.perf_counter() - started > patience:
+        raise TimeoutError
     if status:
         raise RuntimeError(f"{' '.join(command)} failed")
     return time.perf_counter() - started, gigabytes(usage.ru_maxrss) if usage else math.nan

@@ -33,6 +33,17 @@ def test_lanes_give_what_vmap_gives_even_when_nested():
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), ours, theirs)
 
 
+def test_lanes_take_a_gradient_with_a_constant_part_and_a_loop_of_long_products():
+    def function(x):
+        rows = lax.scan(lambda rows, _: (jnp.tanh(x.reshape(2, 2) @ rows), None), np.eye(2, 60) + 0.1, length=3)[0]
+        first = x[0]
+        return first * first + rows.sum() + first
+
+    points, both = np.random.default_rng(0).uniform(0.1, 0.5, (5, 4)), jax.value_and_grad(function)
+    ours, theirs = (jax.jit(jax.vmap(f))(points) for f in (in_lanes(both), both))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), ours, theirs)
+
+
 def test_a_hoisted_scan_has_the_same_value_and_gradient_and_a_bare_loop():
     def total(scan, rates):
         def step(count, t):

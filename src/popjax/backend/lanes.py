@@ -86,13 +86,19 @@ def _equation(program: Any, equation: Any, values: list[_Value], lanes: int) -> 
 
     if not any(value.batched for value in values):
         return [_Value(result, False) for result in as_traced(*(value.array for value in own.values()))]
-    if name == "scan" and "num_carry" in options:
+    if name == "scan" and "num_carry" in options and not _multiplies_long_rows(options["jaxpr"].jaxpr):
         return _scan(options, values, lanes)
     results = _with_last_axis(equation, values, lanes)
     if results is None:
         axes = tuple(-1 if value.batched else None for value in own.values())
         results = jax.vmap(as_traced, axes, -1)(*(value.array for value in own.values()))
     return [_Value(result, True) for result in jax.tree.leaves(results)]
+
+
+def _multiplies_long_rows(body: Any) -> bool:
+    """Whether a loop has matrix products that fill the lanes by themselves. Their library wants the batch first."""
+    products = (equation.outvars[0].aval for equation in body.eqns if equation.primitive.name == "dot_general")
+    return any(result.ndim and max(result.shape) >= 2 * _MANY for result in products)
 
 
 def _with_last_axis(equation: Any, values: list[_Value], lanes: int) -> Any:
@@ -110,7 +116,7 @@ def _with_last_axis(equation: Any, values: list[_Value], lanes: int) -> Any:
     if primitive.name == "integer_pow" and options["y"] < -1:
         return lax.integer_pow(lax.reciprocal(first.array), -options["y"])
     if primitive.name in CELL_BY_CELL:
-        whole = primitive.name in ("select_n", "clamp")
+        whole = primitive.name in ("select_n", "clamp", "add_any")
         return primitive.bind(*(_aligned(value, shape, whole) for value in values), **options)
     alone = first.batched and not any(value.batched for value in rest)
     match primitive.name:

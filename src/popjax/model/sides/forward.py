@@ -39,32 +39,49 @@ def _applied(table: Array, weights: Array) -> Array:
     return summed(table * weights[:, None])
 
 
+def _outcomes(chances: Chances) -> Array:
+    """(steps, from, outcomes, units), so that one product gives all that a step needs.
+
+    The outcomes are being alive in each state, dying, dying unreported, going unseen, and each kind of encounter.
+    """
+    moves, seen, found = chances[2:5]
+    died = 1 - summed(moves, 2)
+    unreported = died * (1 - summed(found, 1))
+    unseen = summed(moves * (1 - summed(seen, 1))[:, None], 2) + unreported
+    encounters = summed(moves[:, :, None] * seen[:, None], 3) + died[:, :, None] * found.swapaxes(1, 2)
+    parts = moves, died[:, :, None], unreported[:, :, None], unseen[:, :, None], encounters
+    return jnp.concatenate([jnp.broadcast_to(x, (*x.shape[:-1], encounters.shape[-1])) for x in parts], axis=2)
+
+
 def forward(chances: Chances, follows: Array) -> tuple[Array, Array]:
     """The total weight at the start; and (steps, 1 + encounters, units), each event's chance given those followed."""
-    kinds = np.arange(1, chances.seen.shape[1] + 1)[:, None]
+    states, kinds = len(chances.alive), np.arange(1, chances.seen.shape[1] + 1)[:, None]
 
-    def scaled(alive: Array, gone: Array) -> tuple[Array, Array]:
-        total = summed(alive) + gone
-        scale = 1 / jnp.where(total > 1e-30, total, 1.0)
+    def given(alive: Array, gone: Array, chance: Array) -> tuple[Array, Array]:
+        scale = 1 / jnp.where(chance > 1e-30, chance, 1.0)
         return alive * scale, gone * scale
 
     def step(state: tuple[Array, Array], now: tuple[Array, ...]) -> Any:
-        (alive, gone), (moves, seen, found, follow) = state, now
-        arrived, died = _applied(moves, alive), alive * (1 - summed(moves, 1))
-        missed = arrived * (1 - summed(seen))
-        lost = gone * (1 - chances.found_later.sum()) + summed(died * (1 - summed(found)))
-        events = _applied(seen.swapaxes(0, 1), arrived) + _applied(found.swapaxes(0, 1), died)
-        events += chances.found_later[:, None] * gone
-        met = arrived * _applied(seen, (follow == kinds).astype(float))
-        after = scaled(
-            jnp.where(follow == BLANK, arrived, jnp.where(follow == UNSEEN, missed, met)),
-            jnp.where(follow == BLANK, gone + summed(died), jnp.where(follow == UNSEEN, lost, 0.0)),
+        (alive, gone), (outcomes, seen, follow) = state, now
+        arrived, (died, unreported, unseen), encounters = jnp.split(_applied(outcomes, alive), [states, states + 3])
+        still_gone = gone * (1 - chances.found_later.sum())
+        unseen, encounters = unseen + still_gone, encounters + chances.found_later[:, None] * gone
+        met = (follow == kinds).astype(float)
+
+        def as_followed(if_blank: Any, if_unseen: Any, if_met: Any) -> Array:
+            return jnp.where(follow == BLANK, if_blank, jnp.where(follow == UNSEEN, if_unseen, if_met))
+
+        after = given(
+            arrived * as_followed(1.0, 1 - summed(seen), _applied(seen, met)),
+            as_followed(gone + died, still_gone + unreported, 0.0),
+            as_followed(1.0, unseen, summed(met * encounters)),
         )
         after = jax.tree.map(lambda old, new: jnp.where(follow == WAITING, old, new), state, after)
-        return after, jnp.concatenate([(summed(missed) + lost)[None], events])
+        return after, jnp.concatenate([unseen[None], encounters])
 
-    start = scaled(chances.alive, chances.gone)
-    return summed(chances.alive) + chances.gone, lax.scan(step, start, (*chances[2:5], follows))[1]
+    total = summed(chances.alive) + chances.gone
+    start = given(chances.alive, chances.gone, total)
+    return total, lax.scan(step, start, (_outcomes(chances), chances.seen, follows))[1]
 
 
 def simulated(chances: Chances, units: np.ndarray, design: np.ndarray, rng: np.random.Generator) -> np.ndarray:
