@@ -33,5 +33,5 @@ benchmark: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile --editable ".[test,docs]"
+	$(BIN)/pip install --quiet --editable ".[test,docs]"
 	touch $@

@@ -5,6 +5,7 @@ the next seed and the code that the first run kept.
 """
 
 import argparse
+import compileall
 import itertools
 import math
 import tempfile
@@ -79,6 +80,7 @@ def main():
     parser.add_argument("--cached", action="store_true")
     parser.add_argument("--patience", type=float, default=10, help="stop the release at this multiple of our time")
     options = parser.parse_args()
+    compileall.compile_dir(HERE / "src", quiet=1)  # as an installation is, and the release
     with release(EARLIER) as earlier:
         for name in options.fits:
             with tempfile.TemporaryDirectory() as work:

@@ -329,6 +329,80 @@ def constraint_in_every_year():
     return Case(made, {"y": y}, truth, lambda params: {"low": params["low"][..., -1]})
 
 
+def walk_of_effects(years, noise, blank=()):
+    """Growth with an effect for each year, and further `noise` that no parameter holds."""
+    rng, times = np.random.default_rng(4), np.arange(years)
+    y = np.exp(6 + np.cumsum(rng.normal(0.01, np.hypot(0.1, noise), years)) + rng.normal(0, 0.1, years))
+    y[list(blank)] = GAP
+
+    def solve(trend, sd):
+        covariance = walk_covariance(years, 0.25, sd * sd + noise * noise)
+        log_likelihood, mean, variance = jointly_normal(6 + trend * times, covariance, np.log(y), 0.01)
+        return log_likelihood - np.nansum(np.log(y)), np.exp(mean + variance / 2)
+
+    def log_prior(trend, sd):
+        return stats.norm.logpdf(trend, 0, 0.1) + stats.halfnorm.logpdf(sd, 0, 0.3)
+
+    priors = {"start": "Normal(6, 0.5)", "trend": "Normal(0, 0.1)", "sd": "HalfNormal(0.3)"}
+    priors["growth"] = pj.Prior("Normal(trend, sd)", by="year")
+    year = [pj.Set(f"n * exp(normal(growth, {noise}))" if noise else "n * exp(growth)")]
+    return Case(
+        model(priors, "exp(start)", year, pj.observe.LogNormal(0.1)),
+        {"y": y},
+        lambda: on_grid({"trend": [-0.1, 0.12], "sd": [0, 0.3]}, log_prior, solve),
+    )
+
+
+@case
+def year_effects():
+    return walk_of_effects(80, 0)
+
+
+@case
+def year_effects_and_noise():
+    """The counts cannot tell the effects from the noise, so their SD may be near zero."""
+    return walk_of_effects(60, 0.08, blank=range(25, 35))
+
+
+@case
+def year_effects_on_small_counts():
+    rng = np.random.default_rng(5)
+    y = rng.poisson(0.6 * np.exp(rng.normal(1.5, 0.5, 100))).astype(float)
+    nodes, masses = np.polynomial.hermite_e.hermegauss(60)
+
+    def solve(mean, sd):
+        expected = np.exp(mean + sd * nodes)
+        joint = stats.poisson.pmf(y[:, None], 0.6 * expected) * masses / masses.sum()
+        return np.log(joint.sum(1)).sum(), y + 0.4 * joint @ expected / joint.sum(1)
+
+    def log_prior(mean, sd):
+        return stats.norm.logpdf(mean, 1, 1) + stats.halfnorm.logpdf(sd)
+
+    priors = {"mean": "Normal(1, 1)", "sd": "HalfNormal(1)", "level": pj.Prior("Normal(mean, sd)", by="year")}
+    made = model(priors, "poisson(exp(level))", [pj.Set("poisson(exp(level))")], pj.observe.Binomial(0.6))
+    return Case(made, {"y": y}, lambda: on_grid({"mean": [0.9, 2.1], "sd": [0, 1.1]}, log_prior, solve))
+
+
+@case
+def curved_ridge():
+    """Among 452 unknowns, the counts see only the product of abundance and detection."""
+    y, seen = np.random.default_rng(6).normal(100, 5, 450), "size * p + e"
+
+    def solve(p, product):
+        return stats.norm.logpdf(y, product, 5).sum(), product + 9 / 25 * (y - product)
+
+    def log_prior(p, product):
+        return stats.beta.logpdf(p, 2, 2) + stats.lognorm.logpdf(product / p, 1, scale=np.exp(5.5)) - np.log(p)
+
+    priors = {"size": "LogNormal(5.5, 1)", "p": "Beta(2, 2)", "e": pj.Prior("Normal(0, 3)", by="year")}
+    return Case(
+        model(priors, seen, [pj.Set(seen)], pj.observe.Normal(4)),
+        {"y": y},
+        lambda: on_grid({"p": [0, 0.2, 1], "product": y.mean() + np.array([-1.5, 1.5])}, log_prior, solve),
+        lambda params: {"p": params["p"], "product": params["size"] * params["p"]},
+    )
+
+
 def errors(case, posterior):
     """How far each result lies from the truth, in its own Monte Carlo errors."""
     truth, found, values = case.truth(), {}, case.compared(posterior.params)
