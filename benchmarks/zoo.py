@@ -343,11 +343,11 @@ def walk_of_effects(years, noise, blank=()):
     def log_prior(trend, sd):
         return stats.norm.logpdf(trend, 0, 0.1) + stats.halfnorm.logpdf(sd, 0, 0.3)
 
-    priors = {"start": "Normal(6, 0.5)", "trend": "Normal(0, 0.1)", "sd": "HalfNormal(0.3)"}
+    priors = {"first": "Normal(6, 0.5)", "trend": "Normal(0, 0.1)", "sd": "HalfNormal(0.3)"}
     priors["growth"] = pj.Prior("Normal(trend, sd)", by="year")
     year = [pj.Set(f"n * exp(normal(growth, {noise}))" if noise else "n * exp(growth)")]
     return Case(
-        model(priors, "exp(start)", year, pj.observe.LogNormal(0.1)),
+        model(priors, "exp(first)", year, pj.observe.LogNormal(0.1)),
         {"y": y},
         lambda: on_grid({"trend": [-0.1, 0.12], "sd": [0, 0.3]}, log_prior, solve),
     )
