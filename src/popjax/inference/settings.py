@@ -76,8 +76,8 @@ FAR_SPREAD, ROUNDED_SPREAD = 6.0, 1.4
 TRUSTED_SPREAD = 2.0
 """Beyond this SD of the log weights, the cheap posterior may miss parts of the true one, as in `by_threshold`."""
 
-LEAST_EFFICIENCY, POOR_EFFICIENCY, EVEN_WEIGHTS = 0.05, 0.15, 0.75
-"""The shares of effective weighted draws at which weights fail, are worth a tilt, and cannot spoil a state's tail."""
+LEAST_EFFICIENCY, POOR_EFFICIENCY = 0.05, 0.15
+"""The shares of effective weighted draws at which weights fail, and are worth a tilt."""
 
 MOST_LOST = 0.002
 """The share of the posterior that may lie where the cheap density is zero, such as beyond the bound of a sum."""

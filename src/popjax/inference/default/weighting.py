@@ -10,10 +10,10 @@ import numpy as np
 from popjax.inference import settings
 from popjax.inference.chains.gradient import GradientChains, Tilt
 from popjax.inference.chains.running import FEWEST_DRAWS, LINES, chain_by_chain, least_ess, run_until
-from popjax.inference.diagnostics.chains import mean_ess, mixing
+from popjax.inference.diagnostics.chains import mean_ess
 from popjax.inference.diagnostics.cheap_evidence import cheap_evidence
 from popjax.inference.diagnostics.evidence import with_evidence
-from popjax.inference.diagnostics.verdict import judged, least_for_intervals, reliable_k
+from popjax.inference.diagnostics.verdict import as_effective_draws, judged, reliable_k
 from popjax.inference.diagnostics.weights import effective_size, normalised, pareto_k, resample
 from popjax.inference.kernels.base import CHUNK
 from popjax.inference.kernels.hamiltonian import HamiltonianState
@@ -78,14 +78,13 @@ def weigh_enough(
     def effective(draws: Weighted) -> float:
         if draws.efficiency < settings.LEAST_EFFICIENCY:
             return math.inf  # no number of them would do
-        ess = least_ess(problem, end_to_end(draws.exact).points[draws.resampled(offset)])
-        ess = min(ess, effective_size(draws.log_weights))
-        if ess < target_ess or draws.efficiency > settings.EVEN_WEIGHTS:
+        found, rows = end_to_end(draws.exact), draws.resampled(offset)
+        ess = min(least_ess(problem, found.points[rows]), effective_size(draws.log_weights))
+        if ess < target_ess:
             return ess
         # The copies of one heavy path can fill the tail of some state, though every parameter has enough draws.
-        paths = take(end_to_end(draws.exact.extras["path"]), draws.resampled(offset))
-        states = min(float(np.min(mixing(x)[:2], initial=math.inf)) for x in paths.values())
-        return min(ess, states / least_for_intervals(target_ess) * target_ess)
+        quantities = [problem.flat_params(found.points[rows]), *take(found.extras["path"], rows).values()]
+        return min(ess, as_effective_draws(quantities, target_ess))
 
     def advance(count: int, thin: int) -> Weighted:
         nonlocal weighed

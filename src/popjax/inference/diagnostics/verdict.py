@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,18 @@ def reliable_k(draws: int) -> float:
 def least_for_intervals(target_ess: float) -> float:
     """The bulk and tail ESS that every quantity needs."""
     return min(settings.LEAST_ESS, target_ess / 4)
+
+
+def as_effective_draws(quantities: Iterable[np.ndarray], target_ess: float) -> float:
+    """How near (chains, draws, ...) arrays are to the ESS for intervals and to a good R-hat, as an ESS.
+
+    It reaches `target_ess` when they pass. R-hat's excess over 1 falls in proportion to the number of draws.
+    """
+    share = math.inf
+    for bulk, tail, r_hat in map(mixing, quantities):
+        least, excess = np.min([bulk, tail], initial=math.inf), np.max(r_hat, initial=1 + 1e-9) - 1
+        share = min(share, least / least_for_intervals(target_ess), (settings.WORST_R_HAT - 1) / excess)
+    return share * target_ess
 
 
 def impossible_prior(share: float) -> list[str]:
