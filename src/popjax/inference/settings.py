@@ -90,7 +90,7 @@ MOST_PARTICLE_WORK = 2e10
 EVIDENCE_ERROR = 0.1
 """Where a direct bridge has a larger error, as with the thousands of scores of 40 regions, annealing is tried."""
 
-ANNEALING_EFFORT = 0.5
+ANNEALING_EFFORT = 0.3
 """The gradients that it may take, as a share of those that the fit has taken."""
 
 # The check.

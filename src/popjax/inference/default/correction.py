@@ -43,8 +43,7 @@ class Correction:
     def posterior(self) -> Posterior:
         """The checked posterior. It raises `RouteLeft` at a fault, if the route may be left."""
         with self.budget.portion(settings.SAMPLING_SHARE):
-            exact, first = self._adapted()
-            exact, draws, offset, settled = self._weighted(exact, first)
+            exact, draws, offset, settled = self._weighted(*self._adapted())
         if draws.fault and settled and not self.budget.ran_out and not exact.latent_size:
             if draws.spread > settings.TRUSTED_SPREAD:
                 self._leave(Fault(Cause.FAR, draws.fault))
@@ -63,8 +62,8 @@ class Correction:
         if fault and self.route.may_leave and not self.budget.is_spent():
             raise faults.RouteLeft(fault)
 
-    def _adapted(self) -> tuple[Likelihood, HamiltonianState]:
-        """The exact likelihood that a short trial chooses, and the first draws to keep once all tuning is frozen."""
+    def _adapted(self) -> tuple[Likelihood, float, HamiltonianState]:
+        """The exact likelihood that a short trial chooses, its weights' efficiency, and the first draws to keep."""
         chains, problem = self.chains, self.problem
         with self.budget.portion(settings.TRIAL_SHARE):
             window = chains.run(CHUNK)
@@ -89,9 +88,11 @@ class Correction:
             )
             chains.tilt(tilt)
             first = chains.run(CHUNK)
-        return exact, first
+        return exact, trial.efficiency, first
 
-    def _weighted(self, exact: Likelihood, first: HamiltonianState) -> tuple[Likelihood, Weighted, float, bool]:
+    def _weighted(
+        self, exact: Likelihood, efficiency: float, first: HamiltonianState
+    ) -> tuple[Likelihood, Weighted, float, bool]:
         """The likelihood that weighed the draws, those draws, the resampler's offset, and whether the chains agree."""
         margin = 1.5 if exact.is_noisy else 1.15  # for the effective draws that weights cost
         with self.budget.portion(settings.SAMPLING_SHARE):
@@ -99,7 +100,7 @@ class Correction:
         settled = ess >= settings.SETTLED_ESS
         if not settled and not self.budget.ran_out:
             self._leave(Fault(Cause.STUCK, "the gradient chains did not agree"))
-        cheap, every = _without_near_copies(cheap, ess, self.chains.costly)
+        cheap, every = _without_near_copies(cheap, ess / max(efficiency, 0.01), self.chains.costly)
         self.problem.runner.progress("Weighting draws", 0.0)
         draws, offset = weighting.weigh(self.chains, exact, cheap), 0.5
         if settled:
@@ -112,7 +113,7 @@ class Correction:
     def _steadier(self, exact: Likelihood, draws: Weighted) -> Likelihood | None:
         """A finer likelihood, if the heaviest draws lie where this one is noisy. It was chosen for the typical ones."""
         finer = exact.refined(4)
-        if not finer or self.fixed or draws.efficiency < settings.POOR_EFFICIENCY or self.budget.ran_out:
+        if not finer or self.fixed or draws.spread > settings.TRUSTED_SPREAD or self.budget.ran_out:
             return None
         heaviest = end_to_end(draws.cheap).position[np.argsort(-draws.log_weights)[:3]]
         if not settings.FILTER_VARIANCE < (variance := noise(self.problem, exact, heaviest)) < np.inf:
@@ -135,10 +136,14 @@ class Correction:
         return by_particle_mcmc(screened_chains(self.chains, exact, points, count), self.target_ess)
 
 
-def _without_near_copies(draws: HamiltonianState, ess: float, costly: bool) -> tuple[HamiltonianState, int]:
-    """Every so many of the draws, and that number. Few are dropped where a trajectory costs far more than a weight."""
+def _without_near_copies(draws: HamiltonianState, useful: float, costly: bool) -> tuple[HamiltonianState, int]:
+    """Every so many of the draws, and that number. Few are dropped where a trajectory costs far more than a weight.
+
+    Args:
+        useful: how many weighted draws would hold all that these say. Poor weights make it more than their ESS.
+    """
     count = draws.log_density.shape[1]
-    every = max(int(min((0.3 if costly else 0.7) * draws.log_density.size / ess, count / CHUNK)), 1)
+    every = max(int(min((0.3 if costly else 0.7) * draws.log_density.size / useful, count / CHUNK)), 1)
     rows = np.arange(count - 1, -1, -every)[: count // every // 4 * 4][::-1]
     return take(draws, np.s_[:, rows]), every
 

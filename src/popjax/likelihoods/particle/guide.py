@@ -4,6 +4,8 @@ The system is linearised about the Kalman smoother's path, and a backward inform
 exact answer for that linear model (Whiteley and Lee 2014; Vihola, Helske and Franks 2020).
 """
 
+import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +19,8 @@ from popjax.likelihoods.gaussian.by_group import by_group
 from popjax.likelihoods.gaussian.groups import Groups, Rows, find_groups
 from popjax.likelihoods.gaussian.kalman import forward, smoothed_means
 from popjax.likelihoods.gaussian.linearisation import Linear, Linearised
-from popjax.model.draws import UNIFORM_REACH
-from popjax.system.protocol import StateSpace
+from popjax.model.draws import UNIFORM_REACH, Gaussian
+from popjax.system.protocol import StateSpace, outline
 
 
 class Steering(NamedTuple):
@@ -106,17 +108,44 @@ def _steer(step: Linear, reference: Array, scores: Array, after: tuple[Array, Ar
     remaining = product(closed.T, weighted(closed)) + product(gain.T, gain)
     steered = ~step.switches[:, None]  # a switch follows the model, since its normal form means nothing
     spread = jnp.where(steered, inverse.T, identity)
-    # The data may pull a uniform draw's normal form past its end, where every steered particle would be lost.
-    reach = jnp.where(step.bounded, UNIFORM_REACH - jnp.sqrt((spread**2).sum(1)) / 2, jnp.inf)
     return Steering(
         reference=reference,
-        mean=jnp.where(step.switches, 0.0, jnp.clip(scores + change, -reach, reach)),
+        mean=jnp.where(step.switches, 0.0, scores + change),
         gain=jnp.where(steered, gain, 0.0),
         spread=spread,
         unspread=triangular_inverse(spread),
         slope=(closed.T * (force - (stiffness * change).sum(1))).sum(1) - (gain.T * (scores + change)).sum(1),
         curvature=(remaining + remaining.T) / 2,
     )
+
+
+def _within_reach(steering: Steering, bounded: Array) -> Steering:
+    """The steering with its `bounded` scores clipped, since past a uniform draw's end every particle would be lost."""
+    reach = jnp.where(bounded, UNIFORM_REACH - jnp.sqrt((steering.spread**2).sum(1)) / 2, jnp.inf)
+    return steering._replace(mean=jnp.clip(steering.mean, -reach, reach))
+
+
+def _truncated(steering: Steering, bounded: Array) -> Steering:
+    """The first step's steering, given that its uniform draws lie in range. The other scores move to make up for them.
+
+    Each one that is near its end is cut off there in turn, and the law is matched by a normal one again.
+    """
+
+    def cut_off(moments: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
+        mean, covariance = moments
+        column, variance = covariance[index], covariance[index, index]
+        beyond = (jnp.abs(mean[index]) - UNIFORM_REACH) / jnp.sqrt(variance)
+        near, root = bounded[index] & (beyond > -1), jnp.sqrt(beyond**2 + 8 / math.pi)
+        # The mean falls by the normal hazard, near (beyond + root) / 2, whose slope is the share of variance lost.
+        fall = jnp.where(near, jnp.sign(mean[index]) * (beyond + root) / 2 / jnp.sqrt(variance), 0.0)
+        lost = jnp.where(near, jnp.minimum((1 + beyond / root) / 2, 0.95), 0.0)
+        moments = mean - fall * column, covariance - lost / variance * jnp.outer(column, column)
+        return moments, lost / (1 - lost) / variance
+
+    moments = steering.mean, product(steering.spread, steering.spread.T)
+    (mean, _), precisions = lax.scan(cut_off, moments, jnp.arange(len(bounded)))
+    spread = whitener(product(steering.unspread.T, steering.unspread) + jnp.diag(precisions)).T
+    return steering._replace(mean=mean, spread=spread, unspread=triangular_inverse(spread))
 
 
 def _or_unguided(steering: Steering) -> Steering:
@@ -131,15 +160,23 @@ def _or_unguided(steering: Steering) -> Steering:
 
 def build_guide(system: StateSpace, params: Any) -> Guide:
     groups = find_groups(system, params)
-    steering = in_lanes(lambda params: by_group(_backward, system, params, groups))
+    backward = partial(_backward, uniform_start=_starts_uniformly(system, params))
+    steering = in_lanes(lambda params: by_group(backward, system, params, groups))
     return Guide(groups, *steering(jax.tree.map(lax.stop_gradient, params)))
 
 
-def _backward(model: Linearised) -> tuple[Steering, Steering]:
+def _starts_uniformly(system: StateSpace, params: Any) -> bool:
+    draw = Gaussian(jnp.zeros((outline(system, params).first_scores, 1)))
+    jax.eval_shape(lambda params: system.initial(draw, params), params)
+    return bool(draw.bounded().any())
+
+
+def _backward(model: Linearised, uniform_start: bool) -> tuple[Steering, Steering]:
     states, first_scores, later_scores = smoothed_means(*forward(model))
 
-    def steer(step: Linear, *about: Any) -> Steering:
-        return _or_unguided(_steer(heavy_tails.as_smoothed(step) if model.system.has_heavy_tails() else step, *about))
+    def steer(step: Linear, *about: Any, truncate: bool = False) -> Steering:
+        steering = _steer(heavy_tails.as_smoothed(step) if model.system.has_heavy_tails() else step, *about)
+        return _or_unguided(_within_reach(_truncated(steering, step.bounded) if truncate else steering, step.bounded))
 
     def back(after: tuple[Array, Array, Array], inputs: tuple[Array, Array, Array]) -> tuple[Any, Steering]:
         t, previous, scores = inputs
@@ -149,4 +186,4 @@ def _backward(model: Linearised) -> tuple[Steering, Steering]:
 
     nothing = (jnp.zeros(model.size), jnp.zeros(model.size), jnp.zeros((model.size, model.size)))
     after, later = lax.scan(back, nothing, (jnp.arange(1, model.system.steps), states[:-1], later_scores), reverse=True)
-    return steer(model.first(first_scores), jnp.zeros(0), first_scores, after), later
+    return steer(model.first(first_scores), jnp.zeros(0), first_scores, after, truncate=uniform_start), later
