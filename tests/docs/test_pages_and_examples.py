@@ -8,6 +8,8 @@ import pytest
 
 import popjax as pj
 from popjax.backend.jit import quick_jit
+from popjax.inference.adaptation.warm_up import warmed_up
+from popjax.inference.diagnostics.chains import mean_ess
 from tests.docs.pages import ROOT, blocks
 
 
@@ -30,6 +32,16 @@ def test_each_feature_simulates_and_filters(feature):
     assert jax.eval_shape(pj.filters.Filter("guided", 8), jax.random.key(0), system, params).ess.shape == (
         system.steps,
     )
+
+
+def test_a_likelihood_of_one_file_can_be_followed_by_chains():
+    exec(*blocks("docs/architecture.md", "python"), names := {})
+    y = np.random.default_rng(0).normal(3, 1, 20)
+    model = pj.Model(priors={"mu": "Normal(0, 100)"}, initial="mu", observations={"y": pj.observe.Normal(1)})
+    system = pj.bind(model, {"y": {"year": range(20), "y": y}})
+    problem = pj.inference.Problem(system, system.space)
+    draws = problem.params(warmed_up(problem, names["MeanPath"]()).run(16).position)["mu"]
+    assert abs(draws.mean() - y.mean()) < 4 * draws.std() / mean_ess(draws) ** 0.5 < 0.2
 
 
 def test_stochastic_volatility():

@@ -170,7 +170,7 @@ class Draw:
         """The counts after a process, as this reading passes them on."""
         return after
 
-    def loosely(self, value: Array) -> Array:
+    def from_other_sites(self, value: Array) -> Array:
         """What other sites send to each. Groups are looked for as if it were fixed."""
         return value
 

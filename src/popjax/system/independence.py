@@ -36,10 +36,10 @@ class _Touching(FromScores):
         return self._noise(law, scores_shape) + moments + (0.0 if law is laws.MULTINOMIAL else sum(arguments))
 
 
-class _Loose(_Touching):
+class _FixedArrivals(_Touching):
     """What other sites send is taken as fixed."""
 
-    def loosely(self, value: Array) -> Array:
+    def from_other_sites(self, value: Array) -> Array:
         return jnp.ones(value.shape)
 
 
@@ -69,7 +69,7 @@ def independent_groups(system: StateSpace, params: Any, gaussian: bool = False) 
     """The finest groups that never affect each other, if there are several of like size.
 
     The observations are the rows of `log_densities`. For the `gaussian` approximation they are the residuals of the
-    working form, and links that a process marks as loose are left out.
+    working form, and what a process marks as `from_other_sites` is taken as fixed.
     """
     return _independent_groups(*signature(system, params), gaussian)
 
@@ -101,7 +101,7 @@ def _independent_groups(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]
 
 def _sources(gaussian: bool, system: StateSpace, params: Any, marks: Array) -> tuple[Array, Array]:
     """The lowest and the highest mark of the nodes that each row of the state reads, and each observation."""
-    found, reading = outline(system, params), _Loose if gaussian else _Touching
+    found, reading = outline(system, params), _FixedArrivals if gaussian else _Touching
     system = system.gaussian() if gaussian else system
     t = jnp.ones((), int)
 

@@ -96,7 +96,9 @@ class Dispersal(Block):
 
         if self.deterministic or self.law == "poisson":
             expected = settled(by_site(counts))
-            return movers.put(counts, draw.poisson(draw.loosely(expected)) if self.law == "poisson" else expected)
+            return movers.put(
+                counts, draw.poisson(draw.from_other_sites(expected)) if self.law == "poisson" else expected
+            )
         if sites > _MOST_MULTINOMIAL:
             raise InputError(
                 f"whole animals can be shared among up to {_MOST_MULTINOMIAL} sites. Set deterministic = true, or "

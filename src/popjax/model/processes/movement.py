@@ -70,8 +70,8 @@ class Movement(Block):
             return movers.put(counts, draw.redistribute(present, shares, axis))
         home, shares = at_home(counts.shape[axis], axis, counts.ndim), shares / summed(shares)
         coming = arrivals(jnp.where(home, 0.0, shares) * present, axis)
-        staying = draw.binomial(present, draw.loosely(summed(jnp.where(home, shares, 0.0))))
-        return movers.put(counts, staying + draw.poisson(draw.loosely(coming)))
+        staying = draw.binomial(present, draw.from_other_sites(summed(jnp.where(home, shares, 0.0))))
+        return movers.put(counts, staying + draw.poisson(draw.from_other_sites(coming)))
 
     def _shares(self, context: Context, axis: int, counts: Array) -> Array:
         sites = counts.shape[axis]
