@@ -1,4 +1,4 @@
-"""Count distributions by inversion: samplers, quantile functions and stable log densities.
+"""Distributions by inversion: samplers, quantile functions and stable log densities.
 
 Every draw is a non-decreasing function of one standard normal *score*. The samplers draw the score and
 the quantile functions take it, so accuracy can be checked with no Monte Carlo noise. Counts are whole
@@ -11,6 +11,7 @@ from popjax.random.densities import (
     negative_binomial_log_density,
     poisson_log_density,
 )
+from popjax.random.gamma import gamma_quantile
 from popjax.random.quantiles import (
     binomial_quantile,
     multinomial_quantile,
@@ -23,6 +24,7 @@ __all__ = [
     "binomial",
     "binomial_log_density",
     "binomial_quantile",
+    "gamma_quantile",
     "multinomial",
     "multinomial_log_density",
     "multinomial_quantile",

@@ -1,12 +1,5 @@
 /* The Poisson, binomial and negative binomial log masses, as `densities.py` defines them. */
 
-/* Of a positive number. */
-INLINE float logarithm(float x) {
-    int32_t exponent = (as_bits(x) - 0x3F3504F3) >> 23;  // what is left lies within a factor of root 2 of 1
-    float left = as_float(as_bits(x) - exponent * (1 << 23)), v = (left - 1) / (left + 1), s = v * v;
-    return exponent * 0.693147181f + 2 * v * (1 + s * (1.f / 3 + s * (1.f / 5 + s * (1.f / 7 + s * (1.f / 9)))));
-}
-
 /* Adds `sign` times the factorial's remainder. A small count is shifted up to where Stirling's series holds. */
 static void add_remainder(float *restrict total, const float *count, float sign) {
     float value[LANES];
