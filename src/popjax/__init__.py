@@ -13,6 +13,7 @@ from popjax.api.fitting import fit, load, update
 from popjax.api.inputs import bind
 from popjax.api.likelihood import loglik
 from popjax.api.many import fit_many
+from popjax.api.panels import panel
 from popjax.api.result import Fit
 from popjax.api.simulating import simulate
 from popjax.errors import ConvergenceWarning, InputError
@@ -37,13 +38,14 @@ from popjax.model.processes import (
     MarkovChain,
     Movement,
     Release,
+    Repeat,
     Set,
     Survival,
     Transition,
 )
 from popjax.model.sites import Sites
 from popjax.model.summaries import Summary
-from popjax.system.protocol import FromFunctions
+from popjax.system.functions import FromFunctions
 
 __all__ = [
     "Aging",
@@ -68,6 +70,7 @@ __all__ = [
     "Movement",
     "Prior",
     "Release",
+    "Repeat",
     "Scenario",
     "Set",
     "Sites",
@@ -87,6 +90,7 @@ __all__ = [
     "load_model",
     "loglik",
     "observe",
+    "panel",
     "random",
     "simulate",
     "update",

@@ -21,6 +21,7 @@ LONG = {
     "smc2": {"filter": "bootstrap", "particles": 32, "draws": 64, "runs": 16},
     "sis": {"particles": 400_000, "runs": 400},
     "mle": {"filter": "bootstrap", "particles": 64},
+    "if2": {"particles": 64, "sweeps": 100_000},
 }
 
 

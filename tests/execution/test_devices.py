@@ -12,7 +12,8 @@ from popjax.inference.chains.gradient import GradientChains, Trajectories
 from popjax.inference.chains.particle import Moves, Screen
 from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.inference.kernels.metropolis import MetropolisState
-from popjax.inference.methods import across_models, gibbs, kalman, mle, sis, smc2
+from popjax.inference.maximum_likelihood.iterated_filtering import Sweeps
+from popjax.inference.methods import across_models, gibbs, kalman, sis, smc2
 from popjax.inference.problem import Problem
 from popjax.inference.targets import CheapPosterior, Evaluated, ExactPosterior
 from popjax.likelihoods.gaussian.likelihood import Kalman
@@ -67,12 +68,12 @@ def tasks(problem):
         "sis": (sis._Run(space, 0.1, True), system, np.zeros((64, 2)), seed, np.zeros((6, 4), np.int32)),
         "labels": (labelled, [system] * 2, seed, point, *np.zeros((2, 64, 2))),
         "gibbs": (sweeps, (system, np.eye(2), counts[:2]), started, seed),
-        "mle": (mle._Climb(space, False), system, point, np.eye(2), np.array(5)),
+        "if2": (Sweeps(space, (False, False)), (system, np.array(5)), np.zeros((2, 64)), point, seed),
     }
 
 
 QUICK = ["bootstrap", "auxiliary", "guided", "kalman", "scores", "trajectories", "pmmh"]
-SLOW = ["correlated", "delayed", "smc2", "paths", "sis", "labels", "gibbs", "mle"]
+SLOW = ["correlated", "delayed", "smc2", "paths", "sis", "labels", "gibbs", "if2"]
 
 
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])

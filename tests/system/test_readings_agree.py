@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import popjax as pj
 from popjax.filters import Filter
 from popjax.inference.diagnostics.weights import log_mean
-from popjax.model.draws import Expected
+from popjax.model.readings import Expected
 from popjax.system.simulation import histories
 
 QUICK_TO_COMPILE = True
@@ -36,6 +36,8 @@ STEPS = {
         pj.Let("born", f"poisson({p} * sum(n))"),
         pj.Set({"young, north": "n['young, north'] + born"}),
     ],
+    "repeat": lambda p: [pj.Repeat(3, [pj.Hazards({"shot": p / 3, "north -> south": p}, once=True)])],
+    "gamma noise": lambda p: [pj.Release(f"gamma(40, 40 / {p}) * start['adult']", into="young", law="poisson")],
     "lag": lambda p: [pj.Lag("before", "5"), pj.Release("before", into="adult, south")],
 }
 SURVEYS = [

@@ -77,7 +77,7 @@ def _for_each(system: System, params: dict[str, np.ndarray]) -> tuple[np.ndarray
 def residuals(fit: Fitted) -> pd.DataFrame:
     """Approximate one-step-ahead residuals, from the Kalman filter. They are near N(0, 1) if the model is right."""
     if not fit.model.surveys:
-        return pd.DataFrame(columns=["series", "cell", "year", "residual"])
+        return pd.DataFrame(columns=["series", "cell", fit.model.step, "residual"])
     params = {name: np.moveaxis(value, -1, 0) for name, value in fit.draws(50)[0].items()}
     errors = np.nanmean(_for_each(fit.system, params)[0], axis=0)
     columns = [
@@ -87,7 +87,7 @@ def residuals(fit: Fitted) -> pd.DataFrame:
         [np.asarray(fit.system.present[name]).reshape(len(errors), -1) for name in sorted(fit.model.surveys)]
     )
     rows = [(*columns[j], fit.system.years[t], float(errors[t, j])) for j, t in np.argwhere(present.T)]
-    return pd.DataFrame(rows, columns=["series", "cell", "year", "residual"])
+    return pd.DataFrame(rows, columns=["series", "cell", fit.model.step, "residual"])
 
 
 def parameter_table(system: System, params: dict[str, np.ndarray]) -> pd.DataFrame:

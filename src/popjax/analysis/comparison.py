@@ -12,8 +12,6 @@ from popjax.analysis.fitted import Fitted, pooled
 from popjax.backend.jit import tuned_jit
 from popjax.errors import InputError, one_of
 from popjax.filters import Filter
-from popjax.inference.methods.mle import maximise
-from popjax.inference.problem import Problem
 
 
 def check_same_data(fits: Mapping[str, Fitted]) -> None:
@@ -63,7 +61,7 @@ def probabilities(fits: Mapping[str, Fitted], prior: np.ndarray) -> pd.DataFrame
     )
 
 
-def mixed(datasets: Sequence[xr.Dataset], chances: np.ndarray, count: int) -> xr.Dataset:
+def mixed(datasets: Sequence[xr.Dataset], chances: np.ndarray, count: int, step: str) -> xr.Dataset:
     """`count` draws, shared among the models by their chances, of the quantities that all of them have."""
     if np.isnan(chances).any():
         raise InputError(
@@ -73,7 +71,7 @@ def mixed(datasets: Sequence[xr.Dataset], chances: np.ndarray, count: int) -> xr
     first = datasets[0]
 
     def everywhere(name: str) -> bool:
-        axes = [d for d in first[name].dims if d not in ("draw", "year")]
+        axes = [d for d in first[name].dims if d not in ("draw", step)]
         return all(
             name in o and set(o[name].dims) == set(first[name].dims) and all(o[d].equals(first[d]) for d in axes)
             for o in datasets
@@ -92,9 +90,9 @@ def yearly_draws(fit: Fitted) -> xr.Dataset:
     arrays = {
         name: xr.DataArray(pooled(x.values), {d: x[d] for d in x.dims[2:]}, x.dims[1:])
         for name, x, _ in fit.quantities()
-        if name not in fit.posterior.params and "year" in x.dims
+        if name not in fit.posterior.params and fit.model.step in x.dims
     }
-    return xr.Dataset(arrays | {"population": (("draw", "year"), fit.totals().T)})
+    return xr.Dataset(arrays | {"population": (("draw", fit.model.step), fit.totals().T)})
 
 
 def predictive_score(fit: Fitted, seed: int = 0) -> float:
@@ -111,8 +109,3 @@ def predictive_score(fit: Fitted, seed: int = 0) -> float:
         lambda system, draws: jax.lax.map(lambda draw: bootstrap(draw[0], system, draw[1]).increments, draws)
     )
     return float(special.logsumexp(increments(fit.system, (keys, params)), axis=0, b=1 / len(keys)).sum())
-
-
-def aic(problem: Problem, explored: np.ndarray) -> float:
-    """Akaike's criterion, with the likelihood maximised from the `explored` points."""
-    return 2 * problem.space.size - 2 * maximise(problem, explored).log_likelihood

@@ -15,11 +15,12 @@ from popjax.analysis.matrix import analyse
 from popjax.analysis.projection import Frozen, curved_year, jacobian, per_animal, projection_matrices, state_at
 from popjax.backend.jit import quick_jit
 from popjax.errors import InputError
-from popjax.model.draws import Expected, Random
 from popjax.model.parameters.space import Params
 from popjax.model.processes import Environment, Harvest, Lag, Let, MarkovChain, Release
+from popjax.model.readings import Expected, Random
 from popjax.random.numerics import by_particle
 from popjax.random.scores import random_bits
+from popjax.system.binding import in_whole_steps
 from popjax.system.model_system import System
 from popjax.system.protocol import flatten
 from popjax.system.year import Year
@@ -29,15 +30,17 @@ _BURN_IN, _HORIZON = 100, 2000
 
 def demography(fit: Fitted, year: int | None = None, draws: int = 200, seed: int = 0) -> xr.Dataset:
     """The measures of the step that ends in `year` (the last by default), at each draw's own counts and rates."""
-    system = fit.system
     if fit.model.initial is None:
         raise InputError("the model has no population. Give it `initial` counts and `processes`.")
-    year = int(system.years[-1]) if year is None else year
+    system, step = in_whole_steps(fit.system, fit.survey.series), fit.model.step
+    year = system.layout.last_year if year is None else year
     if year not in system.years[1:]:
-        raise InputError(f"the year must be from {system.years[0] + 1} to {system.years[-1]}.")
+        raise InputError(f"the {step} must be from {system.years[0] + 1} to {system.years[-1]}.")
     params, paths = fit.draws(draws)
+    paths = {name: path[fit.system.years % 1 == 0] for name, path in paths.items()}
     result = demography_at(system, params, paths, year - int(system.years[0]), seed)
-    result.attrs["notes"] += [f"Rates are those of the step into {year}, at that year's counts.", *fit.labels]
+    when = system.calendar.words(year)
+    result.attrs["notes"] += [f"Rates are those of the step into {when}, at that {step}'s counts.", *fit.labels]
     return result
 
 
@@ -61,7 +64,7 @@ def demography_at(system: System, params: dict[str, Any], paths: dict[str, Any],
     result = result.assign_coords(parameter=system.space.names)
     result["parameter_sensitivity"] = (("draw", "parameter"), slopes)
     result["parameter_elasticity"] = (("draw", "parameter"), slopes * values / result["growth_rate"].values[:, None])
-    if any(isinstance(p, Harvest | Release) and p.number is not None for p in system.model.year.values()):
+    if any(isinstance(p, Harvest | Release) and p.number is not None for p in system.model.all_processes.values()):
         result.attrs["notes"].append(
             "Animals that are taken or added in a given number, and not for each animal, are left out."
         )
@@ -109,7 +112,9 @@ def _stochastic_growth(
     """The long-run growth of a product of matrices, with years drawn at random and environments simulated."""
     columns, counts = jnp.arange(state.counts.shape[-1]), system.plausible(state).counts
     varying = [
-        name for name, process in system.model.year.items() if isinstance(process, Environment | MarkovChain | Let)
+        name
+        for name, process in system.model.all_processes.items()
+        if isinstance(process, Environment | MarkovChain | Let)
     ]
 
     def year(carry: tuple[Array, Any], index: Array) -> tuple[tuple[Array, Any], Array]:
@@ -135,7 +140,7 @@ def _stochastic_growth(
 @quick_jit
 def _is_density_dependent(system: System, params: Params, state: Year, t: Any) -> Array:
     """Whether the expected year's slope changes when the counts, and all that is remembered of them, double."""
-    lags = [process.variable for process in system.model.year.values() if isinstance(process, Lag)]
+    lags = [process.variable for process in system.model.all_processes.values() if isinstance(process, Lag)]
     start = system.plausible(state)
 
     def year(counts: Array, queues: list[Array]) -> Array:
@@ -155,7 +160,7 @@ def _is_density_dependent(system: System, params: Params, state: Year, t: Any) -
 def _equilibrium(system: System, params: Params, state: Year, t: Any) -> tuple[Array, Array]:
     """A fixed point of the expected year, and the spectral radius there."""
     particles = state.counts.shape[-1]
-    lags = [process.variable for process in system.model.year.values() if isinstance(process, Lag)]
+    lags = [process.variable for process in system.model.all_processes.values() if isinstance(process, Lag)]
 
     def year(state: Year) -> Year:
         return system.carried(system.step(Expected(particles), params, state, t))

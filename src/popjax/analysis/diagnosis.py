@@ -14,10 +14,11 @@ from popjax.filters import Filter
 from popjax.likelihoods.particle.loop import Generation
 from popjax.likelihoods.scores.likelihood import expected_path
 from popjax.model.data import Series, Survey
-from popjax.model.draws import Random, Shape
+from popjax.model.draws import Shape
 from popjax.model.laws import Law
 from popjax.model.parameters.fields import Process
 from popjax.model.parameters.space import Params
+from popjax.model.readings import Random
 from popjax.random.numerics import count_limit
 from popjax.system.binding import gaps_between
 from popjax.system.model_system import System
@@ -38,6 +39,12 @@ class _Watchful(Random):
             )
         return value
 
+    def repeat(self, times: int, step: Any, state: Any) -> Any:
+        for index in jnp.arange(times):
+            state = step(self._within(index, None), index, state)
+        self._absorb(times, self, None)
+        return state
+
     def finish(self, before: Array, after: Array) -> Array:
         if not np.isfinite(after).all():
             raise InputError(
@@ -50,7 +57,11 @@ def data_notes(system: System, survey: Survey) -> list[str]:
     """What may have been misread, tables that lie years apart, and covariates of which some years play no part."""
     data, first = survey.series, system.layout.first_year
     apart = gaps_between(system.model, data)
-    notes = [*survey.cautions, *(words for length, words in apart if length > 10)]
+    notes = [*survey.cautions, *(words for length, words in apart if length > 10 and system.model.step == "year")]
+    for name in system.model.surveys:
+        years = data[name].years
+        if years is not None and np.isfinite(data[name].values[years < first]).any():
+            notes.append(f"The likelihood leaves out '{name}' up to {system.calendar.words(first)}, by `skip_first`.")
     for name, (form, places) in system.space.fields.items():
         if isinstance(form, Process):
             notes.append(
@@ -59,7 +70,7 @@ def data_notes(system: System, survey: Survey) -> list[str]:
             )
     for name in system.model.covariates:
         series, lags = data[name], [lag for read, lag in system.layout.process_reads if read == name]
-        if series.years is None:
+        if series.years is None or system.model.requests[name].interpolate:
             continue
         years = series.years[~np.isnan(series.values).reshape(len(series.years), -1).all(1)]
         if lags and len(early := years[years < min(first, first + 1 - max(lags))]):
@@ -86,13 +97,13 @@ def check_rates(system: System, params: Params, seed: int = 0) -> None:
     """Run a few particles year by year, and raise at the first invalid rate or count."""
     words, columns = jnp.array([seed % 2**32, 0], jnp.uint32), jnp.arange(64)
     system.side_log_likelihood(params)
-    with located(f"in {system.years[0]}"):
+    with located(f"in {system.calendar.words(system.years[0])}"):
         draw = _Watchful(words, 0, columns)
         state = system.initial(draw, params)
         with located("initial"):
             draw.finish(state.counts, state.counts)
     for t in range(1, system.steps):
-        with located(f"in {system.years[t]}"):
+        with located(f"in {system.calendar.words(system.years[t])}"):
             state = system.step(_Watchful(words, t, columns), params, state, jnp.asarray(t))
 
 
@@ -125,7 +136,7 @@ def explain_failure(
             check_rates(system, params)
         except InputError as error:
             return str(error)
-        year = system.years[np.argmax(result.invalid > 0)]
+        year = system.calendar.words(system.years[np.argmax(result.invalid > 0)])
         return f"in {year}, some particles met an invalid rate or too large a count. Keep the rates in range."
     if side == -np.inf:
         names = " or ".join(name for name in system.model.observations if name not in system.model.surveys)
@@ -133,7 +144,10 @@ def explain_failure(
     if np.isfinite(result.increments).all():
         return "the filter can explain the data at these parameters, though its Gaussian approximation cannot."
     step = int(np.argmax(result.increments == -np.inf))
-    year, cure = int(system.years[step]), "Check that value and the parameters, or use more particles."
+    year, cure = (
+        system.calendar.words(system.years[step]),
+        "Check that value and the parameters, or use more particles.",
+    )
     for name, best in result.history.items():
         for cell in np.flatnonzero(best[step] == -np.inf)[:1]:
             if name in system.model.sides:
@@ -142,7 +156,7 @@ def explain_failure(
             label = f" [{system.classes.flat_labels(by)[cell]}]" if by and best[step].size > 1 else ""
             return (
                 f"no particle could explain the series '{name}'{label} in {year} "
-                f"({data[name].place(year, cell)}). {cure}"
+                f"({data[name].place(system.years[step], cell)}). {cure}"
             )
     names = ", ".join(
         f"'{name}'" for name in result.history if np.asarray(system.present.get(name, [True] * (step + 1)))[step].any()

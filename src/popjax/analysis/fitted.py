@@ -1,6 +1,6 @@
 """`Fitted`: a posterior together with the model and data that give it meaning, and tables of it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,9 +15,9 @@ from popjax.errors import InputError
 from popjax.inference import Posterior
 from popjax.inference.diagnostics.chains import mixing
 from popjax.model.data import Survey
-from popjax.model.draws import Random
 from popjax.model.model import Model
 from popjax.model.parameters.space import cell_names
+from popjax.model.readings import Random
 from popjax.system.model_system import System
 from popjax.system.paths import surveys_on_path
 from popjax.system.protocol import joined
@@ -46,9 +46,10 @@ def labelled(system: System, values: np.ndarray, leading: Mapping[str, Any]) -> 
     """An array of shape (*leading, *classes) with named axes, less those along which it does not vary."""
     varying = system.classes.varying(values.shape[len(leading) :])
     coordinates = {**leading, **{system.axis_names[name]: list(system.classes.labels[name]) for name in varying}}
-    return xr.DataArray(
-        values.reshape([len(labels) for labels in coordinates.values()]), coordinates, list(coordinates)
-    )
+    shaped = values.reshape([len(labels) for labels in coordinates.values()])
+    array = xr.DataArray(shaped, coordinates, list(coordinates))
+    step = system.calendar.step
+    return array.assign_coords(system.calendar.coordinates(leading[step])) if step in leading else array
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,14 +71,14 @@ class Fitted:
     @property
     def labels(self) -> list[str]:
         """What must be said wherever these results are shown."""
-        approximate = [f"approximate ({self.posterior.method})"] if self.posterior.approximation else []
-        return (["NOT CONVERGED"] if not self.converged else []) + approximate + self.survey.labels
+        return self.posterior.labels + self.survey.labels
 
     def quantities(self) -> Iterator[tuple[str, xr.DataArray, np.ndarray]]:
         """Each parameter, then the counts `n` and each named value: its draws, and the ESS of its cells."""
+        step, titles = self.model.step, self.system.axis_names | {"year": self.model.step}
         for name, values in self.posterior.params.items():
             axes = self.system.space.parameters[name].coordinates
-            coordinates = {self.system.axis_names.get(d, d): list(labels) for d, labels in axes.items()}
+            coordinates = {titles.get(d, d): list(labels) for d, labels in axes.items()}
             array = xr.DataArray(values, coordinates, ["chain", "draw", *coordinates])
             yield name, array, self.posterior.ess[name]
         for name in ["n", *dict(self.system.layout.outputs)]:
@@ -85,13 +86,13 @@ class Fitted:
             leading = {
                 "chain": np.arange(values.shape[0]),
                 "draw": np.arange(values.shape[1]),
-                "year": self.system.years,
+                step: self.system.years,
             }
             array = labelled(self.system, values, leading)
             if name in self.system.layout.timeless:
-                yield name, array.isel(year=-1, drop=True), ess[-1]
+                yield name, array.isel({step: -1}, drop=True), ess[-1]
             elif name in self.model.by_interval:
-                later = array.isel(year=slice(1, None)).rename(year="interval")
+                later = array.isel({step: slice(1, None)}).reset_coords(drop=True).rename({step: "interval"})
                 yield name, later.assign_coords(interval=self.system.years[:-1]), ess[1:]
             else:
                 yield name, array, ess
@@ -140,7 +141,7 @@ class Fitted:
         """The parameters and derived quantities, with their effective sample sizes, Monte Carlo errors and R-hat."""
         order = [*self.model.priors, *self.model.derived, *self.model.summaries]
         tables = {
-            name: _table(array, ess)
+            name: table_of(array.values, ess)
             .assign(r_hat=np.ravel(mixing(array.values).r_hat))
             .set_axis(cell_names(name, {str(d): list(array[d].values) for d in array.dims[2:]}))
             for name, array, ess in self.quantities()
@@ -155,12 +156,16 @@ class Fitted:
         """The smoothed counts `n` and named values, with a row for each year and class."""
         tables = []
         for name, array, ess in self.quantities():
-            if name not in self.posterior.params and "year" in array.dims:
+            if name not in self.posterior.params and self.model.step in array.dims:
                 cells = pd.MultiIndex.from_product([array[d].values for d in array.dims[2:]], names=array.dims[2:])
-                tables.append(_table(array, ess).set_axis(cells).reset_index().assign(name=name))
+                tables.append(table_of(array.values, ess).set_axis(cells).reset_index().assign(name=name))
         table = pd.concat(tables, ignore_index=True).dropna(subset="mean")
         table = table[table["name"] != "n"] if self.model.initial is None else table
-        front = ["name", "year", *(d for d in self.system.axis_names.values() if d in table)]
+        times = [self.model.step]
+        if self.model.calendar.origin:
+            table["date"] = self.model.calendar.dates(table[self.model.step].to_numpy())
+            times.append("date")
+        front = ["name", *times, *(d for d in self.system.axis_names.values() if d in table)]
         return self._noted(table[[*front, *STATISTICS, "ess", "mcse"]])
 
     def _noted(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -215,8 +220,23 @@ def draws_table(fit: Fitted, states: bool) -> pd.DataFrame:
     return pd.DataFrame({".chain": chain, ".iteration": iteration} | columns).dropna(axis=1, how="all")
 
 
-def _table(array: xr.DataArray, ess: np.ndarray) -> pd.DataFrame:
-    table = pd.DataFrame(statistics(pooled(array.values))).assign(ess=np.ravel(ess))
+def verdict_lines(posterior: Posterior, subject: str, simulated: Sequence[str] = ()) -> list[str]:
+    """What a reader must know of a fit before its figures."""
+    verdict = f"passed its checks, with an ESS of at least {posterior.worst_ess:.0f}"
+    evidence = f"Log evidence: {posterior.log_evidence:.2f} +/- {posterior.log_evidence_error:.2f}"
+    return [
+        f"The {posterior.method} fit of {subject} {verdict if posterior.converged else 'has NOT CONVERGED'}.",
+        *posterior.problems,
+        *([f"APPROXIMATE: {posterior.approximation}"] if posterior.approximation else []),
+        *([f"SIMULATED DATA, not real: {', '.join(simulated)}."] if simulated else []),
+        *posterior.decisions,
+        *([evidence] if "nan" not in evidence else []),
+    ]
+
+
+def table_of(draws: np.ndarray, ess: np.ndarray) -> pd.DataFrame:
+    """A row of statistics for each cell of (chains, draws, ...)."""
+    table = pd.DataFrame(statistics(pooled(draws))).assign(ess=np.ravel(ess))
     return table.assign(mcse=table["sd"] / np.sqrt(table["ess"]))
 
 

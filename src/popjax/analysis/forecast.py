@@ -18,13 +18,14 @@ from popjax.analysis.projection import state_at
 from popjax.analysis.scenario import Scenario
 from popjax.backend.jit import quick_jit, tuned_jit
 from popjax.errors import USE_FLOAT64, InputError, located, one_of
-from popjax.model.draws import Random
+from popjax.model.calendar import Calendar, rounded
 from popjax.model.parameters.space import Params
-from popjax.model.processes import Block, Harvest
+from popjax.model.processes import Harvest
+from popjax.model.readings import Random
 from popjax.system.binding import bind
 from popjax.system.model_system import System
 from popjax.system.paths import surveys_on_path
-from popjax.system.year import Year, next_year
+from popjax.system.year import Year, fill_memory, next_year
 
 _MOST_REDRAWS, _MOST_KEPT = 1000, 2e7
 _SOURCES = {True: "are drawn from their hierarchical priors", False: "are those of fitted years, picked at random"}
@@ -42,6 +43,11 @@ class Futures:
     labels: list[str]
     """What must be said wherever the results are shown."""
     notes: list[str]
+    calendar: Calendar = dataclasses.field(default_factory=Calendar)
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.draws[self.calendar.step].values
 
     def series(self, of: str = "population") -> xr.DataArray:
         """A quantity summed over its classes: (scenario, draw, year).
@@ -50,7 +56,7 @@ class Futures:
             of: "population", a derived quantity or a survey.
         """
         array = self.draws[one_of("quantity", of, map(str, self.draws.data_vars))]
-        return array.sum([d for d in array.dims if d not in ("scenario", "draw", "year")], skipna=False)
+        return array.sum([d for d in array.dims if d not in ("scenario", "draw", self.calendar.step)], skipna=False)
 
     def summary(self, of: str = "population") -> pd.DataFrame:
         """The mean, SD and 95% interval for each scenario and year.
@@ -58,9 +64,10 @@ class Futures:
         Args:
             of: "population", a derived quantity or a survey.
         """
-        array = self.series(of)
-        index = pd.MultiIndex.from_product([array["scenario"].values, array["year"].values], names=["scenario", "year"])
-        return pd.DataFrame(statistics(array.transpose("draw", "scenario", "year").values), index)
+        array, step = self.series(of), self.calendar.step
+        index = pd.MultiIndex.from_product([array["scenario"].values, self.times], names=["scenario", step])
+        table = pd.DataFrame(statistics(array.transpose("draw", "scenario", step).values), index)
+        return table.assign(date=np.resize(array["date"].values, len(table))) if self.calendar.origin else table
 
     def quasi_extinction(self, threshold: float, of: str = "population") -> pd.DataFrame:
         """The chance of having fallen to `threshold` or below by each year (rows), in each scenario.
@@ -69,7 +76,7 @@ class Futures:
             threshold: the size that counts as quasi-extinction.
             of: "population", a derived quantity or a survey.
         """
-        return ((self.series(of) <= threshold).cumsum("year") > 0).mean("draw").to_pandas().T
+        return ((self.series(of) <= threshold).cumsum(self.calendar.step) > 0).mean("draw").to_pandas().T
 
     def risk(
         self, *, threshold: float | None = None, target: float | None = None, of: str = "population"
@@ -81,11 +88,11 @@ class Futures:
             target: a size to have reached in the last year.
             of: "population", a derived quantity or a survey.
         """
-        array = self.series(of)
-        final = array.isel(year=-1, drop=True)
-        harvest = self.draws["yield"].isel(year=slice(1, None)).mean("year")
+        array, step = self.series(of), self.calendar.step
+        final = array.isel({step: -1}, drop=True)
+        harvest = self.draws["yield"].isel({step: slice(1, None)}).mean(step)
         table = pd.DataFrame(statistics(final.values.T), final["scenario"].to_index()).drop(columns="sd")
-        table["p_decline"] = (final < array.isel(year=0, drop=True)).mean("draw")
+        table["p_decline"] = (final < array.isel({step: 0}, drop=True)).mean("draw")
         if threshold is not None:
             table["p_quasi_extinction"] = self.quasi_extinction(threshold, of).iloc[-1]
         if target is not None:
@@ -93,13 +100,13 @@ class Futures:
         if len(table) > 1:
             differences = statistics((final - final.isel(scenario=0, drop=True)).values.T)
             table["difference"], table["difference_sd"] = differences["mean"], differences["sd"]
-        return table.assign(yearly_yield=harvest.mean("draw"))
+        return table.assign(**{"yearly_yield" if step == "year" else f"yield_per_{step}": harvest.mean("draw")})
 
     def __repr__(self) -> str:
-        years = self.draws["year"].values
+        first, last = map(self.calendar.words, self.times[[0, -1]])
         return "\n".join(
             [
-                f"Population in {years[-1]}, forecast from {years[0]}",
+                f"Population in {last}, forecast from {first}",
                 self.risk().to_string(float_format=short),
                 *self.labels,
                 *self.notes,
@@ -112,7 +119,7 @@ def forecast(fit: Fitted, years: int, scenarios: Mapping[str, Scenario], draws: 
         raise InputError("a forecast needs from 1 to 10,000 years, at least 2 draws, and at least one scenario.")
     if fit.model.initial is None:
         raise InputError("the model has no population to forecast. Give it `initial` counts and `processes`.")
-    future, rng = fit.system.years[-1] + np.arange(1, years + 1), np.random.default_rng(seed)
+    future, rng = fit.system.layout.last_year + np.arange(1, years + 1), np.random.default_rng(seed)
     index = np.linspace(0, len(pooled(fit.posterior.paths["n"])) - 1, draws).astype(int)
     whole, systems, notes = whole_system(fit), {}, []
     for name, scenario in scenarios.items():
@@ -120,7 +127,7 @@ def forecast(fit: Fitted, years: int, scenarios: Mapping[str, Scenario], draws: 
             model = scenario.applied_to(whole.model)
             data = scenario.extended(model, fit.survey.whole.series, future)
             system = bind(model, data, checked_from=whole.steps).measuring("sample")
-        known = {c: np.isfinite(data[c].on(future)).all() for c in model.covariates}
+        known = {c: np.isfinite(model.requests[c].aligned(data[c], future)).all() for c in model.covariates}
         idle = {s for s, reads in system.layout.survey_reads if not all(known.get(read, True) for read in reads)}
         overrides = tuple((key, rate) for key, rate in scenario.rates.items() if key in model.priors)
         systems[name] = (
@@ -151,7 +158,7 @@ def forecast(fit: Fitted, years: int, scenarios: Mapping[str, Scenario], draws: 
         if all(name in result and result[name].dims == results[0][name].dims for result in results)
     ]
     joined = xr.concat([result[shared] for result in results], pd.Index(list(scenarios), name="scenario"))
-    return Futures(joined, fit.labels, list(dict.fromkeys(notes)))
+    return Futures(joined, fit.labels, list(dict.fromkeys(notes)), fit.model.calendar)
 
 
 def _starts(
@@ -181,7 +188,10 @@ def _continued(fitted: System, longer: System, points: np.ndarray, rng: np.rando
     params, pending = None, np.arange(len(points))
     for _ in range(_MOST_REDRAWS):
         # The picked years go in before the effects that depend on them are drawn.
-        years_back, known = rng.integers(max(fitted.steps - 1, 1), size=(len(pending), ahead)), {}
+        years_back, known = (
+            rng.integers(max(fitted.layout.last_year - fitted.layout.first_year, 1), size=(len(pending), ahead)),
+            {},
+        )
         for name, parameter in longer.space.parameters.items():
             known[name] = part = given[name][pending]
             if parameter.timed and not parameter.hierarchical:
@@ -208,9 +218,7 @@ def _run(fitted: System, system: System, params: Params, paths: dict[str, Array]
     latest, state = {name: jnp.where(jnp.isnan(x), drawn[name], x) for name, x in made.items()}, state_at(paths, last)
     context = system.context(params, last, draw := Random(seed, last, columns))
     context.values["n"] = state.counts
-    for process in system.model.year.values():
-        if isinstance(process, Block):  # one that the scenario adds has no memory yet
-            process.begin(draw, context)
+    fill_memory(system, context, draw)  # a process that the scenario adds has no memory yet
     state = state._replace(memory={name: state.memory.get(name, value) for name, value in context.memory.items()})
 
     def year(carry: tuple[Year, dict[str, Array]], t: Array) -> Any:
@@ -236,9 +244,10 @@ def _futures(
     if not np.isfinite(later["n"]).all():
         year = system.years[last + 1 + np.isfinite(later["n"]).reshape(len(later["n"]), -1).all(1).argmin()]
         raise InputError(
-            f"by {year} some futures meet an invalid rate or too large a count. Keep rates in range, or: {USE_FLOAT64}"
+            f"by {system.calendar.words(year)} some futures meet an invalid rate or too large a count. "
+            f"Keep rates in range, or: {USE_FLOAT64}"
         )
-    leading, variables = {"draw": np.arange(len(columns)), "year": system.years[last:]}, {}
+    leading, variables = {"draw": np.arange(len(columns)), system.model.step: rounded(system.years[last:])}, {}
     for name, values in later.items():
         if values.ndim == later["n"].ndim:
             first = latest[name] if name in latest else paths[name][last] if name in paths else np.nan
@@ -251,7 +260,7 @@ def _futures(
     classes = [name for name in system.axis_names.values() if name in variables["n"].dims]
     taken = [
         variables[str(p.record)].sum(classes, skipna=False)
-        for p in system.model.year.values()
+        for p in system.model.all_processes.values()
         if isinstance(p, Harvest)
     ]
     population = variables["n"].sum(classes)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from popjax.backend.jit import quick_jit
-from popjax.model.draws import Draw, Expected, Shape
+from popjax.model.draws import Draw, Probe, Shape
 from popjax.model.laws import Law
 from popjax.model.parameters.space import Params
 from popjax.model.processes import Birth, Block, Harvest, Let, Release, Set
+from popjax.model.readings import Expected, changed
 from popjax.system.model_system import System
 from popjax.system.year import Year
 
@@ -40,10 +41,10 @@ class Frozen(Expected):
     ) -> None:
         super().__init__(particles)
         self.sterile, self.varying, self.source, self.skipped, self.rates = sterile, varying, source, skipped, rates
-        self.section, self.held = "", list[Array]()
+        self.section, self.group, self.held = "", "", list[Any]()
 
     def begin(self, section: str) -> None:
-        self.section = section
+        self.section = self.group + section
 
     def hold(self, rate: Array) -> Array:
         self.held.append(lax.stop_gradient(self.rates[len(self.held)] if self.rates else rate))
@@ -58,6 +59,22 @@ class Frozen(Expected):
         if self.source is not None and self.section in self.varying:
             return self.source._read(law, scores_shape, arguments)
         return super()._read(law, scores_shape, arguments)
+
+    def _shared_out(self, times: int, probe: Probe) -> Any:
+        return self.rates[len(self.held)] if self.rates else ()
+
+    def _within(self, index: Array, given: Any) -> Self:
+        source = self.source and self.source._within(index, None)
+        return changed(self, used=0, group=f"{self.section}.", held=[], rates=given, source=source)
+
+    def _by_products(self) -> list[Any]:
+        return self.held
+
+    def _absorb(self, times: int, last: Any, by_products: Any) -> None:
+        self.held.append(by_products)
+        if self.source is not None:
+            self.source._absorb(times, last.source, None)
+        super()._absorb(times, last, by_products)
 
 
 def jacobian(function: Callable[[Array], Array], at: Array, among: Any = None) -> Array:
@@ -135,7 +152,7 @@ def _may_be_curved(process: Any, named: Sequence[str]) -> bool:
 
 def curved_year(system: System, params: Params, state: Year, t: Any) -> tuple[str, ...] | None:
     """None if the year is linear in the counts once its rates are held; otherwise the harvests of a given number."""
-    processes = system.model.year
+    processes = system.model.all_processes
     if not any(_may_be_curved(process, list(system.definitions)) for process in processes.values()):
         return None
     removals = tuple(name for name, p in processes.items() if isinstance(p, Harvest) and p.number is not None)
@@ -157,7 +174,10 @@ def projection_matrices(
     def matrix(sterile: Collection[str], removals: tuple[str, ...] | None) -> Array:
         return jacobian(per_animal(_stepping(system, params, state, t, sterile), counts, removals), counts)
 
-    whole, fertile = matrix((), removals), [name for name, p in system.model.year.items() if isinstance(p, Birth)]
+    whole, fertile = (
+        matrix((), removals),
+        [name for name, p in system.model.all_processes.items() if isinstance(p, Birth)],
+    )
     if not fertile:
         return whole, jnp.zeros_like(whole)
     slopes = whole if removals is None else matrix((), None)

@@ -12,7 +12,7 @@ from popjax.model.data import Series
 from popjax.model.model import Model
 from popjax.model.names import Rate
 from popjax.model.parameters.space import by_label
-from popjax.model.processes import Block, Harvest, Process
+from popjax.model.processes import Block, Harvest, Process, Repeat
 from popjax.system.binding import MOST_YEARS
 
 
@@ -26,7 +26,7 @@ class Scenario:
         covariates: future values by name: one number, a list with one for each year, or `{year: value}`.
             A value may be `{label: number}` for a covariate that varies by class.
         rates: a new rate for any parameter or definition. A parameter's own name is its fitted value.
-        replace: processes to use in place of the named ones.
+        replace: processes to use in place of the named ones. One within a Repeat is named as "repeat.hazards".
         remove: the names of processes to drop.
         add: processes to run at the end of each year.
     """
@@ -40,21 +40,24 @@ class Scenario:
     def applied_to(self, model: Model) -> Model:
         """The model with these processes and definitions. Every harvest records its yield."""
         for name in (*self.replace, *self.remove):
-            one_of("process", name, model.year)
+            one_of("process", name, model.year | model.all_processes)
         for name in self.rates:
             one_of("parameter or definition", name, [*model.priors, *model.define])
-        year = {
-            name: self.replace.get(name, process) for name, process in model.year.items() if name not in self.remove
-        }
-        # Keeping its name keeps a process's random numbers the same in every scenario.
-        processes = [_renamed(process, name, model.year[name]) for name, process in year.items()] + list(self.add)
-        processes = [
-            dataclasses.replace(p, record=f"yield_{i}") if isinstance(p, Harvest) and p.record is None else p
-            for i, p in enumerate(processes)
-        ]
+        processes = _with_yields([*self._changed(model.year), *self.add])
         surveys = {n: part for n, part in model.observations.items() if getattr(part, "after", None) not in self.remove}
         define = {name: self.rates.get(name, rate) for name, rate in model.define.items()}
         return dataclasses.replace(model, processes=processes, observations=surveys, define=define, data={})
+
+    def _changed(self, processes: Mapping[str, Process], group: str = "") -> list[Process]:
+        """Keeping its name keeps a process's random numbers the same in every scenario."""
+        kept = []
+        for name, original in processes.items():
+            process = self.replace.get(group + name, original)
+            if process is original and isinstance(process, Repeat):
+                process = dataclasses.replace(process, processes=self._changed(process.inner, f"{name}."))
+            if group + name not in self.remove:
+                kept.append(_renamed(process, name, original))
+        return kept
 
     def extended(self, model: Model, data: Mapping[str, Series], future: np.ndarray) -> dict[str, Series]:
         """The data with these covariates, and with each survey planned for every future year."""
@@ -69,6 +72,18 @@ class Scenario:
             plan = made[-1] if observation.joint and len(made) else 1.0
             data[name] = _with_rows(data[name], dict.fromkeys(future.tolist(), plan), future)
         return data
+
+
+def _with_yields(processes: Sequence[Process], stem: str = "yield") -> list[Process]:
+    """The processes, with a `record` for each harvest."""
+
+    def recording(process: Process, name: str) -> Process:
+        if isinstance(process, Repeat):
+            return dataclasses.replace(process, processes=_with_yields(process.processes, name))
+        unrecorded = isinstance(process, Harvest) and process.record is None
+        return dataclasses.replace(process, record=name) if unrecorded else process  # type: ignore[type-var]
+
+    return [recording(process, f"{stem}_{i}") for i, process in enumerate(processes)]
 
 
 def _renamed(process: Any, name: str, original: Any) -> Process:

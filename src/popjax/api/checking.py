@@ -25,6 +25,7 @@ from popjax.io.tables.matrix import read_matrix
 from popjax.model.data import Survey
 from popjax.model.parameters.restricted import middle_of
 from popjax.model.parameters.space import Params
+from popjax.system.binding import in_whole_steps
 from popjax.system.model_system import System
 from popjax.system.simulation import histories
 
@@ -81,7 +82,7 @@ class Check:
 
     def __repr__(self) -> str:
         model, years, matrix = self.system.model, self.system.years, self.matrix.to_numpy()
-        size = math.prod(self.system.classes.shape)
+        size, words = math.prod(self.system.classes.shape), model.calendar.words
         accounts = [table.account() for table in (self.survey.tables or {}).values()]
         counts = (f"{name} ({int(np.sum(self.system.present[name]))})" for name in model.surveys)
         if len(matrix) <= 10:
@@ -93,7 +94,7 @@ class Check:
             ]
         lines = [
             (
-                f"'{model.name}' agrees with its data: {years[0]} to {years[-1]}, {size:,} classes, "
+                f"'{model.name}' agrees with its data: {words(years[0])} to {words(years[-1])}, {size:,} classes, "
                 f"{self.system.space.size} parameters."
             ),
             *self.survey.labels,
@@ -104,12 +105,12 @@ class Check:
         if model.initial is None:
             return "\n".join(lines)
         lines += [
-            "The year:",
+            f"The {model.step}:",
             *(
                 f"  {i}. {stage.name} ({'random' if stage.random else 'deterministic'})"
                 for i, stage in enumerate(self.stages, 1)
             ),
-            f"Expected projection matrix into {years[0] + 1}, from column to row"
+            f"Expected projection matrix into {words(years[0] + 1)}, from column to row"
             + (f", for {len(matrix)} of the classes:" if len(matrix) < size else ":"),
             *(f"  {line}" for line in entries[:200]),
         ]
@@ -170,10 +171,11 @@ def check(model: ModelLike, data: Any = None, *, params: ParamsLike | None = Non
         runaway = _checked_run(system, values, from_prior)
         check_records(system, survey.series, values)
     among = first_classes(system, _LARGEST_MATRIX if len(labels) <= _LARGEST_MATRIX else 100)
-    start, labels = expected_start(system, values), [labels[i] for i in among]
-    matrix = np.asarray(matrix_among(system, values, start, among, curved_year(system, values, start, 1)), float)
+    whole = in_whole_steps(system, survey.series)
+    start, labels = expected_start(whole, values), [labels[i] for i in among]
+    matrix = np.asarray(matrix_among(whole, values, start, among, curved_year(whole, values, start, 1)), float)
     notes = (*data_notes(system, survey), *runaway, *impossible_prior(1 - _from_prior(system, 1000, seed)[-1].mean()))
-    return Check(system, survey, values, stages(system, values), pd.DataFrame(matrix, labels, labels), seed, notes)
+    return Check(system, survey, values, stages(whole, values), pd.DataFrame(matrix, labels, labels), seed, notes)
 
 
 def _entries(text: str, labels: list[str]) -> np.ndarray:

@@ -16,6 +16,7 @@ from popjax.api.fitting import load
 from popjax.api.result import Fit, Forecast
 from popjax.errors import InputError, one_of
 from popjax.inference.methods import across_models
+from popjax.inference.methods.mle import aic as aic_of
 from popjax.inference.problem import Problem
 
 
@@ -33,9 +34,11 @@ class Comparison:
         Args:
             draws: how many.
         """
-        return comparison.mixed(
-            [comparison.yearly_draws(fit) for fit in self.fits.values()], self.table["probability"].to_numpy(), draws
-        )
+        return self._mixed([comparison.yearly_draws(fit) for fit in self.fits.values()], draws)
+
+    def _mixed(self, parts: list[xr.Dataset], draws: int) -> xr.Dataset:
+        step = next(iter(self.fits.values())).model.step
+        return comparison.mixed(parts, self.table["probability"].to_numpy(), draws, step)
 
     def forecast(
         self,
@@ -54,12 +57,12 @@ class Comparison:
             seed: of all random numbers.
         """
         parts = [fit.forecast(years, scenarios, draws=draws, seed=seed + i) for i, fit in enumerate(self.fits.values())]
-        averaged = comparison.mixed([part.draws for part in parts], self.table["probability"].to_numpy(), draws)
+        averaged = self._mixed([part.draws for part in parts], draws)
         notes = [
             f"Averaged over {', '.join(self.fits)}.",
             *dict.fromkeys(note for part in parts for note in part.notes),
         ]
-        return Forecast(averaged, self.labels, notes)
+        return Forecast(averaged, self.labels, notes, parts[0].calendar)
 
     def __repr__(self) -> str:
         return "\n".join([self.table.to_string(float_format="{:.3f}".format), *self.labels])
@@ -115,7 +118,7 @@ def compare(
     table["predictive_score"] = [comparison.predictive_score(fit, seed) for fit in loaded]
     if aic or any("aic" in fit.posterior.diagnostics for fit in loaded):
         table["aic"] = [
-            fit.posterior.diagnostics.get("aic") or comparison.aic(problem, start)
+            fit.posterior.diagnostics.get("aic") or aic_of(problem, start)
             for fit, problem, start in zip(loaded, problems, points, strict=True)
         ]
         table["delta_aic"] = table["aic"] - np.min(table["aic"])

@@ -10,7 +10,7 @@ import time
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ import numpy as np
 from popjax.analysis.diagnosis import data_notes, explain_failure
 from popjax.analysis.fitted import Fitted
 from popjax.analysis.predict_sites import completed
+from popjax.api.bare_systems import Bare, SystemFit, space_of, with_data
 from popjax.api.inputs import ModelLike, check_seed, surveyed
 from popjax.api.progress import showing_progress
 from popjax.api.result import Fit
@@ -38,9 +39,20 @@ from popjax.random.numerics import count_limit
 from popjax.system.model_system import System
 from popjax.system.simulation import behaviour
 
+AnyFit = TypeVar("AnyFit", Fit, SystemFit)
+
+_AS_RELEASED = {
+    "duration=None": "duration=1.0",
+    ", once=False, noise=None, record=None": "",
+    ", steps=None, history=None": "",
+    ", interpolate=False": "",
+    ", accumulate=False": "",
+}
+"""Arguments that release 0.2.0 lacked. At their defaults, they must not stop its checkpoints from resuming."""
+
 
 def fit(
-    model: ModelLike,
+    model: ModelLike | Bare,
     data: Any = None,
     *,
     method: str = "auto",
@@ -52,11 +64,11 @@ def fit(
     progress: bool = True,
     report: bool = True,
     **options: Any,
-) -> Fit:
-    """The posterior of a model, given its data. A fit that fails its checks warns, and says why.
+) -> Any:
+    """The posterior of a model, given its data, as a `Fit`. A fit that fails its checks warns, and says why.
 
     Args:
-        model: a `Model`, a model file, or a shipped name.
+        model: a `Model`, a model file, or a shipped name. A `FromFunctions` or a panel gives a `SystemFit`.
         data: a folder, or `{table: file or data frame}`. These replace the model's own tables.
         method: "auto" is exact and needs no tuning.
         seed: of all random numbers.
@@ -73,6 +85,13 @@ def fit(
     folder = None if out is None else Path(out)
     leads = jax.process_index() == 0
     check_options(method, options)
+    if isinstance(model, Bare):
+        if folder is not None or resume:
+            raise InputError("only the fit of a Model can be saved and resumed. Save `fit.to_arviz()` yourself.")
+        bare = with_data(model, data)
+        with showing_progress(progress and leads, {}) as show:
+            problem = Problem(bare, space_of(bare), check_seed(seed), Runner(chosen_devices(devices), None, show))
+            return _announced(SystemFit(bare, solve(problem, method, options)))
     if resume and folder is None:
         raise InputError("there is nothing to resume without `out`. Give the folder of the interrupted fit.")
     system, survey = surveyed(model, data)
@@ -116,7 +135,7 @@ def fit(
     return result
 
 
-def _announced(fit: Fit) -> Fit:
+def _announced(fit: AnyFit) -> AnyFit:
     if problems := fit.posterior.problems:
         warnings.warn(f"This fit has NOT CONVERGED. {' '.join(problems)}", ConvergenceWarning, stacklevel=3)
     return fit
@@ -174,11 +193,13 @@ def _outline(model: Model) -> str:
         and field.name not in ("data", "priors", "places")
         # Left empty, what release 0.1.0 lacked must not stop its checkpoints from resuming.
         and (field.name not in ("groups", "by_interval", "summaries") or getattr(model, field.name))
+        and (field.name not in ("step", "first_step") or getattr(model, field.name) != field.default)
     ]
     priors = jax.tree.map(
         lambda leaf: repr(np.asarray(leaf).tolist()) if hasattr(leaf, "shape") else repr(leaf), dict(model.priors)
     )
-    return re.sub(r" at 0x[0-9a-f]+", "", repr([parts, jax.tree.flatten(priors)]))
+    text = re.sub(r" at 0x[0-9a-f]+", "", repr([parts, jax.tree.flatten(priors)]))
+    return functools.reduce(lambda text, pair: text.replace(*pair), _AS_RELEASED.items(), text)
 
 
 def load(folder: str | Path, model: Model | None = None) -> Fit:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from popjax.analysis.diagnosis import data_notes, explain_failure, side_doubts
+from popjax.api.bare_systems import Bare, read_values, with_data
 from popjax.api.inputs import (
     ModelLike,
     ParamsLike,
@@ -30,6 +31,8 @@ from popjax.likelihoods.counts.enumerated import ENUMERATED
 from popjax.likelihoods.gaussian.likelihood import Kalman
 from popjax.likelihoods.particle.filter import KINDS
 from popjax.likelihoods.scores.likelihood import needs_no_filter
+from popjax.model.calendar import Calendar
+from popjax.model.data import Survey
 from popjax.model.parameters.space import Params
 from popjax.system.model_system import System
 from popjax.system.protocol import outline
@@ -60,7 +63,7 @@ class _Estimate:
 
 
 def loglik(
-    model: ModelLike,
+    model: ModelLike | Bare,
     params: ParamsLike,
     data: Any = None,
     *,
@@ -74,7 +77,7 @@ def loglik(
     """Estimate the log likelihood at given parameters.
 
     Args:
-        model: a `Model`, a model file, or a shipped name.
+        model: a `Model`, a model file, a shipped name, a `FromFunctions` or a panel.
         params: their values by name, or a JSON file of them.
         data: a folder, or `{table: file or data frame}`. These replace the model's own tables.
         filter: a kind of `Filter`; "kalman", which is approximate; or "enumerated", the exact sum over small counts.
@@ -84,11 +87,8 @@ def loglik(
         devices: how many of JAX's devices to spread each filter's particles across, "all", or a list of them.
         **options: those of `Filter`; or for "enumerated", a `bound` on the counts.
     """
-    whole, survey = prepared(model, data)
-    given, (system, survey) = read_params(whole, params), surveyed_only(whole, survey)
-    if system is not whole and (dimension := system.model.site_dimension):
-        given = params_at(whole, given, dimension, system.places[dimension].rows)
-    shared, chosen, notes = (system, given), chosen_devices(devices), survey.labels
+    system, given, survey = _bound(model, params, data)
+    shared, chosen, notes = (system, given), chosen_devices(devices), survey.labels if survey else []
     if replicates < 1:
         raise InputError("ask for at least one replicate.")
     bound, summed = options.pop("bound", None), None
@@ -98,6 +98,8 @@ def loglik(
         else None
     )
     if filter == ENUMERATED:
+        if not survey:
+            raise InputError("only the counts of a Model can be summed over. Use another filter.")
         summed, at_bound = settled_sum(system, given, bound)
         if at_bound > 1e-3:
             notes.append(f"Counts reach the bound of {summed.bound}, so this is too low. Give a higher one.")
@@ -122,24 +124,33 @@ def loglik(
         results.append(jax.device_get(estimate(inputs, words)))
         seconds.append(time.perf_counter() - started)
     values, statuses = (np.array([result[name] for result in results]) for name in ("value", "status"))
-    notes += (["approximate (kalman)"] if filter == "kalman" else []) + data_notes(system, survey)
-    notes += side_doubts(system, survey.series, shared[1:])
+    notes += ["approximate (kalman)"] if filter == "kalman" else []
+    notes += data_notes(system, survey) + side_doubts(system, survey.series, shared[1:]) if survey else []
     if estimator and not needs_no_filter(*shared):
         notes += _doubts(estimator, inputs, values, np.array([result["ess"] for result in results]), seeds[0])
     if statuses.any():
-        reason = explain_failure(
-            system,
-            survey.series,
-            shared[1],
-            dataclasses.replace(estimator, devices=()) if estimator else Filter(),
-            seeds[statuses.argmax()],
-        )
-        if statuses.max() == Status.INVALID:
-            raise InputError(f"model '{system.model.name}': {reason}")
+        invalid = statuses.max() == Status.INVALID
+        reason = "a state or a log density was NaN." if invalid else "at some step no particle could explain the data."
+        if survey:
+            again = dataclasses.replace(estimator, devices=()) if estimator else Filter()
+            reason = explain_failure(system, survey.series, given, again, seeds[statuses.argmax()])
+        if invalid:
+            raise InputError(f"model '{system.model.name}': {reason}" if survey else reason)
         notes.append(
             f"The log likelihood is minus infinity in {np.count_nonzero(statuses)} of {replicates} runs: {reason}"
         )
     return Likelihood(values.astype(float), np.array(seconds), compile_seconds, notes)
+
+
+def _bound(model: ModelLike | Bare, params: ParamsLike, data: Any) -> tuple[Any, Any, Survey | None]:
+    """The system, its parameters, and the survey if it has tables. Sites with no data are left out."""
+    if isinstance(model, Bare):
+        return with_data(model, data), read_values(model, params), None
+    whole, survey = prepared(model, data)
+    given, (system, survey) = read_params(whole, params), surveyed_only(whole, survey)
+    if system is not whole and (dimension := system.model.site_dimension):
+        given = params_at(whole, given, dimension, system.places[dimension].rows)
+    return system, given, survey
 
 
 def _doubts(
@@ -149,8 +160,9 @@ def _doubts(
     notes, finite, other = [], np.isfinite(values), estimator.second_opinion()
     least = np.median(ess[finite], axis=0) if finite.any() else np.full(1, np.inf)
     if estimator.kind == "bootstrap" and least.min() < min(2, estimator.particles / 16):
+        when = getattr(shared[0], "calendar", Calendar("step")).words(shared[0].years[least.argmin()])
         notes.append(
-            f"In {shared[0].years[least.argmin()]} the weight fell on about one particle, so the estimate may be far "
+            f"In {when} the weight fell on about one particle, so the estimate may be far "
             "too low however steady it is. Use more particles, or another filter."
         )
     elif shared[0].reads_path() and least[-1] < 8:

@@ -14,11 +14,11 @@ import xarray as xr
 
 from popjax.analysis import checks
 from popjax.analysis.demography import demography
-from popjax.analysis.fitted import Fitted, pooled, short
+from popjax.analysis.fitted import Fitted, short, verdict_lines
 from popjax.analysis.forecast import Futures, forecast
 from popjax.analysis.pointwise import pointwise
 from popjax.analysis.scenario import Scenario
-from popjax.inference.methods.mle import profile
+from popjax.inference.maximum_likelihood.profiles import profile_table
 from popjax.inference.problem import Problem
 from popjax.io.files import write_file, write_files
 from popjax.io.ownership import claim
@@ -124,17 +124,18 @@ class Fit(Fitted):
         """The combinations of parameters that the data cannot separate, at the posterior median."""
         return checks.redundancy(self.system, self.typical_params())
 
-    def profile(self, name: str, points: int = 15) -> pd.DataFrame:
-        """The profile log likelihood of one parameter, under the Gaussian approximation.
+    def profile(self, name: str, points: Any = 15, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+        """The profile log likelihood of one parameter, estimated by particle filters.
+
+        Its `attrs` have the Monte Carlo `errors`, the `estimate`, and an `interval` that allows for those errors.
 
         Args:
             name: the parameter, as the summary names it.
-            points: at how many values.
+            points: at how many values; or a list of the values.
+            level: that of the interval.
+            seed: of all random numbers.
         """
-        values, heights = profile(
-            Problem(self.system, self.system.space), pooled(self.posterior.sample_stats["point"]), name, points
-        )
-        return pd.DataFrame({name: values, "approximate_log_likelihood": heights})
+        return profile_table(Problem(self.system, self.system.space, seed), self.posterior, name, points, level)
 
     def report(self) -> str:
         """A self-contained HTML page about the fit."""
@@ -185,21 +186,7 @@ class Fit(Fitted):
             warnings.warn(failure, stacklevel=3)
 
     def _lines(self) -> list[str]:
-        posterior = self.posterior
-        verdict = (
-            f"passed its checks, with an ESS of at least {posterior.worst_ess:.0f}"
-            if self.converged
-            else "has NOT CONVERGED"
-        )
-        evidence = f"Log evidence: {posterior.log_evidence:.2f} +/- {posterior.log_evidence_error:.2f}"
-        return [
-            f"The {posterior.method} fit of '{self.model.name}' {verdict}.",
-            *posterior.problems,
-            *([f"APPROXIMATE: {posterior.approximation}"] if posterior.approximation else []),
-            *([f"SIMULATED DATA, not real: {', '.join(self.survey.simulated)}."] if self.survey.simulated else []),
-            *posterior.decisions,
-            *([evidence] if "nan" not in evidence else []),
-        ]
+        return verdict_lines(self.posterior, f"'{self.model.name}'", self.survey.simulated)
 
     def __repr__(self) -> str:
         table = self.summary().drop(columns=["note", "mcse"], errors="ignore").rename_axis(None)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from popjax.analysis.diagnosis import check_rates
 from popjax.analysis.fitted import labelled
+from popjax.api.bare_systems import Bare, simulated_system, with_data
 from popjax.api.inputs import (
     ModelLike,
     ParamsLike,
@@ -55,17 +56,21 @@ class Simulation:
 
 
 def simulate(
-    model: ModelLike, params: ParamsLike | None = None, data: Any = None, *, years: Any = None, seed: int = 0
-) -> Simulation:
-    """Simulate the population and its surveys.
+    model: ModelLike | Bare, params: ParamsLike | None = None, data: Any = None, *, years: Any = None, seed: int = 0
+) -> Any:
+    """A `Simulation` of the population and its surveys.
 
     Args:
-        model: a `Model`, a model file, or a shipped name.
+        model: a `Model`, a model file, or a shipped name. A `FromFunctions` gives `params`, `states` and `data`.
         params: their values by name, or a JSON file of them; by default, a draw from the prior.
         data: tables that give the years, covariates, sample sizes and gaps; by default, the model's own.
         years: when to make the observations that have no table: a range, or a number of years counted from 1.
         seed: of all random numbers.
     """
+    if isinstance(model, Bare):
+        if years is not None:
+            raise InputError("a FromFunctions is simulated for the rows of its data. Give data that are all NaN.")
+        return simulated_system(with_data(model, data), params, check_seed(seed))
     if years is not None:
         model = as_model(model)
         blank = blank_tables(model, range(1, years + 1) if isinstance(years, int) else years)
@@ -85,7 +90,8 @@ def simulate(
     tables = {system.model.requests[name].table for name in system.model.observations if name in series}
     simulated = tuple(table for table in system.model.tables if table in (*tables, *survey.simulated))
     named = {
-        name: labelled(system, states[name], {"year": system.years}) for name in ["n", *dict(system.layout.outputs)]
+        name: labelled(system, states[name], {system.model.step: system.years})
+        for name in ["n", *dict(system.layout.outputs)]
     }
     made = dataclasses.replace(survey, series=series, simulated=simulated)
     inputs = (Path(params),) if isinstance(params, str | Path) else ()

@@ -53,10 +53,23 @@ def _through(program: Any, marks: Sequence[Array | None]) -> list[Array]:
             continue
         if equation.primitive.name in CALLS:
             results = _through(equation.params[CALLS[equation.primitive.name]].jaxpr, given)
+        elif equation.primitive.name == "scan" and "num_carry" in equation.params:
+            results = _through_a_scan(equation.params, list(map(read, equation.invars)))
         else:
             results = _results(equation, list(map(read, equation.invars)))
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, program.outvars))
+
+
+def _through_a_scan(options: dict[str, Any], marks: list[Array]) -> list[Array]:
+    first, last = options["num_consts"], options["num_consts"] + options["num_carry"]
+
+    def step(carry: list[Array], now: list[Array]) -> tuple[list[Array], list[Array]]:
+        results = _through(options["jaxpr"].jaxpr, [*marks[:first], *carry, *now])
+        return results[: last - first], results[last - first :]
+
+    carry, outputs = jax.lax.scan(step, marks[first:last], marks[last:], options["length"], options["reverse"])
+    return [*carry, *outputs]
 
 
 def _results(equation: Any, marks: list[Array]) -> list[Array]:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
 
@@ -27,3 +29,18 @@ def unfused(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         return set_xla_metadata(result, inlineable="false") if traced and tuned_for_cpu() else result
 
     return call
+
+
+_copied = unfused(jnp.copy)
+
+
+@jax.custom_vjp
+def stored(value: Array) -> Array:
+    """`value`, worked out once and kept in memory, as its gradient is. It has no forward derivative.
+
+    XLA otherwise works a cheap value out afresh for each cell of every larger array that reads it.
+    """
+    return _copied(value)
+
+
+stored.defvjp(lambda value: (_copied(value), None), lambda _, gradient: (_copied(gradient),))

@@ -31,8 +31,11 @@ def tuned_jit(function: Callable[..., Any], static_argnums: int | None = None) -
 
 
 def narrow_jit(function: Callable[..., Any], static_argnums: int | None = None) -> "Program":
-    """`jax.jit` with vectors of eight numbers, for a batch of that many on the last axis."""
-    return Program(function, static_argnums, {"xla_cpu_prefer_vector_width": 256})
+    """`jax.jit` with vectors of eight numbers, for a batch of that many on the last axis.
+
+    Each core has a batch of its own, so small matrix products are not shared among threads.
+    """
+    return Program(function, static_argnums, {"xla_cpu_prefer_vector_width": 256, "xla_cpu_multi_thread_eigen": False})
 
 
 def fast_compiling_jit(function: Callable[..., Any], static_argnums: int | None = None) -> "Program":

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
 from popjax.backend.fusion import unfused
 from popjax.backend.jaxprs import CALLS, CELL_BY_CELL, needed, reached, run_part, variables
 
-_MANY = 24
+_MANY, _LONG_ROW = 24, 32
 _stored = unfused(jnp.copy)
 
 
@@ -98,7 +98,8 @@ def _equation(program: Any, equation: Any, values: list[_Value], lanes: int) -> 
 def _multiplies_long_rows(body: Any) -> bool:
     """Whether a loop has matrix products that fill the lanes by themselves. Their library wants the batch first."""
     products = (equation.outvars[0].aval for equation in body.eqns if equation.primitive.name == "dot_general")
-    return any(result.ndim and max(result.shape) >= 2 * _MANY for result in products)
+    inner = (program for equation in body.eqns for program in jaxprs_in_params(equation.params))
+    return any(x.ndim and max(x.shape) >= _LONG_ROW for x in products) or any(map(_multiplies_long_rows, inner))
 
 
 def _with_last_axis(equation: Any, values: list[_Value], lanes: int) -> Any:

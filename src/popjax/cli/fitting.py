@@ -118,6 +118,14 @@ def fit(
     ] = None,
     look_ahead: Annotated[bool, Option("--look-ahead", help="Steer sis by all the later data.")] = False,
     use_prior: Annotated[bool, Option("--use-prior", help="With mle, find the MAP estimate.")] = False,
+    start: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="A starting value, for mle and if2. Repeatable.")
+    ] = None,
+    fixed: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="A parameter to hold, for mle and if2. Repeatable.")
+    ] = None,
+    starts: Annotated[int | None, Option(help="Runs side by side, for if2 (8).")] = None,
+    sweeps: Annotated[int | None, Option(help="Passes through the data, for if2; by default, chosen for you.")] = None,
     seed: Seed = 0,
     report: Annotated[bool, Option(help="Write report.html. `popjax report` can make it later.")] = True,
     resume: Annotated[bool, Option("--resume", help="Continue an interrupted fit in the folder.")] = False,
@@ -141,6 +149,10 @@ def fit(
         use_prior=use_prior or None,
         smoothing=smoothing,
         look_ahead=look_ahead or None,
+        start=_values(start),
+        fixed=_values(fixed),
+        starts=starts,
+        sweeps=sweeps,
     )
     with _native_output_aside():
         set_up(float64, devices, coordinator, processes, process_id)
@@ -157,6 +169,14 @@ def fit(
             **options,
         )
     _announce(result, out)
+
+
+def _values(pairs: list[str] | None) -> dict[str, float] | None:
+    """The numbers by name, from texts such as "phi=0.8"."""
+    try:
+        return {name.strip(): float(value) for name, _, value in (p.rpartition("=") for p in pairs)} if pairs else None
+    except ValueError:
+        raise InputError(f"write each value as NAME=NUMBER, and not as in: {' '.join(pairs or ())}") from None
 
 
 def _announce(result: popjax.Fit, out: Path) -> None:

@@ -48,7 +48,7 @@ def forecast(
     fits: Annotated[
         list[Path], Argument(metavar="FIT...", help="A saved fit, or several to average by their evidence.")
     ],
-    years: Annotated[int, Option(help="How far ahead.")] = 10,
+    years: Annotated[int, Option("--years", "--steps", help="How far ahead, in the model's steps.")] = 10,
     scenarios: Annotated[Path | None, Option(help="A TOML file with a table for each scenario.")] = None,
     of: Annotated[
         str, Option(help="The quantity to summarise: population, a derived quantity or a survey.")
@@ -72,7 +72,7 @@ def forecast(
     typer.echo(
         "\n".join(
             [
-                f"{of} in {int(result.draws['year'][-1])}",
+                f"{of} in {result.calendar.words(result.times[-1])}",
                 risk.to_string(float_format=short),
                 *result.labels,
                 *result.notes,
@@ -144,13 +144,14 @@ def compare(
     if out:
         write_file(out / "comparison.csv", _table(result.table, result.labels))
         draws = result.states()["population"]
-        averaged = pd.DataFrame(statistics(draws.values), draws["year"].to_index())
+        averaged = pd.DataFrame(statistics(draws.values), draws[draws.dims[1]].to_index())
         write_file(out / "averaged_population.csv", _table(averaged, result.labels))
 
 
 def bench(
     config: Annotated[
-        Path, Argument(help="A TOML file of models, filters and methods. It may name Python code to run.")
+        Path,
+        Argument(help="A TOML file of models, filters and methods, which may name Python code to run; or `suite`."),
     ],
     out: Annotated[Path, Option(help="The folder for bench.csv and bench.png.")] = Path("bench"),
 ) -> None:
@@ -161,7 +162,7 @@ def bench(
     claim(out, ["bench.csv", "bench.png"])
     done = []
     for row in rows(load_bench(config)):
-        typer.echo(f"{row['model']}, {row['method']}, seed {row['seed']}: {row['seconds']:.1f} s")
+        typer.echo(f"{row['model']}, {row['method']}, seed {row['seed']}: {row['seconds']:.1f} s {row['note']}")
         done.append(row)
         write_file(out / "bench.csv", frame_as_csv(pd.DataFrame(done)))
     write_file(out / "bench.png", as_png(bench_figure(pd.DataFrame(done))))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 
 from popjax.inference.problem import Problem
@@ -51,14 +52,31 @@ class Posterior:
     summaries: Arrays = field(default_factory=dict)
     by_site: Arrays = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "paths", by_path(self.paths))
+
     @property
     def converged(self) -> bool:
         return not self.problems
 
     @property
+    def labels(self) -> list[str]:
+        """What must be said wherever it is shown."""
+        return ["NOT CONVERGED"] * (not self.converged) + [f"approximate ({self.method})"] * bool(self.approximation)
+
+    @property
     def worst_ess(self) -> float:
         """The smallest effective sample size of any parameter."""
         return min(float(np.min(self.ess[name])) for name in self.params)
+
+
+def by_path(states: Any) -> Arrays:
+    """The arrays of a dictionary of pytrees, with names such as "state.0" or "x.infected" for nested ones."""
+    return {
+        f"{name}.{jax.tree_util.keystr(path, simple=True, separator='.')}".rstrip("."): leaf
+        for name, tree in states.items()
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
 
 
 def assembled(problem: Problem, method: str, draws: Evaluated, figures: Mapping[str, Any]) -> Posterior:

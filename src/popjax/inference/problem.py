@@ -60,6 +60,11 @@ class Problem:
             self._costs[likelihood] = likelihood.cost(self.system, self.example)
         return self._costs[likelihood]
 
+    def filter_work(self, likelihood: Likelihood) -> float:
+        """About how many draws one evaluation makes. Copying a number counts as a quarter of one."""
+        shape = outline(self.system, self.example)
+        return self.cost(likelihood).particles * self.system.steps * (shape.later_scores + shape.size / 4)
+
     def seeds(self, count: int) -> np.ndarray:
         return self.rng.integers(2**32, size=(count, 2), dtype=np.uint32)
 

@@ -19,7 +19,8 @@ from popjax.model.parameters.space import ParameterSpace
 from popjax.system.protocol import StateSpace
 
 METHODS: dict[str, Callable[..., Posterior]] = {
-    method.__name__: method for method in (auto, sis.sis, pmmh.pmmh, gibbs.gibbs, smc2.smc2, kalman.kalman, mle.mle)
+    method.__name__: method
+    for method in (auto, sis.sis, pmmh.pmmh, gibbs.gibbs, smc2.smc2, kalman.kalman, mle.mle, mle.if2)
 }
 
 

@@ -23,6 +23,19 @@ KALMAN_GRADIENTS = 40
 WIDEST_EMPTY_SUM = 40
 """Where no sum up to this bound can explain the data, a wider one is not tried."""
 
+FEW_FOR_WEIGHTS = 12
+"""Up to this many parameters, draws from a fitted mixture have usable importance weights, as the blowflies' six do."""
+
+WILD_SWING = 20
+"""A series whose high values are this many times its low ones, as in chaos and outbreaks, defeats a linearisation."""
+
+MANY_DRAWS_FOR_A_CLASS = 4
+"""With more in a step, as in the measles' week of seven days, a Kalman gradient costs more than a particle filter."""
+
+COMPILING_WORK, GRADIENTS_PER_FILTER, MOST_FILTER_WORK = 5e5, 400, 1e8
+"""Particles alone give way to the Kalman filter where one filter's work is above the first plus the second times a
+gradient's, since a fit by gradients is then quicker. They always give way above the third, which is near a second."""
+
 # Adaptation.
 
 ACCEPTANCE = 0.8
@@ -67,6 +80,18 @@ SETTLED_ESS = 300
 FILTER_VARIANCE = 0.4
 """The variance of a filter's log likelihood that gives the most effective weighted draws for their cost."""
 
+WEIGHTING_VARIANCE = 0.7
+"""The same, where the draws themselves cost nothing. The best is 1, but weights then begin to seem heavy-tailed."""
+
+ROUND_WORK = 5e7
+"""The work of a round of tempering."""
+
+TEMPERING_ESS, FITTED_ESS = 10, 40
+"""The effective draws for each parameter that tempering keeps, and ends with. Fewer lose the ridge of `measles`."""
+
+MOST_WEIGHED = 60
+"""The most draws that are weighted for each effective one."""
+
 FUTILE_PARTICLES = 1024
 """From this many on, a filter gets no more if even the most would leave its variance above 1, as in `by_threshold`."""
 
@@ -84,6 +109,17 @@ MOST_LOST = 0.002
 
 MOST_PARTICLE_WORK = 2e10
 """The counts that particle MCMC may step, for every 400 effective draws."""
+
+# Maximum likelihood.
+
+LEAST_INCREMENT = -1e4
+"""What a step counts for in iterated filtering if no particle explains its data, so that runs can be ranked."""
+
+SETTLED_RISE = 1.0
+"""Iterated filtering has cooled enough once a round raises the log likelihood by less."""
+
+WORST_ERROR = 0.6
+"""The Monte Carlo error of a maximum's log likelihood above which one filter may be most of the mean."""
 
 # The evidence.
 

@@ -23,15 +23,21 @@ _KEYS = (
     "name",
     "description",
     "first_year",
+    "step",
+    "first_step",
     "constraints",
     "initial",
     "processes",
     "by_interval",
 )
 _TYPES: dict[str, Any] = {
-    **dict.fromkeys(("name", "description", "along", "after", "table", "column", "law", "record"), str),
+    **dict.fromkeys(("name", "description", "along", "after", "table", "column", "law", "record", "step"), str),
     **dict.fromkeys(("frequency", "lost", "animal", "marked", "found", "censored", "known_resident"), str),
     **dict.fromkeys(("deterministic", "plus_group", "skip_first", "pairs", "from_model"), bool),
+    **dict.fromkeys(("once", "interpolate", "accumulate"), bool),
+    **dict.fromkeys(("times", "steps"), int),
+    "add_up": list,
+    "noise": dict,
     **dict.fromkeys(("rates", "shares", "codes", "seen_as", "inp_groups"), dict),
     **dict.fromkeys(("matrix", "distance", "constraints", "processes", "by_interval"), list),
     **dict.fromkeys(("columns", "no_effort", "inp_covariates", "coordinates", "unit"), list),
@@ -43,12 +49,13 @@ _TYPES: dict[str, Any] = {
     **dict.fromkeys(("low", "high", "censored_below", "censored_above"), int | float | str),
 }
 
+_PACKAGE = Path(__file__).resolve().parents[1]
+SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
+
 
 def shipped_models() -> dict[str, Path]:
     """The file of each model that comes with popjax."""
-    package = Path(__file__).resolve().parents[1]
-    folder = package / "configs" if (package / "configs").is_dir() else package.parents[1] / "configs"
-    return {path.stem: path for path in sorted(folder.glob("*.toml"), key=lambda path: path.stem)}
+    return {path.stem: path for path in sorted(SHIPPED.glob("*.toml"), key=lambda path: path.stem)}
 
 
 def load_model(model: str | Path) -> Model:
@@ -101,6 +108,9 @@ def _build(place: str, kind: Any, fields: Any) -> Any:
         own |= {"covariates": list} if kind is Sites else {}
         required = [f.name for f in known if f.default is dataclasses.MISSING]
         check_keys(fields, [f.name for f in known], required, _TYPES | own)
+        if "processes" in fields:
+            inner = [typed(f"process {i}", BLOCKS, each) for i, each in enumerate(fields["processes"], 1)]
+            fields = fields | {"processes": inner}
         return kind(**fields)
 
 

@@ -17,16 +17,16 @@ SIMULATED = "These files are simulated, not real data."
 _STATISTICS = r"mean,sd,q2\.5,q50,q97\.5"
 _HEADERS = {
     "summary.csv": rf"name,{_STATISTICS},ess,mcse(,r_hat)?(,estimate)?",
-    "states.csv": rf"name,year,(.*,)?{_STATISTICS},ess,mcse",
+    "states.csv": rf"name,\w+,(.*,)?{_STATISTICS},ess,mcse",
     "sites.csv": r".*,n\.slope\.mean,n\.slope\.sd,.*n\[-?\d+\]\.sd",
     "verdicts.csv": r"data_set,converged,ess,log_evidence,log_evidence_error,problems",
     "summaries.csv": rf"data_set,name,{_STATISTICS},ess,mcse(,r_hat)?(,note|,estimate)*",
-    "true_states.csv": r"year,(.*,)?simulated_count",
-    "forecast.csv": rf"scenario,year,{_STATISTICS}",
-    "risk.csv": r"scenario,mean,q2\.5,q50,q97\.5,p_decline,.*yearly_yield",
-    "quasi_extinction.csv": r"year,.+",
+    "true_states.csv": r"\w+,(.*,)?simulated_count",
+    "forecast.csv": rf"scenario,\w+,{_STATISTICS}(,date)?",
+    "risk.csv": r"scenario,mean,q2\.5,q50,q97\.5,p_decline,.*(yearly_yield|yield_per_\w+)",
+    "quasi_extinction.csv": r"\w+,.+",
     "comparison.csv": r"model,log_evidence,log_evidence_error,prior,.*,predictive_score(,aic,delta_aic)?",
-    "averaged_population.csv": rf"year,{_STATISTICS}",
+    "averaged_population.csv": rf"\w+,{_STATISTICS}",
     "bench.csv": r"model,kind,method,particles,seed,compile_seconds,.*",
 }
 _RECORDS = ({"format_version", "data_hashes", "converged"}, {"format_version", "float type", "versions"})

@@ -106,6 +106,8 @@ def blank_tables(model: Model, years: Sequence[int]) -> dict[str, dict[str, list
         rows = [
             (year, *cell.split(",")) for year in years for cell in model.structure.flat_labels(list(request.labels))
         ]
-        tables[request.table] = {title: [row[i] for row in rows] for i, title in enumerate(["year", *request.labels])}
+        tables[request.table] = {
+            title: [row[i] for row in rows] for i, title in enumerate([model.step, *request.labels])
+        }
         tables[request.table][(*request.columns, name)[0]] = [1] * len(rows)
     return tables

@@ -16,6 +16,7 @@ from popjax.io.ownership import read_record
 from popjax.io.tables.series import known_names, read_series
 from popjax.io.tables.table import Table
 from popjax.io.tables.text import read_bytes
+from popjax.model.calendar import Calendar
 from popjax.model.data import Request, Series, Survey
 from popjax.model.model import Model
 from popjax.model.placing import placed
@@ -42,12 +43,14 @@ def read_survey(model: Model, data: Any = None) -> Survey:
         raise InputError(f"the table '{name}' has no file. Give one, as in --data {name}=FILE.csv.")
     for variable, request in model.requests.items():  # the other tables are read by the labels that these give
         series |= (
-            _read(request.table, sources[request.table], {variable: request})[1] if request.kind == "sites" else {}
+            _read(request.table, sources[request.table], {variable: request}, Calendar())[1]
+            if request.kind == "sites"
+            else {}
         )
     model = placed(model, series)
     for name in model.tables:
         requests = {variable: r for variable, r in model.requests.items() if r.table == name}
-        tables[name], found = _read(name, sources[name], requests)
+        tables[name], found = _read(name, sources[name], requests, model.calendar)
         series |= found
     series = with_group_columns(model, series)
     simulated = tuple(name for name in tables if _is_path(sources[name]) and _is_simulated(Path(sources[name])))
@@ -55,7 +58,9 @@ def read_survey(model: Model, data: Any = None) -> Survey:
     return Survey(series, simulated, tables, tuple(name for name in tables if name not in given), cautions)
 
 
-def _read(name: str, source: Any, requests: Mapping[str, Request]) -> tuple[Table, dict[str, Series]]:
+def _read(
+    name: str, source: Any, requests: Mapping[str, Request], calendar: Calendar
+) -> tuple[Table, dict[str, Series]]:
     yearly = {variable: request for variable, request in requests.items() if request.kind not in _READERS}
     known, grid = known_names(yearly), None
     for variable, request in requests.items():
@@ -67,7 +72,7 @@ def _read(name: str, source: Any, requests: Mapping[str, Request]) -> tuple[Tabl
             known |= {*STRINGS, *FREQUENCIES, *ANIMALS}
             if _is_path(source) and Path(source).suffix.lower() == ".inp":
                 grid = inp_grid(Path(source), request.layout)
-    table = Table(source, os.fspath(source) if _is_path(source) else f"table '{name}'", known, name, grid)
+    table = Table(source, os.fspath(source) if _is_path(source) else f"table '{name}'", known, name, grid, calendar)
     series = {
         variable: _READERS[r.kind](table, variable, r) for variable, r in requests.items() if variable not in yearly
     }

@@ -97,6 +97,10 @@ class Likelihood:
         """The same likelihood with about 1/`factor` of the variance, if there is one."""
         return None
 
+    def coarse(self) -> "Likelihood":
+        """The same likelihood at the least cost that suits a search of the prior."""
+        return self
+
     def second_opinion(self) -> "Likelihood | None":
         """A likelihood that shares no approximation with this one, if this one can be steady and yet wrong."""
         return None

@@ -16,12 +16,14 @@ class Covariate:
         table: its table; by default, the one with the covariate's name.
         column: its column; by default, likewise.
         by: the dimensions that it varies along.
+        interpolate: join its values by straight lines. They may then be given at any times, and change within a step.
     """
 
     table: str | None = None
     _: KW_ONLY
     column: str | None = None
     by: str | Sequence[str] = ()
+    interpolate: bool = False
 
 
 class Request(NamedTuple):
@@ -37,6 +39,17 @@ class Request(NamedTuple):
     """Whether it estimates a number of whole animals, so that "1,325" is hardly a fraction."""
     layout: Mapping[str, Any] = {}
     """For rows and histories: their other columns, and how they are written. Their `labels` are optional columns."""
+    interpolate: bool = False
+    any_times: bool = False
+    """Whether its rows may fall within a step."""
+
+    def aligned(self, series: "Series", times: np.ndarray) -> np.ndarray:
+        """The variable at these times, NaN where it has no value. A covariate of whole steps holds throughout each."""
+        if series.years is None or self.kind != "covariate":
+            return series.on(times)
+        if self.interpolate:
+            return series.between(times)
+        return series.on(times if (series.years % 1).any() else np.ceil(times))
 
 
 @dataclass(frozen=True)
@@ -79,18 +92,31 @@ class Series:
         """The values for these years, NaN where there are none."""
         if self.years is None:
             return np.broadcast_to(self.values, (len(years), *self.values.shape)).copy()
-        aligned = np.full((len(years), *self.values.shape[1:]), np.nan)
-        _, mine, theirs = np.intersect1d(self.years, years, return_indices=True)
-        aligned[theirs] = self.values[mine]
+        aligned, known = np.full((len(years), *self.values.shape[1:]), np.nan), np.isin(years, self.years)
+        order = np.argsort(self.years)
+        aligned[known] = self.values[order[np.searchsorted(self.years, np.asarray(years)[known], sorter=order)]]
         return aligned
 
-    def place(self, year: int, cell: int) -> str:
+    def between(self, times: np.ndarray) -> np.ndarray:
+        """The values at these times, on straight lines between those that are known; NaN beyond them."""
+        assert self.years is not None
+        cells = self.values.reshape(len(self.years), -1)
+        found = np.full((len(times), cells.shape[1]), np.nan)
+        for cell, values in enumerate(cells.T):
+            if (known := ~np.isnan(values)).any():
+                found[:, cell] = np.interp(np.round(times, 9), self.years[known], values[known], np.nan, np.nan)
+        return found.reshape(len(times), *self.values.shape[1:])
+
+    def place(self, year: float, cell: int) -> str:
         """Where a value is or should be, for a message."""
         rows = [0] if self.years is None else np.flatnonzero(self.years == year).tolist()
         if self.places is None or self.locate is None or not rows:
             return self.source
         row, column = self.places.reshape(1 if self.years is None else len(self.years), -1, 2)[rows[0], cell]
         return self.source if row < 0 else self.locate(row, column)
+
+
+Data = Mapping[str, Series]
 
 
 @dataclass(frozen=True)

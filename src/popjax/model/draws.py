@@ -1,36 +1,43 @@
-"""The readings of a model. A process asks a `Draw` for its randomness; swapping it changes what is computed.
+"""`Draw`, which a process asks for its randomness. Each subclass is a *reading*, and computes something else.
 
 A draw object lives for one step of one trace, and counts the scores that it has handed out.
 """
 
-import math
-import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import numpyro.distributions as dist
+from jax import Array, lax
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 from jaxtyping import Float, Real
 
-from popjax.errors import InputError
 from popjax.model import laws
 from popjax.model.contracts import check_broadcasts
 from popjax.model.laws import Law
-from popjax.random.numerics import add_up, floats, summed
-from popjax.random.scores import filter_scores, normal_scores, random_bits
+from popjax.random.numerics import add_up, floats
 
 Shape = tuple[int, ...]
-UNIFORM_REACH = 3**0.5
-_BUILT_IN = (laws.BINOMIAL, laws.POISSON, laws.NEGATIVE_BINOMIAL, laws.NORMAL, laws.UNIFORM)
+Probe = Callable[["Draw"], Any]
+"""Traces one repeat with this reading, and runs nothing."""
+
+
+def at_home(sites: int, axis: int, rank: int) -> np.ndarray:
+    """True where the destination, on a new first axis, is the origin on `axis` of a model array."""
+    return np.eye(sites, dtype=bool).reshape(sites, *[1] * (rank + axis), sites, *[1] * (-axis - 1))
 
 
 def arrivals(outcomes: Array, axis: int) -> Array:
     """The animals that reach each destination (first axis) from all origins (`axis`), along `axis`."""
     return jnp.swapaxes(add_up(outcomes, [axis]), 0, axis)[0]
+
+
+def for_each_particle(value: Any, particles: int) -> Array:
+    """`value` as floats, with its last axis broadcast to all particles."""
+    return jnp.broadcast_to(jnp.asarray(value, dtype=float), (*jnp.shape(value)[:-1], particles))
 
 
 class Draw:
@@ -99,6 +106,68 @@ class Draw:
         """
         return self.sample(laws.UNIFORM, low, high, shape=shape)
 
+    def gamma(
+        self, concentration: Real[ArrayLike, "*#cells"], rate: Real[ArrayLike, "*#cells"] = 1.0, shape: Shape = ()
+    ) -> Float[Array, "*cells"]:
+        """Gamma values. With both arguments `1 / sd^2`, they are noise with a mean of 1.
+
+        Args:
+            concentration: the shape of the law.
+            rate: the inverse of its scale.
+            shape: further leading axes of independent draws.
+        """
+        return self.sample(laws.GAMMA, concentration, rate, shape=shape)
+
+    def beta(
+        self, a: Real[ArrayLike, "*#cells"], b: Real[ArrayLike, "*#cells"], shape: Shape = ()
+    ) -> Float[Array, "*cells"]:
+        """Beta values, with a mean of `a / (a + b)`.
+
+        Args:
+            a: the first shape.
+            b: the second shape.
+            shape: further leading axes of independent draws.
+        """
+        shape = self._leading(shape, a, b)
+        first, second = (self.sample(laws.LOG_GAMMA, each, shape=shape) for each in (a, b))
+        return jax.nn.sigmoid(first - second)
+
+    def log_normal(
+        self, mean: Real[ArrayLike, "*#cells"] = 0.0, sd: Real[ArrayLike, "*#cells"] = 1.0, shape: Shape = ()
+    ) -> Float[Array, "*cells"]:
+        """Values whose log is normal.
+
+        Args:
+            mean: that of the log.
+            sd: that of the log.
+            shape: further leading axes of independent draws.
+        """
+        return self.sample(laws.LOG_NORMAL, mean, sd, shape=shape)
+
+    def student_t(
+        self,
+        freedom: Real[ArrayLike, "*#cells"],
+        centre: Real[ArrayLike, "*#cells"] = 0.0,
+        scale: Real[ArrayLike, "*#cells"] = 1.0,
+        shape: Shape = (),
+    ) -> Float[Array, "*cells"]:
+        """Student t values.
+
+        Args:
+            freedom: the degrees of freedom.
+            centre: the median.
+            scale: the SD that they would have with infinite freedom.
+            shape: further leading axes of independent draws.
+        """
+        shape = self._leading(shape, freedom, centre, scale)
+        half, centre, scale = floats(jnp.divide(freedom, 2), centre, scale)
+        log_precision = self.sample(laws.LOG_GAMMA, half, shape=shape) - jnp.log(half)
+        return centre + scale * self.normal(shape=shape) * jnp.exp(-log_precision / 2)
+
+    def _leading(self, shape: Shape, *arguments: ArrayLike) -> Shape:
+        """The shape of a draw with these arguments, without its particles."""
+        return jnp.broadcast_shapes((*shape, self.particles), *map(jnp.shape, arguments))[:-1]
+
     def multinomial(
         self, n: Real[ArrayLike, "*#cells"], probabilities: Real[ArrayLike, "categories *#cells"]
     ) -> Float[Array, " categories *cells"]:
@@ -114,23 +183,35 @@ class Draw:
         value = self._read(laws.MULTINOMIAL, (len(shares) - 1, *cells), [n, shares])
         return jnp.broadcast_to(value, (len(shares), *cells))
 
-    def redistribute(self, n: Array, shares: Array, axis: int) -> Array:
+    def redistribute(self, n: Array, shares: Array, axis: int, staying: Array | None = None) -> Array:
         """The animals at each destination, after a multinomial draw for each origin. Origin i is destination i.
 
         Args:
             n: the animals at each origin.
             shares: (destinations, ...), as the `probabilities` of `multinomial`.
             axis: where `n` has its origins, counted from the end. The result has its destinations there.
+            staying: each origin's share for itself, in place of that in `shares`.
         """
+        if staying is not None:
+            shares = jnp.where(at_home(len(shares), axis, n.ndim), staying, shares)
         return arrivals(self.multinomial(n, shares), axis)
 
     def distribution(self, distribution: Any, shape: Shape = ()) -> Array:
         """A draw from any scalar NumPyro distribution.
 
         Args:
-            distribution: one that has `icdf`, `mean` and `variance`.
+            distribution: a gamma, beta or Student t; or one that has `icdf`, `mean` and `variance`.
             shape: further leading axes of independent draws.
         """
+        match distribution:
+            case dist.Gamma():
+                return self.gamma(distribution.concentration, distribution.rate, shape)
+            case dist.InverseGamma():
+                return 1 / self.gamma(distribution.concentration, distribution.rate, shape)
+            case dist.Beta():
+                return self.beta(distribution.concentration1, distribution.concentration0, shape)
+            case dist.StudentT():
+                return self.student_t(distribution.df, distribution.loc, distribution.scale, shape)
         law = (Law if distribution.support.is_discrete else laws.ContinuousLaw)(
             lambda score: distribution.icdf(jnp.clip(ndtr(score), 1e-30, 1 - jnp.finfo(score.dtype).epsneg)),
             lambda: distribution.mean,
@@ -151,7 +232,7 @@ class Draw:
         values = floats(*arguments)
         cells = jnp.broadcast_shapes((*shape, self.particles), *(value.shape for value in values))
         value = self._read(law, cells, values)
-        if law not in _BUILT_IN:
+        if law not in laws.BUILT_IN:
             check_broadcasts(value, cells, "the law")
         return jnp.broadcast_to(value, cells)
 
@@ -162,6 +243,40 @@ class Draw:
             value: what to round.
         """
         return jnp.round(value)
+
+    def repeat(self, times: int, step: Callable[["Draw", Array, Any], Any], state: Any) -> Any:
+        """The state after `step` has run so many times, with fresh draws each time. It is compiled just once.
+
+        Args:
+            times: how often.
+            step: `(draw, index, state) -> state`. It must use the `draw` that it is given.
+            state: a pytree of floats, with particles on the last axis.
+        """
+
+        def for_all(state: Any) -> Any:
+            return jax.tree.map(lambda x: for_each_particle(x, self.particles), state)
+
+        def once(draw: Draw, state: Any, index: Array) -> tuple[Any, None]:
+            return for_all(step(draw, index, state)), None
+
+        return self._scan(once, for_all(state), jnp.arange(times))[0]
+
+    def _scan(self, step: Callable[["Draw", Any, Any], tuple[Any, Any]], carry: Any, rows: Any) -> tuple[Any, Any]:
+        """`lax.scan`, with a reading of its own for each of the `rows`."""
+        times, traced = len(jax.tree.leaves(rows)[0]), list[Draw]()
+
+        def probe(draw: Draw) -> Any:
+            return jax.eval_shape(lambda: step(draw, carry, jax.tree.map(lambda x: x[0], rows)))
+
+        def once(carry: Any, inputs: tuple[Array, Any, Any]) -> tuple[Any, Any]:
+            index, given, row = inputs
+            traced.append(draw := self._within(index, given))
+            carry, result = step(draw, carry, row)
+            return carry, (result, draw._by_products())
+
+        last, (results, by_products) = lax.scan(once, carry, (jnp.arange(times), self._shared_out(times, probe), rows))
+        self._absorb(times, traced[-1], by_products)
+        return last, results
 
     def begin(self, section: str) -> None:
         """Mark the start of a named part of the step."""
@@ -181,157 +296,19 @@ class Draw:
     def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
         raise NotImplementedError
 
+    # A reading takes part in `repeat` through these four.
 
-class Expected(Draw):
-    """Every draw is its mean. `used` counts the scores that the other readings would take."""
+    def _shared_out(self, times: int, probe: Probe) -> Any:
+        """What each repeat is given, along a first axis."""
+        return None
 
-    def __init__(self, particles: int = 1) -> None:
-        self.particles, self.used, self.drew_counts = particles, 0, False
-
-    def round(self, value: Array) -> Array:
-        return value
-
-    def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
-        self.used += math.prod(scores_shape[:-1])
-        self.drew_counts |= law not in (laws.NORMAL, laws.UNIFORM)
-        return law.mean(*arguments)
-
-
-class _ByInversion(Draw):
-    used = 0
-    exact = False
-
-    def _rows(self, first: int, count: int) -> Array:
+    def _within(self, index: Array, given: Any) -> "Draw":
+        """The reading for one repeat."""
         raise NotImplementedError
 
-    def _next_scores(self, shape: Shape) -> Array:
-        first, count = self.used, math.prod(shape[:-1])
-        self.used += count
-        return self._rows(first, count).reshape(shape)
+    def _by_products(self) -> Any:
+        """The arrays that this reading has worked out beside its draws."""
+        return None
 
-    def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
-        quantile = law.exactly if self.exact else law.in_filter if self.in_filter else law.quantile
-        return quantile(self._next_scores(scores_shape), *arguments)
-
-
-class Random(_ByInversion):
-    """Every draw is the quantile at a fresh score. `columns` are the particles' places in the whole filter."""
-
-    def __init__(self, seed: ArrayLike, step: ArrayLike, columns: Array, exact: bool = False) -> None:
-        self.seed, self.step, self.columns, self.exact = jnp.asarray(seed), step, columns, exact
-        self.particles = len(columns)
-
-    def begin(self, section: str) -> None:
-        # Each section has its own scores, so scenarios that add a process still share all the others.
-        self.used = zlib.crc32(section.encode()) >> 2
-
-    def key(self) -> Array:
-        """A JAX key, for simulating from a distribution that has no quantile function."""
-        self.used += 2
-        words = random_bits(self.seed, self.step, self.used - 2 + jnp.arange(2), self.columns[0])
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
-
-    def _rows(self, first: int, count: int) -> Array:
-        return normal_scores(
-            self.seed, self.step, np.arange(first, first + count, dtype=np.uint32)[:, None], self.columns
-        )
-
-
-class InFilter(Random):
-    """`Random`, with the cheaper scores that suffice for a filter's particles."""
-
-    in_filter = True
-
-    def _rows(self, first: int, count: int) -> Array:
-        rows = np.arange(first, first + count, dtype=np.uint32)[:, None]
-        return filter_scores(self.seed, self.step, rows, self.columns)
-
-
-class FromScores(_ByInversion):
-    """Every draw is the quantile at the next rows of `scores`, of shape (scores, particles)."""
-
-    in_filter = True
-
-    def __init__(self, scores: Array, exact: bool = False) -> None:
-        self.scores, self.exact, self.particles = scores, exact, scores.shape[-1]
-
-    def _rows(self, first: int, count: int) -> Array:
-        return self.scores[first : first + count]
-
-
-class Steered(FromScores):
-    """Scores chosen by a guide that was built on the Gaussian reading.
-
-    A uniform draw is linear in its score there, but levels off here, which would give heavy-tailed weights.
-    So on rows that the guide holds `tight` it stays linear, and `log_ratios` make up the change of law.
-    """
-
-    def __init__(self, scores: Array, tight: Array, exact: bool = False) -> None:
-        super().__init__(scores, exact)
-        self.tight, self.log_ratios = tight, jnp.zeros_like(scores)
-
-    def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
-        if law is not laws.UNIFORM:
-            return super()._read(law, scores_shape, arguments)
-        first, scores = self.used, self._next_scores(scores_shape)
-        tight = self.tight[first : self.used].reshape(*scores_shape[:-1], 1)
-        ratio = jnp.where(scores**2 < 3, (scores**2 + math.log(math.pi / 6)) / 2, -jnp.inf)
-        rows = jnp.where(tight, ratio, 0.0).reshape(-1, self.particles)
-        self.log_ratios += jnp.pad(rows, [(first, len(self.scores) - self.used), (0, 0)])
-        linear = law.gaussian(jnp.clip(scores, -UNIFORM_REACH, UNIFORM_REACH), *arguments)
-        return jnp.where(tight, linear, law.quantile(scores, *arguments))
-
-
-class Gaussian(FromScores):
-    """Every draw is normal with its law's mean and variance, and differentiable in its score."""
-
-    def __init__(self, scores: Array) -> None:
-        super().__init__(scores)
-        self._switches, self._bounded = [jnp.zeros(0, bool)], [np.zeros(0, bool)]
-
-    def round(self, value: Array) -> Array:
-        return value
-
-    def switches(self) -> Array:
-        """For each score of the first particle, whether its draw has so few outcomes that it is nothing like normal."""
-        return jnp.concatenate(self._switches)
-
-    def bounded(self) -> np.ndarray:
-        """For each score, whether its draw is uniform, and so ends at a score of `UNIFORM_REACH`."""
-        return np.concatenate(self._bounded)
-
-    def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
-        self._switches.append(jnp.broadcast_to(law.is_switch(*arguments), scores_shape)[..., 0].ravel())
-        self._bounded.append(np.full(math.prod(scores_shape[:-1]), law is laws.UNIFORM))
-        return (law.quantile if law is laws.NORMAL else law.gaussian)(self._next_scores(scores_shape), *arguments)
-
-
-class Recording(Draw):
-    """Draws as `source` does, and keeps the `values`. Where `pinned` is true it repeats `reference`."""
-
-    def __init__(self, source: Draw, reference: Sequence[Array] = (), pinned: ArrayLike = False) -> None:
-        self.source, self.reference, self.pinned = source, reference, pinned
-        self.particles = source.particles
-        self.values: list[Array] = []
-
-    def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
-        value = self.source._read(law, scores_shape, arguments)
-        if self.reference:
-            value = jnp.where(self.pinned, self.reference[len(self.values)], value)
-        self.values.append(value)
-        return value
-
-
-class Replayed(Draw):
-    """Every draw is the next recorded value; `log_density` adds up their log densities by particle."""
-
-    def __init__(self, values: Sequence[Array], particles: int = 1) -> None:
-        self.values, self.particles = iter(values), particles
-        self.log_density = jnp.zeros(particles)
-
-    def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
-        if law.log_density is None:
-            raise InputError("particle Gibbs needs the `log_density` of every Law. Add it, or use PMMH.")
-        value = next(self.values)
-        self.log_density += summed(law.log_density(value, *arguments).reshape(-1, self.particles))
-        return value
+    def _absorb(self, times: int, last: Any, by_products: Any) -> None:
+        """Take account of the repeats, given the reading of the `last` one and the stacked `by_products` of all."""

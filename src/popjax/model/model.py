@@ -7,13 +7,15 @@ from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 from popjax.errors import InputError, located, one_of
+from popjax.model.calendar import Calendar
 from popjax.model.classes import Classes
 from popjax.model.data import Covariate, Request
-from popjax.model.names import RESERVED, Rate
+from popjax.model.names import LONGEST_LAG, RESERVED, Rate
 from popjax.model.observe.base import Observation
 from popjax.model.observe.counts import Multinomial
 from popjax.model.parameters.priors import Prior
-from popjax.model.processes import Birth, Process, Survival
+from popjax.model.processes import Birth, Lag, Process, Repeat, Survival
+from popjax.model.processes.base import by_name
 from popjax.model.sides.base import Names, Side
 from popjax.model.sides.columns import possible_columns
 from popjax.model.sites import Places, Sites
@@ -42,6 +44,8 @@ class Model:
         constraints: conditions on the parameters, to which the joint prior is restricted.
         first_year: the year of the initial state: by default the first row of the observations. "before" is the year
             before that, which lets the first survey be made within a year.
+        step: the word for one step, such as "week". Tables, expressions and results then use it in place of "year".
+        first_step: `first_year`, for steps of any length. It may also be a date, and the tables may then have dates.
         data: the default file of each table.
         name: what reports and messages call it.
         description: a line for reports.
@@ -60,6 +64,8 @@ class Model:
     summaries: Mapping[str, Rate | Summary] = field(default_factory=dict)
     constraints: Sequence[Rate] = ()
     first_year: int | str | None = None
+    step: str = "year"
+    first_step: int | str | None = None
     data: Mapping[str, Any] = field(default_factory=dict)
     name: str = "model"
     description: str = ""
@@ -68,6 +74,7 @@ class Model:
     source: str | None = field(init=False, default=None)
     """The text of the model file that this came from. A changed copy has none."""
 
+    calendar: Calendar = field(init=False)
     structure: Classes = field(init=False)
     group_labels: dict[str, tuple[str, ...]] = field(init=False)
     year: dict[str, Process] = field(init=False)
@@ -84,14 +91,15 @@ class Model:
             object.__setattr__(self, "structure", Classes(labels or {"class": ["population"]}))
         if self.tabled:
             object.__setattr__(self, "covariates", self._with_site_covariates())
-        object.__setattr__(self, "year", _named(self.processes))
+        object.__setattr__(self, "year", by_name(self.processes))
+        object.__setattr__(self, "calendar", self._calendar())
+        object.__setattr__(self, "priors", {name: self._by_year(prior) for name, prior in self.priors.items()})
         names = [*RESERVED, *self.priors, *self.covariates, *self.observations, *self.define, *self.derived]
-        names += self.summaries
+        names += [*self.summaries, *self.totals.values(), *({self.step} - {"year"})]
+        names += ["dt"] if self.repeats else []
         for name, uses in Counter(names).items():
             if uses > 1 or not name.isidentifier():
-                raise InputError(f"rename '{name}': names are single words, used once, and not {RESERVED}.")
-        if not isinstance(self.first_year, int | None) and self.first_year != "before":
-            raise InputError("`first_year` is a year, or 'before'.")
+                raise InputError(f"rename '{name}': names are single words, used once, and not {self._reserved}.")
         if self.initial is None and (self.processes or self.surveys or not self.observations):
             raise InputError("the key `initial` is missing. Add the counts of the first year.")
         with located("groups"):
@@ -107,6 +115,57 @@ class Model:
         for table in self.data:
             with located("data"):
                 one_of("table", table, self.tables)
+
+    def _calendar(self) -> Calendar:
+        if not isinstance(self.first_year, int | None) and self.first_year != "before":
+            raise InputError("`first_year` is a year, or 'before'. For a date, use `first_step`.")
+        if self.first_year is not None and self.first_step is not None:
+            raise InputError("`first_year` and `first_step` are the same thing. Give one.")
+        if not isinstance(self.first_step, int | str | None):
+            raise InputError("`first_step` is a whole number, a date in quotes, or 'before'.")
+        if self.step in (*self.structure.names, *self.groups):
+            raise InputError(f"'{self.step}' is the step, and a dimension too. Rename the dimension.")
+        dated = isinstance(self.first_step, str) and self.first_step != "before"
+        return Calendar(self.step, str(self.first_step) if dated else None)
+
+    def _by_year(self, prior: Any) -> Any:
+        """A prior with the step's own word as "year", which is what the code calls any step."""
+        if not isinstance(prior, Prior) or self.step == "year" or self.step not in prior.dimensions:
+            return prior
+        return dataclasses.replace(prior, by=["year" if name == self.step else name for name in prior.dimensions])
+
+    @property
+    def _reserved(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*RESERVED, self.step, *(["dt"] if self.repeats else [])]))
+
+    @property
+    def first_time(self) -> int | str | None:
+        """That of the initial state, "before", or None if the data decide."""
+        return 0 if self.calendar.origin else self.first_step if self.first_year is None else self.first_year
+
+    @property
+    def repeats(self) -> list[Repeat]:
+        return [process for process in self.processes if isinstance(process, Repeat)]
+
+    @property
+    def all_processes(self) -> dict[str, Process]:
+        """The `year`, with the processes of each Repeat in its place, named as "repeat.birth"."""
+        found: dict[str, Process] = {}
+        for name, process in self.year.items():
+            inner = process.inner if isinstance(process, Repeat) else {}
+            found |= {f"{name}.{own}": each for own, each in inner.items()} or {name: process}
+        return found
+
+    @property
+    def lookback(self) -> int:
+        """How many steps before the first its inputs can be read."""
+        lags = [p.delay for p in self.all_processes.values() if isinstance(p, Lag) and p.history is not None]
+        return LONGEST_LAG + max(lags, default=0)
+
+    @property
+    def totals(self) -> dict[str, str]:
+        """For each survey that accumulates, the name of its running total."""
+        return {name: f"{name}_total" for name, survey in self.surveys.items() if survey.accumulate}
 
     def _labels(self, name: str, given: Any) -> Any:
         """Until its table is read, a dimension has two stand-ins."""
@@ -163,7 +222,9 @@ class Model:
         def request(name: str, part: Any, kind: str, columns: Sequence[str] = ()) -> Request:
             labels = {d: self.structure.labels[d] for d in self.structure.ordered(getattr(part, "by", ()))}
             column = getattr(part, "column", None)
-            return Request(part.table or name, (column,) if column else tuple(columns), labels, kind)
+            wanted = Request(part.table or name, (column,) if column else tuple(columns), labels, kind)
+            interpolate = getattr(part, "interpolate", False)
+            return wanted._replace(interpolate=interpolate, any_times=interpolate or len(self.repeats) == 1)
 
         inputs = frozenset([*RESERVED, *self.priors, *self.covariates, *self.surveys])
         requests, names = {}, Names(self.structure, {**self.define, **self.derived}, inputs, self.group_names)
@@ -173,6 +234,8 @@ class Model:
                     raise InputError("use one of the kinds in `popjax.observe`.")
                 if part.after is not None:
                     one_of("process", part.after, self.year)
+                if isinstance(part, Observation) and part.accumulate and part.of is None:
+                    raise InputError("`accumulate` adds up `of`. Give that, as a number that a process records.")
                 if isinstance(part, Observation):
                     columns = list(part.shares or ()) if isinstance(part, Multinomial) else []
                     requests[name] = request(name, part, part.kind, columns)._replace(
@@ -205,7 +268,7 @@ class Model:
         return requests
 
     def _counts_animals(self, survey: Observation) -> bool:
-        drawn = any(isinstance(process, Survival | Birth) and not process.deterministic for process in self.processes)
+        drawn = any(isinstance(p, Survival | Birth) and not p.deterministic for p in self.all_processes.values())
         named = isinstance(survey.of, str) and survey.of in (*self.define, *self.derived)
         return drawn and survey.kind != "real" and not (named or callable(survey.of) or "/" in str(survey.of))
 
@@ -219,25 +282,8 @@ class Model:
         observations = (f"{name} ({type(part).__name__})" for name, part in self.observations.items())
         return (
             f"Model '{self.name}'\n  classes:      {classes}\n  parameters:   {', '.join(self.priors)}\n"
-            f"  year:         {' -> '.join(self.year)}\n  observations: {', '.join(observations)}"
+            f"  {self.step + ':':14}{' -> '.join(self.year)}\n  observations: {', '.join(observations)}"
         )
 
     def _repr_html_(self) -> str:
         return Model.as_html(self)
-
-
-def _named(processes: Sequence[Process]) -> dict[str, Process]:
-    year: dict[str, Process] = {}
-    for position, process in enumerate(processes, 1):
-        if not callable(process):
-            raise InputError(f"process {position} must be a block, or a function (draw, counts, context).")
-        chosen = getattr(process, "name", None)
-        if chosen in year:
-            raise InputError(f"two processes are named '{chosen}'. Rename one.")
-        name = stem = chosen or getattr(process, "__name__", type(process).__name__.lower())
-        copies = 1
-        while name in year:
-            copies += 1
-            name = f"{stem}_{copies}"
-        year[name] = process
-    return year

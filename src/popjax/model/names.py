@@ -4,7 +4,7 @@ import ast
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 
 from popjax.errors import InputError, located, unknown
+from popjax.model import seasons
+from popjax.model.calendar import Calendar
 from popjax.model.classes import Classes
 from popjax.model.draws import Draw
 from popjax.model.expressions import MATHEMATICS, Scope, label_of
@@ -25,6 +27,9 @@ Rate = float | str | Callable[["Context"], Any] | Mapping[Any, Any]
 """A number, an expression, a function of the `Context`, or a mapping from class selectors to rates."""
 
 RESERVED = ("n", "start", "year")
+CLOCK = ("time", "dt", "pi")
+"""Names that a model may use for something else, and otherwise have these meanings."""
+
 LONGEST_LAG = 30
 STATE = ("n", 0)
 """Among the reads of a context: something random was read."""
@@ -36,6 +41,13 @@ class Unavailable(InputError):
     def __init__(self, reason: str, *places: object, name: str = "") -> None:
         super().__init__(reason, *places)
         self.name = name
+
+
+class Within(NamedTuple):
+    """Which of the repeats of a step it is, for a Repeat of so many `times`."""
+
+    times: int
+    number: Any
 
 
 class Inputs(Protocol):
@@ -60,7 +72,15 @@ class Inputs(Protocol):
     @property
     def places(self) -> Mapping[str, Places]: ...
     def coordinates(self, name: str) -> Mapping[str, Sequence[Any]]: ...
-    def read(self, name: str, params: Mapping[str, Any], t: Any, lag: int, picks: Mapping[str, int]) -> Array: ...
+    @property
+    def calendar(self) -> Calendar: ...
+    @property
+    def lookback(self) -> int: ...
+    def repeats(self, times: int, t: Any) -> tuple[int, Any]: ...
+    def clock(self, name: str, t: Any, lag: int, within: Within | None) -> Any: ...
+    def read(
+        self, name: str, params: Mapping[str, Any], t: Any, lag: int, picks: Mapping[str, int], within: Within | None
+    ) -> Array: ...
 
 
 class Names(Scope):
@@ -84,6 +104,11 @@ class Names(Scope):
         """Surveys that could not be made this year."""
         self.heavy_tailed: set[str] = set()
         """Surveys whose errors may be far out."""
+        self._flows: set[str] = set()
+        """The named values that a Repeat has added up."""
+        self._clocked: set[str] = set()
+        """What has been read within a Repeat: `dt`, and any inputs."""
+        self._within: Within | None = None
         self._lag, self._defining = 0, tuple[str, ...]()
         self._worked_out: dict[Any, Any] = {}
         """The definitions that the outermost one has used so far, so that each is worked out once."""
@@ -114,11 +139,24 @@ class Names(Scope):
             changed = dict(self._inputs.overrides)
             if name in changed and name not in self._defining:
                 return self._with(_defining=(*self._defining, name), _worked_out={}).rate(changed[name])
-            return self._inputs.read(name, self._params, self._t, self._lag, self._picks)
+            self._clocked.update([name] if self._within else [])
+            return self._inputs.read(name, self._params, self._t, self._lag, self._picks, self._within)
+        if name == self._inputs.calendar.step:
+            return self.lookup("year")
+        if name in CLOCK:
+            return self._clock(name)
         if name in RESERVED:
             raise Unavailable(f"'{name}' is not known here. Use parameters and covariates only.", name=name)
         known = [*self.values, *self._inputs.definitions, *self._inputs.names]
         raise Unavailable(str(unknown("name", name, known)), name=name)
+
+    def _clock(self, name: str) -> Any:
+        """The `time`, the length `dt` of this step or repeat, or `pi`."""
+        if name == "pi":
+            return np.float64(np.pi)
+        self.reads.update([("year", self._lag)] if name == "time" else [])
+        self._clocked.update([name] if self._within else [])
+        return self._inputs.clock(name, self._t, self._lag, self._within)
 
     def _definition(self, name: str) -> Any:
         if name in self._defining or len(self._defining) > 20:
@@ -148,8 +186,9 @@ class Names(Scope):
 
     def earlier(self, years: int = 1) -> Self:
         """The covariates and year-specific parameters of an earlier year."""
-        if not 0 <= self._lag + years <= LONGEST_LAG:
-            raise InputError(f"a lag is a whole number of years from 0 to {LONGEST_LAG}.")
+        if not 0 <= self._lag + years <= self._inputs.lookback:
+            steps = f"{self._inputs.calendar.step}s"
+            raise InputError(f"a lag is a whole number of {steps} from 0 to {self._inputs.lookback}.")
         return self._with(_lag=self._lag + years)
 
     def picking(self, labels: Mapping[str, int]) -> Self:
@@ -190,7 +229,8 @@ class Names(Scope):
 
     def functions(self) -> Mapping[str, Callable[..., Any]]:
         cells = self._cells
-        return MATHEMATICS | {
+        return {
+            **MATHEMATICS,
             "sum": self._sum,
             "to": self._to,
             "lag": self.earlier,
@@ -200,15 +240,34 @@ class Names(Scope):
             "poisson": lambda mean: self._random().poisson(check_range(mean, "a mean"), cells),
             "binomial": lambda n, p: self._random().binomial(n, check_range(p, "a probability", 1), cells),
             "negative_binomial": lambda mean, size: self._random().negative_binomial(mean, size, cells),
+            "gamma": lambda shape, rate: self._random().gamma(_positive(shape), _positive(rate), cells),
+            "beta": lambda a, b: self._random().beta(_positive(a), _positive(b), cells),
+            "log_normal": lambda mean, sd: self._random().log_normal(mean, check_range(sd, "an SD"), cells),
+            "student_t": lambda freedom, centre, scale: self._random().student_t(
+                _positive(freedom), centre, check_range(scale, "a scale"), cells
+            ),
+            "wave": lambda period, peak: seasons.wave(self._clock("time"), period, peak),
+            "seasonal": self._seasonal,
         }
 
     def _call(self, name: str, node: ast.Call) -> Any:
+        if name == "seasonal" and node.args and isinstance(node.args[0], ast.Name):
+            node = ast.Call(node.func, [ast.Constant(node.args[0].id), *node.args[1:]], node.keywords)
         if name != "lag":
             return super()._call(name, node)
         years = self._value(node.args[1]) if len(node.args) == 2 else 1.0
         if len(node.args) not in (1, 2) or node.keywords or not (isinstance(years, float) and years.is_integer()):
             raise InputError("call it as lag(x) or lag(x, years), with a whole number of years.")
         return self.earlier(int(years))._number(node.args[0])
+
+    def _seasonal(self, parameter: Any, period: Any, first: Any = 0.0) -> Array:
+        known = isinstance(parameter, str) and parameter in self._inputs.names
+        groups = [name for name in self._inputs.coordinates(parameter) if name in self._inputs.groups] if known else []
+        if len(groups) != 1:
+            raise InputError("seasonal() takes a parameter that varies `by` one group, with a label for each season.")
+        seasons_known = range(len(self._inputs.groups[groups[0]]))
+        levels = [self.picking({groups[0]: season}).lookup(parameter) for season in seasons_known]
+        return seasons.spline(self.classes.lift(self._clock("time") - first), period, levels)
 
     def _sum(self, x: Any, *dimensions: str) -> Array:
         axes = tuple(self.classes.axis(name) for name in dimensions or self.classes.names)
@@ -239,6 +298,13 @@ class Names(Scope):
         context = copy.copy(self)
         vars(context).update(changes)
         return context
+
+
+def _positive(value: Any) -> Any:
+    """An argument that must be above zero. A known one is checked now, and a traced one gives NaN."""
+    if not isinstance(value, jax.core.Tracer) and not (np.asarray(value) > 0).all():
+        raise InputError(f"a shape or rate must be above 0, but this is {np.min(value):g}. Correct it, or its prior.")
+    return value
 
 
 def _is_constant(value: Any) -> bool:

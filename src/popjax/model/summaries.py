@@ -39,17 +39,17 @@ def slope(values: Array) -> Array:
 
 
 class _OverYears(Context):
-    calendar: np.ndarray
+    _times: np.ndarray
 
     def functions(self) -> Mapping[str, Callable[..., Any]]:
         def whole(x: Any) -> Array:
             x = self.classes.lift(x)
-            return jnp.broadcast_to(x, (*x.shape[:-1], len(self.calendar)))
+            return jnp.broadcast_to(x, (*x.shape[:-1], len(self._times)))
 
         def at(x: Any, year: Any) -> Array:
-            if not isinstance(year, float) or year not in self.calendar:
-                raise InputError(f"at() takes a year from {self.calendar[0]} to {self.calendar[-1]}.")
-            return whole(x)[..., int(year) - self.calendar[0], None]
+            if not isinstance(year, float) or year not in self._times:
+                raise InputError(f"at() takes a year from {self._times[0]} to {self._times[-1]}.")
+            return whole(x)[..., int(np.searchsorted(self._times, year)), None]
 
         return {
             **super().functions(),
@@ -64,7 +64,7 @@ class _OverYears(Context):
 def over_years(context: Context, calendar: np.ndarray, path: Mapping[str, Array]) -> Context:
     """The `context` of all the years, with one path's counts and named values, and the functions of a summary."""
     whole = copy.copy(context)
-    whole.__class__, whole.calendar = _OverYears, calendar  # type: ignore[attr-defined]
+    whole.__class__, whole._times = _OverYears, calendar  # type: ignore[attr-defined]
     whole.values = {name: jnp.moveaxis(x, 0, -1) for name, x in path.items() if "." not in name}
     return whole
 

@@ -52,7 +52,7 @@ def process_diagram(system: System, stages: Sequence[Stage]) -> Figure:
         markersize=8,
     )
     ax.set_yticks(range(len(shown)), list(map(plain, labels)), fontsize=9)
-    ax.set_xticks([0, len(stages)], ["end of last year", "end of this year"], fontsize=9)
+    ax.set_xticks([0, len(stages)], [f"end of {which} {system.model.step}" for which in ("last", "this")], fontsize=9)
     ax.set(xlim=(-0.15, len(stages) + 0.3), ylim=(len(shown) - 0.5, -1.2))
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)

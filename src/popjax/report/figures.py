@@ -15,6 +15,8 @@ from matplotlib.font_manager import fontManager, get_font
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from popjax.model.calendar import Calendar
+
 COLOURS = ("#1f6f8b", "#d1671b", "#3f8f4f", "#8a4f9e", "#b33a4a", "#7a6a2f", "#5b6670")
 MOST_PANELS = 24
 
@@ -78,6 +80,13 @@ def panels(
             FuncFormatter(lambda value, _: f"{value:,.0f}" if abs(value) >= 1000 else f"{value:g}")
         )
     return figure, axes
+
+
+def label_times(axes: Sequence[Any], calendar: Calendar) -> None:
+    """Have each tick of time give its date, or its number with the step's word."""
+    for ax in () if calendar.is_plain else axes:
+        ax.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda time, _: calendar.words(time)))
 
 
 def band(ax: Any, years: np.ndarray, draws: np.ndarray, colour: str = COLOURS[0], median: bool = False) -> None:

@@ -22,18 +22,19 @@ from popjax.report import plots
 from popjax.report.diagram import process_diagram
 from popjax.report.figures import as_data_url
 from popjax.report.maps import can_map
+from popjax.system.binding import in_whole_steps
 
 FORECAST_YEARS = 10
 _MOST_CLASSES, _MOST_PARAMETERS, _MOST_SITES = 120, 300, 20_000
 """Above these, the parts that factorise a matrix for every draw are left to their own commands."""
 
 _MEASURES = {
-    "growth_rate": "Growth rate: the yearly multiplier if these rates stayed as they are",
-    "stochastic_growth_rate": "Long-run growth rate, with good and bad years as in the fitted period",
+    "growth_rate": "Growth rate: the multiplier in a {step} if these rates stayed as they are",
+    "stochastic_growth_rate": "Long-run growth rate, with good and bad {step}s as in the fitted period",
     "net_reproductive_rate": "Offspring that replace each newborn in its lifetime",
-    "generation_time": "Generation time, in years",
+    "generation_time": "Generation time, in {step}s",
     "damping_ratio": "Damping ratio: higher means a disturbance to the age structure fades faster",
-    "equilibrium_return_rate": "Share of a disturbance from equilibrium that is left a year later",
+    "equilibrium_return_rate": "Share of a disturbance from equilibrium that is left a {step} later",
 }
 
 
@@ -44,7 +45,11 @@ def _is_small(fit: Fitted) -> bool:
 def _demography(result: xr.Dataset, fit: Fitted) -> dict[str, Any]:
     table = tabulate(result)
     return {
-        "rows": [(text, table.loc[name]) for name, text in _MEASURES.items() if name in table.index],
+        "rows": [
+            (text.format(step=fit.model.step), table.loc[name])
+            for name, text in _MEASURES.items()
+            if name in table.index
+        ],
         "notes": [note for note in result.attrs["notes"] if note not in fit.labels],
         "image": as_data_url(plots.elasticities(result, fit.labels)),
     }
@@ -88,7 +93,7 @@ def _analyses(fit: Fitted, pool: ThreadPoolExecutor) -> dict[str, Future[Any]]:
             fit, FORECAST_YEARS, {"no change": Scenario()}, 1000 if _is_small(fit) else 200, 0
         ),
         "sides": lambda: checks.side_replicates(fit),
-        "stages": lambda: stages(fit.system, fit.typical_params()),
+        "stages": lambda: stages(in_whole_steps(fit.system, fit.survey.series), fit.typical_params()),
     }
     return {name: pool.submit(run, name, analysis) for name, analysis in analyses.items()}
 
@@ -106,6 +111,8 @@ def render(fit: Fitted) -> str:
             fit=fit,
             posterior=fit.posterior,
             years=fit.system.years,
+            step=fit.model.step,
+            when=fit.model.calendar.words,
             horizon=FORECAST_YEARS,
             latest=np.quantile(fit.totals()[-1], [0.025, 0.5, 0.975]),
             summary=summary,

@@ -14,7 +14,7 @@ from popjax.analysis.forecast import Futures
 from popjax.analysis.replicates import Replicates
 from popjax.model.data import Survey
 from popjax.model.observe import LogNormal, Normal
-from popjax.report.figures import COLOURS, MOST_PANELS, band, canvas, panels, plain
+from popjax.report.figures import COLOURS, MOST_PANELS, band, canvas, label_times, panels, plain
 from popjax.report.maps import maps as maps
 from popjax.system.model_system import System
 
@@ -28,7 +28,7 @@ def against_data(
         data, labels = observed(system, survey, name)
         # Where a survey's own covariates or sample size are missing, it has no expected value.
         gaps = [
-            np.isnan(survey.series[r].on(system.years)).reshape(system.steps, -1).all(1)
+            np.isnan(system.model.requests[r].aligned(survey.series[r], system.years)).reshape(system.steps, -1).all(1)
             for r in reads
             if r in survey.series
         ]
@@ -49,6 +49,7 @@ def against_data(
         ax.plot(
             system.years, data, "o", markersize=4, markerfacecolor="white", markeredgecolor="black", markeredgewidth=0.9
         )
+    label_times(axes, system.calendar)
     return figure
 
 
@@ -98,6 +99,7 @@ def population(fit: Fitted) -> Figure:
     figure, axes = panels([title for title, _ in cells], fit.labels)
     for ax, (_, values) in zip(axes, cells, strict=False):
         band(ax, fit.system.years, values)
+    label_times(axes, fit.model.calendar)
     return figure
 
 
@@ -136,8 +138,8 @@ def residuals(table: pd.DataFrame, notes: Sequence[str] = ()) -> Figure:
     for ax, rows in zip(axes, groups.values(), strict=False):
         ax.axhspan(-2, 2, color="#999999", alpha=0.15, linewidth=0)
         ax.axhline(0, color="#888888", linewidth=0.8)
-        ax.plot(rows["year"], rows["residual"], "o", markersize=3.5, color=COLOURS[0], alpha=0.75)
-        ax.set_xlim(table["year"].min() - 0.5, table["year"].max() + 0.5)
+        ax.plot(rows.iloc[:, 2], rows["residual"], "o", markersize=3.5, color=COLOURS[0], alpha=0.75)
+        ax.set_xlim(table.iloc[:, 2].min() - 0.5, table.iloc[:, 2].max() + 0.5)
     return figure
 
 
@@ -200,9 +202,10 @@ def forecast(
         named.append(("fitted", COLOURS[-1]))
     for i, name in enumerate(array["scenario"].values):
         named.append((name, colour := COLOURS[i % len(COLOURS)]))
-        band(axes[0], array["year"].values, array.values[i].T, colour, median=True)
+        band(axes[0], result.times, array.values[i].T, colour, median=True)
         if threshold is not None:
             axes[1].plot(result.quasi_extinction(threshold, of)[name], color=colour)
+    label_times(axes, result.calendar)
     # The names are set afterwards, since a legend skips any that starts with "_".
     legend = axes[0].legend([Line2D([], [], color=c) for _, c in named], ["x"] * len(named), frameon=False, fontsize=8)
     for text, (name, _) in zip(legend.get_texts(), named, strict=True):

@@ -13,22 +13,23 @@ import numpy as np
 
 from popjax.errors import USE_FLOAT64, InputError, located
 from popjax.model.context import Context
-from popjax.model.data import Series
-from popjax.model.draws import Expected
+from popjax.model.data import Data, Series
 from popjax.model.model import Model
-from popjax.model.names import LONGEST_LAG, STATE, Unavailable
+from popjax.model.names import STATE, Unavailable
 from popjax.model.parameters.priors import Prior
 from popjax.model.parameters.space import ParameterSpace, Params
 from popjax.model.placing import placed
 from popjax.model.processes import Block, Environment, Let
+from popjax.model.readings import Expected
 from popjax.model.sides.following import ONE_ANIMAL
 from popjax.random.numerics import count_limit
-from popjax.system.gaps import Data, check_reads, gaps_in
+from popjax.system.gaps import check_reads, gaps_in
 from popjax.system.layout import Layout
 from popjax.system.model_system import System
 from popjax.system.paths import summaries_of, years_context
 from popjax.system.protocol import outline
 from popjax.system.side_binding import SideBinder, on_device
+from popjax.system.times import Repeats, cut_times, table_name
 from popjax.system.year import first_year, next_year, score_names
 
 MOST_YEARS, MOST_STATES = 20_000, 20_000_000
@@ -38,25 +39,31 @@ Shocks = tuple[tuple[str, tuple[str, ...], int], ...]
 """For each parameter that holds scores: its name, whether it varies by interval, and how many it holds."""
 
 
-def bind(model: Model, data: Data, *, checked_from: int = 0) -> System:
+def bind(model: Model, data: Data, *, checked_from: int = 0, whole_steps: bool = False) -> System:
     """The system for a model and its variables.
 
     A forecast checks just the processes' inputs, from step `checked_from` on, and leaves the side data out.
+    With `whole_steps`, surveys that fall within a step are left out.
     """
     model = placed(model, data)
-    layout = _calendar(model, data)
+    layout = _calendar(model, data, whole_steps)
     if layout.steps * math.prod(model.structure.shape) > MOST_STATES:
         raise InputError(f"the limit is {MOST_STATES:,} classes times years. Merge some classes.")
-    span = model, layout.calendar_start, layout.first_year + layout.steps, jnp.result_type(float), _groups(model, data)
-    years = np.arange(layout.calendar_start - LONGEST_LAG, layout.first_year + layout.steps)
+    span = model, layout.calendar_start, layout.last_year + 1, jnp.result_type(float), _groups(model, data)
+    years = layout.input_times(model.lookback)
     values, present = {}, {}
     for name in (*model.surveys, *model.covariates):
-        aligned, request = data[name].on(years), model.requests[name]
+        request = model.requests[name]
+        aligned, cells = request.aligned(data[name], years), model.structure.shape_by(list(request.labels))
         categories = aligned.shape[1:2] if len(request.columns) > 1 else ()
-        aligned = aligned.reshape(len(years), *categories, *model.structure.shape_by(list(request.labels)))
+        aligned = aligned.reshape(len(years), *categories, *cells)
         values[name] = np.nan_to_num(aligned, nan=1.0)
         if name in model.surveys:
             present[name] = _present(model, name, data[name], aligned[-layout.steps :], layout)
+        for repeat in model.repeats if request.interpolate and name not in layout.constant else ():
+            starts = Repeats.of(layout.years, repeat.times).starts()
+            within = data[name].between(starts.ravel()).reshape(*starts.shape, *cells)
+            values[table_name(name, repeat.times)] = np.nan_to_num(within, nan=1.0)
     system = _surveyed(System(model, _space(*span, ()), layout, *on_device((values, present))), data, checked_from)
     if checked_from:
         return system
@@ -65,6 +72,11 @@ def bind(model: Model, data: Data, *, checked_from: int = 0) -> System:
     shocks = _shocks(system, None if named else model.site_dimension) if named or model.site_dimension else ()
     space = _space(*span, shocks)
     return dataclasses.replace(system, space=space, prior_numbers=on_device(space.numbers))
+
+
+def in_whole_steps(system: System, data: Data) -> System:
+    """The system with no step cut into pieces, for what concerns a whole step, such as a projection matrix."""
+    return bind(system.model, data, whole_steps=True) if system.layout.times else system
 
 
 def _check_summaries(system: System, data: Data) -> None:
@@ -86,11 +98,13 @@ def _check_summaries(system: System, data: Data) -> None:
 def spans(model: Model, data: Data) -> dict[str, tuple[int, int]]:
     """The first and last year of each observation that has years."""
     found = {name: side.span(data[name]) for name, side in model.sides.items() if name in data}
-    found |= {name: (int(y.min()), int(y.max())) for name in model.surveys if (y := data[name].years) is not None}
+    found |= {
+        name: (math.floor(y[0]), math.ceil(y[-1])) for name in model.surveys if (y := data[name].years) is not None
+    }
     return {name: span for name, span in found.items() if span}
 
 
-def _calendar(model: Model, data: Data) -> Layout:
+def _calendar(model: Model, data: Data, whole_steps: bool) -> Layout:
     if not model.observations:
         raise InputError("the model has no observation, so it has no years. Add one.")
     covered = spans(model, data)
@@ -100,15 +114,21 @@ def _calendar(model: Model, data: Data) -> Layout:
             f"{data[undated[0]].source} does not say in which years its occasions fall. Give `first_year`."
         )
     for length, words in gaps_between(model, data):
-        if length > 200:
+        if length > 200 and model.step == "year":
             raise InputError(f"{words} Give both in calendar years, and not as occasions or two digits.")
     earliest = min((covered[name][0] for name in model.surveys or covered), default=1)
-    first = model.first_year if isinstance(model.first_year, int) else earliest - (model.first_year == "before")
+    first = model.first_time if isinstance(model.first_time, int) else earliest - (model.first_time == "before")
     last = max([end for _, end in covered.values()] + ([] if model.surveys else [first + 1]))
     start = min([first, *(covered[name][0] for name in model.sides if name in covered)])
     if last < first or last - start >= MOST_YEARS:
-        raise InputError(f"the years run from {first} to {last}; from 1 to {MOST_YEARS:,} are allowed. Correct them.")
-    return Layout(first, last - first + 1, start, frozenset(n for n in model.covariates if data[n].years is None))
+        raise InputError(
+            f"the {model.step}s run from {first} to {last}; from 1 to {MOST_YEARS:,} are allowed. Correct them."
+        )
+    cuts = () if whole_steps else cut_times(model, data, first, last)
+    constant = frozenset(name for name in model.covariates if data[name].years is None)
+    layout = Layout(first, len(cuts) or last - first + 1, start, constant, times=cuts)
+    rows = {name: np.flatnonzero(np.isin(layout.years, data[name].years)) for name in model.totals}  # type: ignore[arg-type]
+    return dataclasses.replace(layout, rows=tuple((name, tuple(steps.tolist())) for name, steps in rows.items()))
 
 
 def gaps_between(model: Model, data: Data) -> list[tuple[int, str]]:
@@ -209,6 +229,10 @@ def _shocks(system: System, shared_along: str | None) -> Shocks:
     return tuple(found)
 
 
+def _first_key(model: Model) -> str:
+    return "first_year" if model.calendar.is_plain and model.first_step is None else "first_step"
+
+
 def _present(model: Model, name: str, series: Series, aligned: np.ndarray, layout: Layout) -> np.ndarray:
     observation, present = model.surveys[name], ~np.isnan(aligned)
     present[0] &= not observation.skip_first
@@ -216,15 +240,16 @@ def _present(model: Model, name: str, series: Series, aligned: np.ndarray, layou
     early = series.years[
         (series.years < layout.first_year) & ~np.isnan(series.values).reshape(len(series.years), -1).all(1)
     ]
-    if len(early):
+    if len(early) and not observation.skip_first:
         raise InputError(
-            f"{series.source} has data for {early[0]}, before `first_year`. Remove them, or start earlier."
+            f"{series.source} has data for {model.calendar.words(early[0])}, before `{_first_key(model)}`. Remove "
+            "them, start earlier, or set `skip_first`."
         )
     if observation.kind == "count" and np.nanmax(aligned, initial=0) >= count_limit():
         raise InputError(f"{series.source} has counts too large for float32 to hold. {USE_FLOAT64}")
     flat = present.reshape(len(present), -1)
     for step in np.flatnonzero(flat.any(1) & ~flat.all(1) & observation.joint):
-        place = series.place(layout.first_year + int(step), int(flat[step].argmin()))
+        place = series.place(layout.years[step], int(flat[step].argmin()))
         raise InputError(f"{place}: a composition needs all of a year's cells, or none. Write 0 for an empty class.")
     return present
 
@@ -279,14 +304,38 @@ def _surveyed(system: System, data: Data, checked_from: int) -> System:
         check_reads(system, data, later.reads, years, "a forecast", cure=cure)
     else:
         check_reads(system, data, later.reads, years, "the model")
+    _check_within_steps(system, data, later, checked_from)
     return dataclasses.replace(system, layout=layout)
+
+
+def _check_within_steps(system: System, data: Data, later: Context, checked_from: int) -> None:
+    """Refuse what would be read wrongly in a Repeat, or in a step that is cut into pieces."""
+    model = system.model
+    interpolated = {name for name in model.covariates if model.requests[name].interpolate}
+    for name in sorted(interpolated & later._clocked):  # the first repeat reads the end of the step before
+        check_reads(system, data, {(name, 0)}, system.years[max(checked_from - 1, 0) :], "the model")
+    if not system.layout.times:
+        return
+    repeat = model.repeats[0]
+    if "dt" not in later._clocked and not np.allclose(
+        Repeats.of(system.years, repeat.times).dt * repeat.times, 1, 0.02
+    ):
+        raise InputError(
+            "some surveys fall between two repeats, which must then be shorter, but no rate reads `dt`. Write the "
+            "rates with `dt`, or round the times."
+        )
+    for name, lag in later.reads.union(*later.noted.values()):
+        if lag and name in (*interpolated, *model.surveys):
+            raise InputError(f"surveys fall within a step, so '{name}' has no lag(). Shift the times of a copy of it.")
 
 
 def _check_first_year(system: System, data: Data, first: Context) -> None:
     check_reads(system, data, first.reads, system.years[:1], "the initial state")
+    step = system.model.step
     for name in first.unavailable:
         if np.asarray(system.present[name])[0].any():
             raise InputError(
-                f"observation '{name}' is made during a year, but {system.years[0]} holds only the initial state. "
-                "Set first_year='before' to start a year earlier, or skip_first=true to leave that survey out."
+                f"observation '{name}' is made during a {step}, but {system.calendar.words(system.years[0])} holds "
+                f"only the initial state. Set {_first_key(system.model)}='before' to start a {step} earlier, or "
+                "skip_first=true to leave that survey out."
             )

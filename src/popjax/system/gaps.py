@@ -1,16 +1,13 @@
 """Where a model's inputs have no value, and the refusal to read them there."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from popjax.errors import InputError
-from popjax.model.data import Series
+from popjax.model.data import Data
 from popjax.model.sides.base import Reads
 from popjax.system.model_system import System
-
-Data = Mapping[str, Series]
 
 
 def is_yearly(system: System, data: Data, name: str) -> bool:
@@ -22,10 +19,11 @@ def is_yearly(system: System, data: Data, name: str) -> bool:
 def gaps_in(system: System, data: Data, name: str, years: np.ndarray) -> np.ndarray:
     """Where an input has no value: (years,), and then the classes for a table."""
     if name in system.values:
-        return np.isnan(data[name].on(years)).reshape(len(years), *system.values[name].shape[1:])
+        values = system.model.requests[name].aligned(data[name], years)
+        return np.isnan(values).reshape(len(years), *system.values[name].shape[1:])
     coordinates = system.space.parameters[name].coordinates if name in system.space.parameters else {}
     covered = [*coordinates.get("year", ()), *(year + 1 for year in coordinates.get("interval", ()))]
-    return ~np.isin(years, covered) & bool(covered)
+    return ~np.isin(np.ceil(years), covered) & bool(covered)
 
 
 def check_reads(
@@ -48,9 +46,10 @@ def check_reads(
                 tuple(axis for axis in range(1, gaps.ndim) if gaps.shape[axis] == 1), keepdims=True
             )
         for step, cell in np.argwhere(gaps.reshape(len(years), -1) if len(years) else np.zeros((0, 0))):
-            year = int(years[step]) - lag
+            year = years[step] - lag
+            when = system.calendar.words(year)
             if name in system.values:
-                raise InputError(f"{reader} needs '{name}' for {year}. {cure}", data[name].place(year, cell))
+                raise InputError(f"{reader} needs '{name}' for {when}. {cure}", data[name].place(year, cell))
             raise InputError(
-                f"{reader} needs the parameter '{name}' for {year}, which it lacks. Check its `by` and lag."
+                f"{reader} needs the parameter '{name}' for {when}, which it lacks. Check its `by` and lag."
             )

@@ -6,7 +6,7 @@ The proof follows the program, so it holds for all parameters and data. A link m
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,8 @@ from scipy.sparse.csgraph import connected_components
 from popjax.backend.dependence import range_of_marks
 from popjax.backend.jit import quick_jit, run_now, worked_out_now
 from popjax.model import laws
-from popjax.model.draws import FromScores, Shape
+from popjax.model.draws import Shape
+from popjax.model.readings import FromScores
 from popjax.system.model_system import System
 from popjax.system.protocol import StateSpace, flatten, outline, signature, unflatten
 from popjax.system.year import Year
@@ -53,6 +54,9 @@ class _BySite(_Touching):
     def _noise(self, law: laws.Law, scores_shape: Shape) -> Array:
         apart = len(scores_shape) >= -self.axis and scores_shape[self.axis] == len(self.scores)
         return self.scores if apart else self.scores.sum()
+
+    def _within(self, index: Array, given: Any) -> Self:
+        return self
 
 
 class Owners(NamedTuple):

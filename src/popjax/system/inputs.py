@@ -12,16 +12,18 @@ from jax import Array, lax
 
 from popjax.backend.hoisting import row
 from popjax.errors import InputError
+from popjax.model.calendar import Calendar
 from popjax.model.classes import Classes
 from popjax.model.context import Context
 from popjax.model.draws import Draw
 from popjax.model.model import Model
-from popjax.model.names import LONGEST_LAG, Rate
+from popjax.model.names import Rate, Within
 from popjax.model.parameters.space import ParameterSpace, Params
 from popjax.model.sides.following import MOST_FOLLOWED
 from popjax.model.sites import Places
 from popjax.system.layout import Layout
 from popjax.system.protocol import StateSpace
+from popjax.system.times import Repeats, table_name
 
 _IN_RESULTS = (
     *("n", "name", "note", "mean", "sd", "q2.5", "q50", "q97.5", "ess", "mcse"),
@@ -36,7 +38,7 @@ class WithInputs(StateSpace):
     space: ParameterSpace = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
     values: dict[str, Array]
-    """Each variable from `LONGEST_LAG` years before the calendar starts, with ones in its gaps."""
+    """Each variable at the layout's `input_times`, with ones in its gaps."""
     overrides: tuple[tuple[str, Rate], ...] = eqx.field(static=True, default=(), kw_only=True)
     """Rates that a scenario puts in place of parameters."""
 
@@ -46,7 +48,15 @@ class WithInputs(StateSpace):
 
     @property
     def years(self) -> np.ndarray:
-        return self.layout.first_year + np.arange(self.steps)
+        return self.layout.years
+
+    @property
+    def calendar(self) -> Calendar:
+        return self.model.calendar
+
+    @property
+    def lookback(self) -> int:
+        return self.model.lookback
 
     @property
     def classes(self) -> Classes:
@@ -58,7 +68,7 @@ class WithInputs(StateSpace):
 
     @property
     def names(self) -> Sequence[str]:
-        return ["year", *self.model.priors, *self.values]
+        return ["year", *self.model.priors, *filter(str.isidentifier, self.values)]
 
     @property
     def outputs(self) -> Sequence[str]:
@@ -97,21 +107,67 @@ class WithInputs(StateSpace):
             *self.model.requests,
             *dict(self.layout.outputs),
             *self.model.summaries,
+            *(["date"] if self.calendar.origin else []),
         }
         plain = {name: re.sub(r"[/\0]|^\.?$", "_", name) for name in (*self.classes.names, *self.groups)}
         return {name: f"{text}_class" if text in taken else text for name, text in plain.items()}
 
+    def by_step(self, table: np.ndarray, t: Any) -> Array:
+        """Entry t of a vector with one for each step, in the shape of a rate."""
+        return self.classes.lift(self.at_step(jnp.asarray(table, float)[:, None], 0, t))
+
+    def opens_a_step(self, t: Any) -> Any:
+        """Whether step t begins at a whole time, as it does unless steps are cut into pieces."""
+        return self.by_step(np.roll(self.years, 1) % 1, t) == 0 if self.layout.times else True
+
+    def closes_a_step(self, t: Any) -> Any:
+        return self.by_step(self.years % 1, t) == 0 if self.layout.times else True
+
+    def repeats(self, times: int, t: Any) -> tuple[int, Any]:
+        """The most repeats that any step has, and how many step t has."""
+        if not self.layout.times:
+            return times, times
+        counts = Repeats.of(self.years, times).counts
+        return int(counts[1:].max()), self.by_step(counts, t).astype(int).reshape(())
+
+    def clock(self, name: str, t: Any, lag: int, within: Within | None) -> Any:
+        """The length "dt" of a step or repeat; or the "time" at which a step ends, or a repeat starts."""
+        dt: Any
+        if not self.layout.times:
+            end, dt = t + self.layout.first_year, np.float64(1 / within.times if within else 1)
+            now = end - 1 + within.number * float(dt) if within else end
+        elif within:
+            repeats = Repeats.of(self.years, within.times)
+            dt = self.by_step(repeats.dt, t)
+            now = self.by_step(repeats.begins, t) + within.number * dt
+        else:
+            now, dt = self.by_step(self.years, t), np.float64(1)
+        return dt if name == "dt" else self.classes.lift(now - lag)
+
     def read(
-        self, name: str, params: Mapping[str, Any], t: Any, lag: int = 0, picks: Mapping[str, int] | None = None
+        self,
+        name: str,
+        params: Mapping[str, Any],
+        t: Any,
+        lag: int = 0,
+        picks: Mapping[str, int] | None = None,
+        within: Within | None = None,
     ) -> Array:
         """An input `lag` years before step `t`, at the `picks` of its groups. A run of steps goes on its last axis."""
         elapsed = self.layout.first_year - self.layout.calendar_start - lag
         if name == "year":
-            return self.classes.lift(t + self.layout.first_year - lag)
+            return self.by_step(np.ceil(self.years) - lag, t) if self.layout.times else self.clock("time", t, lag, None)
         if name in self.layout.constant:
             return self.values[name][0][..., None]
+        if within and (key := table_name(name, within.times)) in self.values:
+            if lag:
+                raise InputError(f"within a Repeat, the interpolated '{name}' has no lag(). Shift its table's times.")
+            return row(self.at_step(self.values[key][..., None], 0, t), within.number)
+        if name in self.values and self.layout.times:
+            rows = np.searchsorted(self.layout.input_times(self.lookback), self.years - lag - 1e-9)
+            return self.at_step(self.values[name][rows][..., None], 0, t)
         if name in self.values:
-            return self.at_step(self.values[name][..., None], elapsed + LONGEST_LAG, t)
+            return self.at_step(self.values[name][..., None], elapsed + self.lookback, t)
         parameter = self.space.parameters[name]
         by = [dimension for dimension in parameter.coordinates if dimension in self.classes.names]
         value = jnp.asarray(params[name], dtype=float)
@@ -125,7 +181,14 @@ class WithInputs(StateSpace):
             elif dimension not in (*by, "year", "interval"):
                 raise InputError(f"'{name}' is a vector or a matrix. Say what it varies `by` in its prior.")
         value = value.reshape(-1, *self.classes.shape_by(by), particles)
-        return self.at_step(value, elapsed - ("interval" in parameter.coordinates), t) if parameter.timed else value[0]
+        return self.in_year(value, elapsed - ("interval" in parameter.coordinates), t) if parameter.timed else value[0]
+
+    def in_year(self, values: Array, offset: int, t: Any) -> Array:
+        """`at_step` for an array that has a row for each whole step."""
+        if not self.layout.times:
+            return self.at_step(values, offset, t)
+        whole = np.ceil(self.years).astype(int) - self.layout.first_year
+        return self.at_step(_rows(values, offset, whole[-1] + 1)[whole], 0, t)
 
     def at_step(self, values: Array, offset: int, t: Any) -> Array:
         """Row `offset + t` of (years, ..., particles). Only slices are taken, whose gradients are cheap."""

@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -42,3 +44,20 @@ class Layout:
     heavy_tailed: bool = False
     whole_animals: bool = True
     """Whether any process draws a count. If none does, the state may be biomass, and nothing is rounded."""
+    times: tuple[float, ...] = ()
+    """The time of each state, if surveys cut the steps into pieces. `steps` then counts the pieces."""
+    rows: tuple[tuple[str, tuple[int, ...]], ...] = ()
+    """For each survey that accumulates, the steps at which its table has a row."""
+
+    @property
+    def years(self) -> np.ndarray:
+        """The time of each state."""
+        return np.array(self.times) if self.times else self.first_year + np.arange(self.steps)
+
+    @property
+    def last_year(self) -> int:
+        return int(self.years[-1])
+
+    def input_times(self, lookback: int) -> np.ndarray:
+        """The times for which a system holds its variables."""
+        return np.concatenate([np.arange(self.calendar_start - lookback, self.first_year), self.years])

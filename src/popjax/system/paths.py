@@ -16,6 +16,7 @@ from popjax.model.names import Unavailable
 from popjax.model.parameters.space import Params
 from popjax.model.sides.following import ONE_ANIMAL
 from popjax.model.summaries import Summary, over_years, summarised
+from popjax.system.pieces import HELD_START
 from popjax.system.year import survey_measure
 
 if TYPE_CHECKING:
@@ -30,7 +31,8 @@ def surveys_on_path(
     context.values.update(
         {name: path[name][t] for name, _ in system.layout.outputs if name not in system.model.derived}
     )
-    context.values.update({} if first else {"start": path["n"][t - 1]})
+    if not first:
+        context.values["start"] = path[HELD_START][t] if system.layout.times else path["n"][t - 1]
     for name in system.model.surveys:
         context.values["n"] = path.get(f"surveyed.{name}", path["n"])[t]
         measures[name] = survey_measure(system, name, context, draw, t, first)

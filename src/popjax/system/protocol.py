@@ -1,4 +1,4 @@
-"""The small protocol that filters and samplers depend on, and a way to meet it with three functions."""
+"""`StateSpace`: the protocol that filters and samplers depend on. A system must have its first four members."""
 
 import functools
 import math
@@ -12,12 +12,15 @@ import numpy as np
 from jax import Array
 
 from popjax.errors import InputError
-from popjax.model.contracts import check_alike, check_broadcasts, check_state
-from popjax.model.draws import Draw, Expected
+from popjax.model.draws import Draw
 from popjax.model.observe.base import Working
+from popjax.model.readings import Expected
 
 State = Any
 """A pytree of float arrays, each with particles on its last axis."""
+
+UserProposal = Callable[..., tuple[State, Array]]
+"""From `(draw, params, state, observation)`: a new state, and the log of the model's density for it over its own."""
 
 
 class StateSpace(eqx.Module):
@@ -60,6 +63,10 @@ class StateSpace(eqx.Module):
         """Whether any observation may read the state."""
         return True
 
+    def series(self) -> list[np.ndarray]:
+        """The values of each series of observations that reads the state, without its gaps."""
+        return []
+
     def gaussian(self) -> "StateSpace":
         """This system, set up so that its states serve `working`."""
         return self
@@ -76,6 +83,22 @@ class StateSpace(eqx.Module):
         """The log likelihood of such data, given one path of `recorded` states: (steps, ...), with no particles."""
         return jnp.zeros(())
 
+    def proposed(self, proposal: UserProposal, draw: Draw, params: Any, state: State, t: Array) -> tuple[State, Array]:
+        """`step` by a user's proposal, and the log ratio that it gives."""
+        raise InputError("this kind of system takes no proposal of your own.")
+
+    def observing(self, observation: Any) -> "StateSpace":
+        """This system, with one observation in place of every step's."""
+        raise InputError("a Model reads its observations from its tables. Bind it to the longer tables, and step on.")
+
+    def covers(self, t: Array, observed: bool) -> Array:
+        """Whether it has all that step t reads. With `observed`, that step's observation is given apart."""
+        return t < self.steps
+
+    def varies_by_particle(self, params: Any, particles: int) -> list[bool] | None:
+        """For each leaf of the parameters, whether it has a value for each particle; None if shapes cannot tell."""
+        return None
+
     def carried(self, state: State) -> State:
         """The part of a state that the next step reads."""
         return state
@@ -87,6 +110,10 @@ class StateSpace(eqx.Module):
     def recorded(self, state: State) -> dict[str, Array]:
         """The parts of a state that results show, by name."""
         return dict(state) if isinstance(state, dict) else {"state": state}
+
+    def queues(self) -> frozenset[str]:
+        """The recorded parts whose first axis moves up by one place at every step."""
+        return frozenset()
 
 
 class Wrapping(StateSpace):
@@ -163,75 +190,16 @@ def _outline(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> Outlin
     return Outline(jax.eval_shape(trace, *structure.unflatten(leaves)), first.used, later.used)
 
 
-class FromFunctions(StateSpace):
-    """A state-space model from three functions, for models that need no blocks.
+def closes_over_tracers(system: StateSpace, params: Any) -> bool:
+    """Whether the system's functions hold values that JAX is tracing. This reads it once, which also checks it."""
+    arrays, others = eqx.partition((system, params), eqx.is_array)
 
-    Args:
-        initial: `(draw, params) -> state`.
-        step: `(draw, params, state) -> state`.
-        log_density: `(params, state, observation) -> (particles,)`.
-        data: an array, or a pytree of them, with steps on the first axis. A step that is all NaN is skipped.
-        working: optionally `(params, state, observation) -> (residual, variance[, offset])`, a Gaussian form
-            of the observation, which opens the Kalman and guided filters.
-    """
+    def trace(arrays: Any) -> Array:
+        (system, params), t = eqx.combine(arrays, others), jnp.ones((), int)
+        state = system.step(Expected(), params, system.carried(system.initial(Expected(), params)), t)
+        return system.log_weight(params, state, t)
 
-    functions: tuple[Callable[..., Any], ...] = eqx.field(static=True)
-    data: Any
-
-    def __init__(
-        self,
-        initial: Callable[[Draw, Any], State],
-        step: Callable[[Draw, Any, State], State],
-        log_density: Callable[[Any, State, Any], Array],
-        data: Any,
-        working: Callable[[Any, State, Any], tuple[Any, ...]] | None = None,
-    ) -> None:
-        self.functions = (initial, step, log_density, *([working] if working else []))
-        self.data = jax.tree.map(lambda x: jnp.asarray(x, dtype=float), data, is_leaf=lambda x: isinstance(x, list))
-
-    @property
-    def steps(self) -> int:
-        return len(jax.tree.leaves(self.data)[0])
-
-    def initial(self, draw: Draw, params: Any) -> State:
-        return _for_each(draw, self.functions[0](draw, params), "`initial`")
-
-    def step(self, draw: Draw, params: Any, state: State, t: Array) -> State:
-        after = _for_each(draw, self.functions[1](draw, params, state), "`step`")
-        check_alike(state, after)
-        return after
-
-    def log_weight(self, params: Any, state: State, t: Array) -> Array:
-        observation, missing = self._observation(t)
-        density = self.functions[2](params, state, observation)
-        check_broadcasts(density, jax.tree.leaves(state)[0].shape[-1:], "`log_density`")
-        return jnp.where(missing, 0.0, density)
-
-    def working(self, params: Any, state: State, t: Array) -> Working:
-        if not self.has_working_form():
-            return super().working(params, state, t)
-        observation, missing = self._observation(t)
-        residual, variance, offset = jnp.broadcast_arrays(*Working(*self.functions[3](params, state, observation))[:3])
-        residual, variance, offset = (x.reshape(-1, x.shape[-1]) for x in (residual, variance, offset))
-        return Working(residual, jnp.where(missing, jnp.inf, variance), jnp.where(missing, 0.0, offset.sum(0)))
-
-    def has_working_form(self) -> bool:
-        return len(self.functions) > 3
-
-    def _observation(self, t: Array) -> tuple[Any, Array]:
-        observation = jax.tree.map(lambda x: x[t], self.data)
-        missing = jnp.stack([jnp.isnan(x).all() for x in jax.tree.leaves(observation)]).all()
-        return jax.tree.map(lambda x: jnp.where(missing, 1.0, x), observation), missing
-
-
-def _for_each(draw: Draw, state: State, source: str) -> State:
-    check_state(state, draw.particles, source)
-    return jax.tree.map(lambda x: for_each_particle(x, draw.particles), state)
-
-
-def for_each_particle(value: Any, particles: int) -> Array:
-    """`value` as floats, with its last axis broadcast to all particles."""
-    return jnp.broadcast_to(jnp.asarray(value, dtype=float), (*jnp.shape(value)[:-1], particles))
+    return any(isinstance(value, jax.core.Tracer) for value in jax.make_jaxpr(trace)(arrays).consts)
 
 
 def joined(first: Any, later: Any) -> Any:

@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from popjax.backend.jit import quick_jit
 from popjax.model.data import Series
-from popjax.model.draws import Draw, Expected, Random
+from popjax.model.draws import Draw
 from popjax.model.model import Model
 from popjax.model.parameters.space import Params
+from popjax.model.readings import Expected, Random
 from popjax.system.binding import bind
 from popjax.system.model_system import System
 from popjax.system.protocol import joined

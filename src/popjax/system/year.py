@@ -1,21 +1,24 @@
 """One year of a model: its processes in order, and its surveys among them."""
 
+import dataclasses
 import re
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from popjax.errors import located
 from popjax.model.context import Context
-from popjax.model.contracts import check_shape
-from popjax.model.draws import Draw, FromScores
+from popjax.model.draws import Draw, for_each_particle
 from popjax.model.names import Unavailable
 from popjax.model.observe.measures import measured
 from popjax.model.processes import Block, Set
+from popjax.model.processes.base import applied
+from popjax.model.readings import FromScores
 from popjax.model.sides.following import ONE_ANIMAL, followed, one_in_each_class
-from popjax.system.protocol import for_each_particle
+from popjax.system import pieces
 
 if TYPE_CHECKING:
     from popjax.system.model_system import System
@@ -43,10 +46,7 @@ def first_year(system: "System", context: Context, draw: Draw) -> Year:
         context.values["n"] = Set(0.0 if system.model.initial is None else system.model.initial)(
             draw, context.n, context
         )
-    for name, process in system.model.year.items():
-        if isinstance(process, Block):
-            with located(f"process '{name}'"):
-                process.begin(_source(system, name, context, draw, None), context)
+    fill_memory(system, context, draw)
     measures = {name: survey_measure(system, name, context, draw, 0, first=True) for name in system.model.surveys}
     for name in _weighed_yearly(system):
         measures[name] = _side_at_first(system, name, context)
@@ -64,14 +64,28 @@ def first_year(system: "System", context: Context, draw: Draw) -> Year:
     return Year(context.n, context.memory, outputs, measures, surveyed)
 
 
-def next_year(system: "System", context: Context, draw: Draw, state: Year, t: Any) -> Year:
-    """The state at step t, from the carried part of the one before."""
-    context.values.update(n=state.counts, start=state.counts)
+def fill_memory(system: "System", context: Context, draw: Draw) -> None:
+    """Put in the context all that the first step hands on, besides its counts."""
+    for name, process in system.model.year.items():
+        if isinstance(process, Block):
+            with located(f"process '{name}'"):
+                process.begin(_source(system, name, context, draw, None), context)
+    for name, key in system.model.totals.items():
+        context.memory[key] = jnp.zeros((*system.classes.shape_by(system.model.surveys[name].by), draw.particles))
+    if system.layout.times:
+        context.memory.update(pieces.first_memory(system, context.n))
+
+
+def next_year(system: "System", context: Context, draw: Draw, state: Year, t: Any, counts: Array | None = None) -> Year:
+    """The state at step t, from the carried part of the one before. Given its `counts`, no process is run."""
+    context.values.update(n=state.counts if counts is None else counts, start=state.counts)
     context.memory.update(state.memory)
+    if system.layout.times:
+        pieces.hold_start(system, context, t)
     measures, surveyed = {}, {}
     if system.layout.follows_one_animal:
         surveyed[ONE_ANIMAL] = one_in_each_class(system.classes, draw.particles)
-    for name in [*system.model.year, None]:
+    for name in [*system.model.year, None] if counts is None else [None]:
         if name is not None:
             before = context.without_draws()
             context.values["n"] = _run(system, name, context, draw, t)
@@ -85,6 +99,8 @@ def next_year(system: "System", context: Context, draw: Draw, state: Year, t: An
             if survey in _weighed_yearly(system):
                 measures[survey] = _side(system, survey, context, t)
             elif survey in system.present:
+                if survey in system.model.totals:
+                    _accumulate(system, survey, context, t, draw.particles)
                 measures[survey] = survey_measure(system, survey, context, draw, t)
                 if survey in context.values:  # a forecast keeps the latest result there, for rules to read
                     context.values[survey] = measures[survey]
@@ -101,24 +117,35 @@ def _source(system: "System", process: str, context: Context, draw: Draw, t: Any
     scores = jnp.asarray(context._params[name], float)
     scores = scores.reshape(*system.space.parameters[name].shape, -1)
     scores = (
-        scores if t is None else system.at_step(scores, system.layout.first_year - system.layout.calendar_start - 1, t)
+        scores if t is None else system.in_year(scores, system.layout.first_year - system.layout.calendar_start - 1, t)
     )
     return FromScores(jnp.broadcast_to(scores, (len(scores), draw.particles)))
 
 
 def _run(system: "System", name: str, context: Context, draw: Draw, t: Any) -> Array:
-    draw.begin(name)
-    with located(f"process '{name}'"):
-        process = system.model.year[name]
-        counts = process(_source(system, name, context, draw, t), context.n, context)
-        if not isinstance(process, Block) or counts.shape != context.n.shape:
-            check_shape(counts, context.n.shape, "it", "counts")
-        return draw.finish(context.n, counts)
+    def run() -> Array:
+        return applied(name, system.model.year[name], draw, context, _source(system, name, context, draw, t))
+
+    return pieces.in_piece(system, name, context, t, run) if system.layout.times else run()
+
+
+def _accumulate(system: "System", name: str, context: Context, t: Any, particles: int) -> None:
+    """Name a survey's total since its previous row. A piece of a step sees the flows of that whole step so far."""
+    key = system.model.totals[name]
+    with located(f"observation '{name}'"):
+        flow = system.model.surveys[name]._quantity(context)
+    total = context.memory[key] + flow
+    context.record(key, total)
+    has_row = system.by_step(np.isin(np.arange(system.steps), dict(system.layout.rows)[name]), t) > 0
+    left = context.memory[key] + jnp.where(system.closes_a_step(t), flow, 0.0) - jnp.where(has_row, total, 0.0)
+    context.memory[key] = for_each_particle(jnp.where(has_row & system.closes_a_step(t), 0.0, left), particles)
 
 
 def survey_measure(system: "System", name: str, context: Context, draw: Draw, t: Any, first: bool = False) -> Any:
     """The system's `measure` of one survey, on the context's counts."""
     observation, present = system.model.surveys[name], system.at_step(system.present[name][..., None], 0, t)
+    if observation.accumulate:
+        observation = dataclasses.replace(observation, of=system.model.totals[name])
     observed = system.read(name, {}, t)
     arguments = None
     idle = name in system.layout.unseen_at_first and system.measure in _WEIGHING

@@ -42,7 +42,9 @@ def routes(cause, **changes):
 
 
 def names(cause, **changes):
-    return [route.cheap.name if route.cheap else "prior" for route in routes(cause, **changes)]
+    """With "prior" for the routes at the end, which follow no cheap density."""
+    found = [route.cheap.name if route.cheap else "prior" for route in routes(cause, **changes)]
+    return found[:-1] if found[-2:] == ["prior", "prior"] else found
 
 
 def sums(*bounds):
@@ -114,3 +116,16 @@ def test_every_route_is_explained():
     assert all(route.reason[0].isupper() and route.reason.endswith(".") for route in found)
     assert "many classes" in found[1].reason
     assert "500 normal scores" in found[1].reason
+
+
+def test_weights_come_before_a_walk_unless_there_are_too_many_parameters():
+    assert [route.by_weights for route in routes(Cause.FAR)[-2:]] == [True, False]
+    assert not any(route.by_weights for route in routes(Cause.FAR, parameters=MANY, not_gaussian="it is wild"))
+
+
+@pytest.mark.parametrize(("cause", "tries"), [(Cause.FAR, 1), (Cause.SLOW, 2)])
+def test_particles_come_first_where_a_gaussian_is_in_doubt_and_again_if_only_their_cost_was_at_fault(cause, tries):
+    found = routes(cause, not_gaussian="it is wild", gradient_work=100)
+    assert (found[0].by_weights, found[0].exact, found[1].cheap) == (True, (BOOTSTRAP,), KALMAN)
+    assert "it is wild" in found[0].reason
+    assert sum(route.by_weights for route in found) == tries

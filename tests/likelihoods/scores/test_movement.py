@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from popjax.likelihoods.scores.readings import Smooth, Whole
-from popjax.model.draws import Random
+from popjax.model.readings import Random
 
 DRAWS = 100_000
 SHARES = np.array([[0.5, 0.1, 0.0], [0.3, 0.6, 0.7], [0.2, 0.3, 0.3]])  # to each row, from each column

@@ -6,6 +6,7 @@ from scipy import special
 from popjax.inference.kernels.proposals import COMPONENTS, Mixture, freedom
 
 _MOST_POINTS, _WIDE_SHARE = 2000, 0.08
+_STRETCH, _EVEN_SHARE = 1.3, 0.3
 
 
 def fit_mixture(
@@ -33,6 +34,17 @@ def fit_mixture(
         np.concatenate([best.means[:count], fits[0].means[:1]]),
         np.concatenate([best.factors[:count], fits[0].factors[:1] * (1 + min(1, (4 / size) ** 0.5))]),
     )
+
+
+def reaching_further(mixture: Mixture) -> Mixture:
+    """The mixture with more even shares, and each component longer along its main axis, so that it follows a ridge."""
+    used = mixture.shares > 0
+    scales = np.linalg.norm(mixture.factors[used][-1], axis=1)[:, None]  # those of the wide component
+    axes, lengths, _ = np.linalg.svd(mixture.factors[used] / scales)
+    lengths[:-1, 0] *= _STRETCH
+    roots = scales * axes * lengths[:, None]
+    shares = (1 - _EVEN_SHARE) * mixture.shares[used] + _EVEN_SHARE / used.sum()
+    return Mixture.of(shares, mixture.means[used], np.linalg.cholesky(roots @ roots.mT))
 
 
 def _expectation_maximisation(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, count: int) -> Mixture:

@@ -17,7 +17,13 @@ from popjax.likelihoods.particle.filter import MOST_PARTICLES
 _POINTS, _REPEATS, _MOST_GROWTH = 32, 8, 16
 
 
-def noise(problem: Problem, trial: Likelihood, points: np.ndarray, log_densities: np.ndarray | None = None) -> float:
+def noise(
+    problem: Problem,
+    trial: Likelihood,
+    points: np.ndarray,
+    log_densities: np.ndarray | None = None,
+    most_points: int = _POINTS,
+) -> float:
     """The variance of the log likelihood estimate, at the median of a few of the points.
 
     It is infinite for a likelihood that a second opinion shows to be misled.
@@ -27,7 +33,7 @@ def noise(problem: Problem, trial: Likelihood, points: np.ndarray, log_densities
             by its importance weight, since noise does no harm where the weight is small anyway.
     """
     problem.runner.progress(f"Measuring {trial}", 0.0)
-    count = problem.filling(_POINTS * _REPEATS, trial) // _REPEATS
+    count = problem.filling(most_points * _REPEATS, trial) // _REPEATS
     rows = np.linspace(0, len(points) - 1, count).astype(int)
     chosen = np.repeat(points[rows], _REPEATS, axis=0)
     found = problem.evaluate_in_time(trial, chosen, _REPEATS)
@@ -56,7 +62,7 @@ def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
     return float(values[order][np.argmax(weights[order].cumsum() > 0.5 + 1e-9)])
 
 
-def _growth(variance: float, aim: float) -> int:
+def growth(variance: float, aim: float) -> int:
     """The power of two by which to refine."""
     return 2 ** math.ceil(math.log2(np.clip(variance / aim, 1, _MOST_GROWTH)))
 
@@ -84,16 +90,17 @@ def least_noisy(
         seconds = problem.runner.seconds
         index = min(reversed(range(len(latest))), key=lambda i: variances[latest[i]] * problem.cost(latest[i]).work)
         best, variance = latest[index], variances[latest[index]]
-        finer = None if fixed or variance <= 1.3 * aim else best.refined(_growth(variance, aim))
+        finer = None if fixed or variance <= 1.3 * aim else best.refined(growth(variance, aim))
         # Where many more particles have not helped, the points are at fault, and the fit will move away from them.
         particles = problem.cost(best).particles
         futile = particles >= settings.FUTILE_PARTICLES and variance * particles > MOST_PARTICLES
         if budget.is_spent():
             break
-        if len(latest) < len(candidates) and variance > 4 * aim:
+        compiled = len(latest) < len(candidates) and candidates[len(latest)] == best.second_opinion()
+        if len(latest) < len(candidates) and (variance > 4 * aim or (compiled and variance > aim / 4)):
             index = len(latest)
             latest.append(candidates[index])
-        elif finer and not futile and budget.affordable(1, seconds * _growth(variance, aim)) >= 1:
+        elif finer and not futile and budget.affordable(1, seconds * growth(variance, aim)) >= 1:
             latest[index] = finer
         else:
             break

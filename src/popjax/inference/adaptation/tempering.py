@@ -88,16 +88,16 @@ def tempered(problem: Problem, likelihood: Likelihood) -> np.ndarray:
     count = problem.filling(int(np.clip(40 * problem.space.size, 512, 1024)), likelihood)
     problem.runner.progress(stage, 0.0)
     with problem.runner.budget.portion(settings.WARM_UP_SHARE):
-        chains = walking(problem, likelihood, _possible(problem, likelihood, count))
+        chains = walking(problem, likelihood, possible_draws(problem, likelihood, count, paths=True))
         rejuvenate(chains, anneal(chains, np.zeros(count), stage)[0], distance=1.0)
     return chains.current.points
 
 
-def _possible(problem: Problem, likelihood: Likelihood, count: int) -> Evaluated:
-    """Prior draws that give the data some chance."""
+def possible_draws(problem: Problem, likelihood: Likelihood, count: int, paths: bool = False) -> Evaluated:
+    """So many prior draws that give the data some chance. They repeat if fewer were found."""
     found: list[Evaluated] = []
     while len(found) < 20 and sum(len(part.points) for part in found) < count / 2:
-        tried = problem.evaluate_in_time(likelihood, problem.from_prior(count), _FEWEST_STARTS, paths=True)
+        tried = problem.evaluate_in_time(likelihood, problem.from_prior(count), _FEWEST_STARTS, paths)
         found.append(take(tried, np.isfinite(tried.log_likelihood)))
         if len(found[-1].points) > 1 and problem.runner.budget.is_spent():
             break

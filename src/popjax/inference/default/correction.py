@@ -12,15 +12,16 @@ from popjax.inference import settings
 from popjax.inference.adaptation.pilot import least_noisy, noise
 from popjax.inference.adaptation.tuning import frozen
 from popjax.inference.chains.gradient import GradientChains
-from popjax.inference.chains.particle import ParticleChains
 from popjax.inference.default import faults, weighting
+from popjax.inference.default.particles_alone import by_particle_mcmc
 from popjax.inference.default.plan import Cause, Fault, Route
 from popjax.inference.default.weighting import Weighted
+from popjax.inference.diagnostics.cheap_evidence import cheap_evidence
 from popjax.inference.diagnostics.weights import resample
 from popjax.inference.kernels.base import CHUNK
 from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.inference.methods.exploring import settled_draws
-from popjax.inference.methods.pmmh import default_chains, run_pmmh, screened_chains, walking_chains
+from popjax.inference.methods.pmmh import default_chains, screened_chains, walking_chains
 from popjax.inference.posterior import Posterior
 from popjax.inference.targets import end_to_end, take
 from popjax.likelihoods.base import Likelihood
@@ -52,11 +53,14 @@ class Correction:
             raise faults.RouteLeft(Fault(Cause.FAR, "the exact likelihood was zero at every draw"))
         if self.chains.drivers:
             self.decisions.append(f"The chains followed a curved ridge along {', '.join(self.chains.drivers)}.")
-        count = draws.log_weights.size
-        self.decisions.append(
-            f"{count:,} draws were weighted by {exact}, with an efficiency of {draws.efficiency:.0%}."
+        self.decisions.append(draws.account(exact))
+        self.problem.runner.progress("Checking the draws, and weighing the evidence", 0.0)
+        with self.budget.portion(settings.EVIDENCE_SHARE):
+            evidence = [cheap_evidence(self.chains, draws.cheap), draws.log_mean_weight()]
+        figures = self.chains.figures()
+        return weighting.weighted_posterior(
+            self.problem, exact, draws, offset, self.target_ess, evidence, figures, self.doubts
         )
-        return weighting.weighted_posterior(self.chains, exact, draws, offset, self.target_ess, self.doubts)
 
     def _leave(self, fault: Fault | None) -> None:
         if fault and self.route.may_leave and not self.budget.is_spent():
@@ -146,11 +150,3 @@ def _without_near_copies(draws: HamiltonianState, useful: float, costly: bool) -
     every = max(int(min((0.3 if costly else 0.7) * draws.log_density.size / useful, count / CHUNK)), 1)
     rows = np.arange(count - 1, -1, -every)[: count // every // 4 * 4][::-1]
     return take(draws, np.s_[:, rows]), every
-
-
-def by_particle_mcmc(chains: ParticleChains, target_ess: float) -> Posterior:
-    """The checked posterior from particle chains, after a bounded effort."""
-    problem = chains.problem
-    counts = problem.cost(chains.likelihood).particles * problem.system.steps * problem.state_size
-    iterations = np.clip(settings.MOST_PARTICLE_WORK / (counts * chains.count / problem.runner.shards), 400, 4000)
-    return run_pmmh(chains, target_ess, round(iterations * max(target_ess / 400, 1)), "auto")

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from popjax.inference import settings
 from popjax.inference.default.plan import Facts, Sum
 from popjax.inference.problem import Problem
 from popjax.likelihoods import choices
@@ -15,6 +16,7 @@ from popjax.likelihoods.counts.structure import sizes_seen
 from popjax.likelihoods.gaussian.likelihood import Kalman
 from popjax.likelihoods.scores.likelihood import Scores
 from popjax.system.model_system import System
+from popjax.system.protocol import outline
 
 
 def facts_of(problem: Problem, kind: str | None, particles: int | None) -> Facts:
@@ -22,6 +24,7 @@ def facts_of(problem: Problem, kind: str | None, particles: int | None) -> Facts
     system, example = problem.system, problem.example
     scores, insists = Scores.of(system, example), kind == ENUMERATED
     kind = None if insists else kind
+    shape = outline(system, example)
     free = not (kind or particles)
     kalman = Kalman() if scores.latent_size and system.has_working_form() else None
     filters = choices.unbiased(system, example, kind, particles)
@@ -38,7 +41,23 @@ def facts_of(problem: Problem, kind: str | None, particles: int | None) -> Facts
         rounds=scores.rounds,
         typical_count=_typical_count(system) if isinstance(system, System) else math.inf,
         insists=insists,
+        not_gaussian=why_not_gaussian(problem) if scores.latent_size and kind in (None, "bootstrap") else "",
+        gradient_work=system.steps * (shape.size + shape.later_scores) ** 2 if kalman else math.inf,
     )
+
+
+def why_not_gaussian(problem: Problem) -> str:
+    """A reason to try particles before any linearisation, as a clause; empty if there is none."""
+    system, shape = problem.system, outline(problem.system, problem.example)
+    if not system.has_working_form():
+        return "the observations have no Gaussian form"
+    if not shape.later_scores or system.reads_path():
+        return ""
+    if shape.later_scores > settings.MANY_DRAWS_FOR_A_CLASS * shape.size:
+        return "each step has many draws"
+    swings = (np.quantile(values + 1, [0.05, 0.95]) for values in system.series() if len(values) and values.min() >= 0)
+    wild = any(high > settings.WILD_SWING * low for low, high in swings)
+    return "the data swing too widely for a Gaussian approximation" if wild else ""
 
 
 def _sums(problem: Problem, insists: bool) -> Iterator[Sum]:

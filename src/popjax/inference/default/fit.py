@@ -2,18 +2,15 @@
 
 import dataclasses
 
-from popjax.inference.adaptation.pilot import least_noisy
-from popjax.inference.adaptation.tempering import tempered
 from popjax.inference.adaptation.warm_up import warmed_up
-from popjax.inference.default.correction import Correction, by_particle_mcmc
+from popjax.inference.default import particles_alone
+from popjax.inference.default.correction import Correction
 from popjax.inference.default.facts import facts_of
 from popjax.inference.default.faults import RouteLeft, fault_of
 from popjax.inference.default.plan import Cause, Fault, Route, plan
 from popjax.inference.diagnostics.verdict import contradicted
-from popjax.inference.methods.pmmh import default_chains, walking_chains
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import NothingFits, Problem
-from popjax.likelihoods import choices
 
 
 def auto(
@@ -35,7 +32,7 @@ def auto(
         except RouteLeft as left:
             fault = left.fault
         except NothingFits as error:
-            if not route.cheap and not results:
+            if not route.may_leave and not route.cheap and not results:
                 raise
             fault = Fault(Cause.NO_START, str(error))
         if not fault or (results and problem.runner.budget.ran_out):
@@ -61,7 +58,5 @@ def _follow(problem: Problem, route: Route, target_ess: float, fixed: bool, deci
         for likelihood in filter(None, [route.exact[0], route.exact[0].second_opinion()]):
             problem.prepare(likelihood)
         return Correction(warmed_up(problem, route.cheap), route, target_ess, fixed, decisions).posterior()
-    points = tempered(problem, choices.unguided(problem.system, problem.example))
-    exact, reasons = least_noisy(problem, route.exact, points, aim=1.0, fixed=fixed)
-    decisions += reasons
-    return by_particle_mcmc(walking_chains(problem, exact, points, default_chains(problem, exact)), target_ess)
+    follow = particles_alone.by_weights if route.by_weights else particles_alone.by_tempered_chains
+    return follow(problem, route, target_ess, fixed, decisions)

@@ -44,6 +44,8 @@ class Route(NamedTuple):
         most_steps: the longest trajectories at which it is still cheaper than the next route.
         most_spread: the SD of a trial's log weights beyond which it cannot be corrected.
         most_lost: the share of the posterior that the cheap density may leave out, if it can leave out any.
+        by_weights: with no cheap density, whether to weight draws from a mixture. Otherwise particle chains run.
+        most_work: the costliest filter with which that is still cheaper than the next route.
     """
 
     cheap: Likelihood | None
@@ -53,6 +55,8 @@ class Route(NamedTuple):
     most_steps: float = math.inf
     most_spread: float = settings.FAR_SPREAD
     most_lost: float | None = None
+    by_weights: bool = False
+    most_work: float = settings.MOST_FILTER_WORK
 
 
 class Sum(NamedTuple):
@@ -78,6 +82,8 @@ class Facts(NamedTuple):
         rounds: whether any such draw, or one at the start, is a count.
         typical_count: the most animals that the data show at a typical site; infinite if they are not counts.
         insists: whether the user asked for a sum.
+        not_gaussian: a reason to doubt the Gaussian approximation, as a clause; empty if there is none.
+        gradient_work: about how many numbers a gradient of the Kalman filter updates, over all steps.
     """
 
     parameters: int
@@ -92,6 +98,8 @@ class Facts(NamedTuple):
     rounds: bool = True
     typical_count: float = math.inf
     insists: bool = False
+    not_gaussian: str = ""
+    gradient_work: float = math.inf
 
 
 def plan(facts: Facts) -> Generator[Route, Fault, None]:
@@ -102,12 +110,22 @@ def plan(facts: Facts) -> Generator[Route, Fault, None]:
         empty = fault.cause is Cause.NO_START and (facts.insists or bound < settings.WIDEST_EMPTY_SUM)
         if not empty and fault.cause is not Cause.BOUNDED:
             break
+    weighs = facts.parameters <= settings.FEW_FOR_WEIGHTS
+    if weighs and facts.not_gaussian:
+        rival = settings.COMPILING_WORK + settings.GRADIENTS_PER_FILTER * facts.gradient_work
+        reason = f"Because {facts.not_gaussian}, the fit tempered from the prior by particle filters alone."
+        most_work = min(rival, settings.MOST_FILTER_WORK)
+        fault = yield Route(None, facts.unguided, reason, by_weights=True, most_work=most_work)
+        weighs = fault.cause is Cause.SLOW and most_work < settings.MOST_FILTER_WORK
     causes = []
     for route in _gradient_routes(facts):
         causes.append((yield route).cause)
         if not route.may_leave and causes[-1] is not Cause.NO_START and facts.kalman_work > settings.LARGEST_COVARIANCE:
             return
     few, misled = facts.parameters <= settings.FEW_PARAMETERS, Cause.REFUTED in causes
+    if weighs:
+        reason = "The fit moved to tempering from the prior by particle filters alone."
+        yield Route(None, facts.unguided, reason, by_weights=True)
     # Among many parameters a walk is far slower than any gradient, so it is for where those gave nothing sound.
     if few or misled or Cause.STUCK not in causes:
         reason = "The fit moved to tempering from the prior and particle MCMC, which need no gradient."

@@ -2,22 +2,23 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from popjax.inference import settings
 from popjax.inference.chains.gradient import GradientChains, Tilt
 from popjax.inference.chains.running import FEWEST_DRAWS, LINES, chain_by_chain, least_ess, run_until
 from popjax.inference.diagnostics.chains import mean_ess
-from popjax.inference.diagnostics.cheap_evidence import cheap_evidence
 from popjax.inference.diagnostics.evidence import with_evidence
 from popjax.inference.diagnostics.verdict import as_effective_draws, judged, reliable_k
 from popjax.inference.diagnostics.weights import effective_size, normalised, pareto_k, resample
 from popjax.inference.kernels.base import CHUNK
 from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.inference.posterior import Posterior, assembled
+from popjax.inference.problem import Problem
 from popjax.inference.targets import Evaluated, concatenated, end_to_end, take
 from popjax.likelihoods.base import Likelihood
 
@@ -52,6 +53,15 @@ class Weighted(NamedTuple):
         k = pareto_k(self.log_weights)
         return f"the weights are heavy-tailed (Pareto k {k:.2f})" if k > reliable_k(self.log_weights.size) else ""
 
+    def account(self, exact: Likelihood) -> str:
+        return f"{self.log_weights.size:,} draws were weighted by {exact}, with an efficiency of {self.efficiency:.0%}."
+
+    def log_mean_weight(self) -> tuple[float, float]:
+        """The log of the mean weight, and a standard error that allows for the chains' correlation."""
+        weights = (normalised(self.log_weights) * self.log_weights.size).reshape(self.cheap.log_density.shape)
+        effective = mean_ess(weights) if weights.shape[1] >= FEWEST_DRAWS else math.nan
+        return self.log_weights.max() - math.log(weights.max()), weights.std() / math.sqrt(effective)
+
     def resampled(self, offset: float) -> np.ndarray:
         """Positions among the chains laid end to end, as (lines, draws).
 
@@ -68,6 +78,19 @@ def weigh(chains: GradientChains, exact: Likelihood, draws: HamiltonianState) ->
     return Weighted(take(draws, np.s_[:, : rows.shape[1]]), take(found, rows))
 
 
+def effective_draws(problem: Problem, draws: Weighted, offset: float, target_ess: float) -> float:
+    """The least ESS of the draws once they are resampled; infinite if no number of them would do."""
+    if draws.efficiency < settings.LEAST_EFFICIENCY:
+        return math.inf
+    found, rows = end_to_end(draws.exact), draws.resampled(offset)
+    ess = min(least_ess(problem, found.points[rows]), effective_size(draws.log_weights))
+    if ess < target_ess:
+        return ess
+    # The copies of one heavy path can fill the tail of some state, though every parameter has enough draws.
+    quantities = [problem.flat_params(found.points[rows]), *jax.tree.leaves(take(found.extras["path"], rows))]
+    return min(ess, as_effective_draws(quantities, target_ess))
+
+
 def weigh_enough(
     chains: GradientChains, exact: Likelihood, first: Weighted, thin: int, target_ess: float
 ) -> tuple[Weighted, float]:
@@ -75,29 +98,18 @@ def weigh_enough(
     problem, offset = chains.problem, chains.problem.rng.random()
     weighed = first.log_weights.size
 
-    def effective(draws: Weighted) -> float:
-        if draws.efficiency < settings.LEAST_EFFICIENCY:
-            return math.inf  # no number of them would do
-        found, rows = end_to_end(draws.exact), draws.resampled(offset)
-        ess = min(least_ess(problem, found.points[rows]), effective_size(draws.log_weights))
-        if ess < target_ess:
-            return ess
-        # The copies of one heavy path can fill the tail of some state, though every parameter has enough draws.
-        quantities = [problem.flat_params(found.points[rows]), *take(found.extras["path"], rows).values()]
-        return min(ess, as_effective_draws(quantities, target_ess))
-
     def advance(count: int, thin: int) -> Weighted:
         nonlocal weighed
         weighed += count * chains.count
         return weigh(chains, exact, chains.run(count, thin))
 
     def spent() -> float:
-        return max(chains.spent() / (1 + target_ess / 200), weighed / (60 * max(target_ess, 400)))
+        return max(chains.spent() / (1 + target_ess / 200), weighed / (settings.MOST_WEIGHED * max(target_ess, 400)))
 
     draws, *_ = run_until(
         problem,
         advance,
-        effective,
+        lambda draws: effective_draws(problem, draws, offset, target_ess),
         target_ess,
         spent,
         kept=first,
@@ -148,23 +160,25 @@ def tilt_towards(draws: Weighted) -> Tilt | None:
 
 
 def weighted_posterior(
-    chains: GradientChains, exact: Likelihood, draws: Weighted, offset: float, target_ess: float, doubts: Sequence[str]
+    problem: Problem,
+    exact: Likelihood,
+    draws: Weighted,
+    offset: float,
+    target_ess: float,
+    evidence: Sequence[tuple[float, float]],
+    figures: Mapping[str, Any] = {},
+    doubts: Sequence[str] = (),
 ) -> Posterior:
-    """The checked posterior from resampling the draws. `doubts` are problems that are already known."""
-    problem, log_weights = chains.problem, draws.log_weights
-    problem.runner.progress("Checking the draws, and weighing the evidence", 0.0)
-    figures = exact.figures() | chains.figures()
-    figures |= {
-        "draws": log_weights.size,
-        "pareto_k": pareto_k(log_weights),
-        "weights_ess": effective_size(log_weights),
-    }
-    rows = draws.resampled(offset)
-    posterior = assembled(problem, "auto", take(end_to_end(draws.exact), rows), figures)
-    weights = (normalised(log_weights) * log_weights.size).reshape(draws.cheap.log_density.shape)
-    effective = mean_ess(weights) if weights.shape[1] >= FEWEST_DRAWS else math.nan
-    correction = log_weights.max() - math.log(weights.max()), weights.std() / math.sqrt(effective)
-    with problem.runner.budget.portion(settings.EVIDENCE_SHARE):
-        posterior = with_evidence(problem, posterior, cheap_evidence(chains, draws.cheap), correction)
+    """The checked posterior from resampling the draws.
+
+    Args:
+        evidence: the log of each of its factors, with a standard error.
+        figures: those of the sampler that made the draws.
+        doubts: problems that are already known.
+    """
+    log_weights, rows = draws.log_weights, draws.resampled(offset)
+    own = {"draws": log_weights.size, "pareto_k": pareto_k(log_weights), "weights_ess": effective_size(log_weights)}
+    posterior = assembled(problem, "auto", take(end_to_end(draws.exact), rows), {**exact.figures(), **figures, **own})
+    posterior = with_evidence(problem, posterior, *evidence)
     positions = end_to_end(draws.cheap.position)[rows.ravel()]
     return judged(problem, dataclasses.replace(posterior, problems=tuple(doubts)), target_ess, exact, positions)

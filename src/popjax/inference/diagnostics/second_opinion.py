@@ -59,7 +59,7 @@ def second_opinion(
         rows = problem.rng.choice(len(positions), problem.filling(_COMPARED, other))
         checked = problem.evaluate_in_time(other, positions[rows]).log_likelihood
         figures["guide_shortfall"] = shortfall(stats["log_likelihood"][rows[: len(checked)]], checked)
-    figures["impossible_prior"], log_evidence = _from_the_prior(problem, other or likelihood)
+    figures["impossible_prior"], log_evidence = _from_the_prior(problem, other or likelihood.coarse())
     excess = log_evidence - posterior.log_evidence
     missed = _beyond_the_draws(problem, list(filter(None, [other, likelihood])), positions, stats["log_likelihood"])
     figures["missed_evidence"] = max(excess if excess > settings.CONVICTING else 0.0, missed)

@@ -74,9 +74,9 @@ class _LabelledRun:
         def shares(t: Array, generation: loop.Generation) -> Array:
             return jnp.bincount(generation.state[0], jnp.exp(generation.log_weights), length=len(models))
 
-        result = loop.run(
-            _Labelled(models, log_prior), systems[0].steps, Filter(resampler="residual").resampling(seed), 1.0, shares
-        )
+        result = loop.Loop(
+            _Labelled(models, log_prior), Filter(resampler="residual").resampling(seed), 1.0, shares
+        ).run(systems[0].steps)
         return {"shares": result.history[-1], "log_evidence": result.log_likelihood}
 
 

@@ -4,6 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,8 +22,8 @@ from popjax.inference.problem import Problem
 from popjax.inference.targets import Evaluated, end_to_end, take
 from popjax.likelihoods.gaussian.likelihood import Kalman
 from popjax.likelihoods.particle.guide import StepGuide, build_guide
-from popjax.model.draws import Gaussian
 from popjax.model.parameters.space import ParameterSpace
+from popjax.model.readings import Gaussian
 from popjax.random.scores import normal_scores
 from popjax.system.protocol import State, StateSpace, flatten, joined
 
@@ -47,7 +48,7 @@ class GaussianPath:
 
         state = system.initial(draw(0, guide.at_start(), jnp.zeros((0, 1))), params)
         path = joined(system.recorded(state), lax.scan(later, system.carried(state), jnp.arange(1, system.steps))[1])
-        return {name: value[..., 0] for name, value in path.items()}
+        return jax.tree.map(lambda x: x[..., 0], path)
 
 
 def with_gaussian_paths(problem: Problem, points: np.ndarray) -> Evaluated:
@@ -55,7 +56,7 @@ def with_gaussian_paths(problem: Problem, points: np.ndarray) -> Evaluated:
     count, task = len(points), GaussianPath(problem.space)
     items = end_to_end(points.swapaxes(0, 1)), problem.seeds(count * points.shape[1])
     paths = problem.runner.map(task, problem.system, items, problem.batch(Kalman()), least=FEWEST_DRAWS * count)
-    rows = chain_by_chain(len(next(iter(paths.values()))), count)
+    rows = chain_by_chain(len(jax.tree.leaves(paths)[0]), count)
     return Evaluated(points[:, : rows.shape[1]].astype(float), None, None, None, {"path": take(paths, rows)})
 
 

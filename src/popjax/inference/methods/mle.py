@@ -1,191 +1,202 @@
-"""Maximum likelihood and MAP: Optax on the Gaussian likelihood, refined by particle gradients."""
+"""The methods `mle` and `if2`: an estimate, with draws from the normal law that its standard errors describe."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from popjax.errors import InputError, one_of
+from popjax.errors import InputError, located
 from popjax.inference import settings
-from popjax.inference.adaptation.pilot import choose_filter
 from popjax.inference.adaptation.warm_up import warmed_up
-from popjax.inference.diagnostics.weights import log_mean
+from popjax.inference.chains.gradient import GradientChains
+from popjax.inference.default.facts import why_not_gaussian
+from popjax.inference.maximum_likelihood import by_gradients, by_particles
+from popjax.inference.maximum_likelihood.by_gradients import Marginal
+from popjax.inference.maximum_likelihood.unknowns import Optimum, Unknowns, coordinates_of
 from popjax.inference.methods.exploring import visited
-from popjax.inference.methods.kalman import with_gaussian_paths
-from popjax.inference.posterior import Posterior
+from popjax.inference.posterior import Posterior, by_path
 from popjax.inference.problem import Problem
+from popjax.inference.targets import take
+from popjax.likelihoods import choices
 from popjax.likelihoods.base import Likelihood
-from popjax.likelihoods.gaussian.kalman import gaussian_log_likelihood
-from popjax.likelihoods.gaussian.likelihood import Kalman
-from popjax.model.parameters.space import ParameterSpace
-from popjax.system.protocol import StateSpace
+from popjax.likelihoods.scores.likelihood import needs_no_filter
 
-_DRAWS, _REFINEMENTS, _PAIRS = 1000, 6, 128
-_HURRIED = "The time ran out, so this may not be the maximum. Allow more with `max_seconds`."
-_FLAT = 0.02
-"""In the explored points' units the curvature is near 1 where the data speak; below this they say nothing."""
+Values = Mapping[str, Any]
 
-
-@dataclass(frozen=True)
-class _Climb:
-    """The task that maximises over `point + basis @ x`, by at most `steps` of L-BFGS."""
-
-    space: ParameterSpace
-    use_prior: bool
-
-    def __call__(self, system: StateSpace, point: Array, basis: Array, steps: Array) -> dict[str, Array]:
-        import optax  # slow to import, and no other method needs it
-
-        def loss(x: Array) -> Array:
-            params, log_prior = self.space.constrain(point + basis @ x, jacobian=False)
-            value = gaussian_log_likelihood(system, params) + (log_prior if self.use_prior else 0)
-            return jnp.where(jnp.isfinite(value + log_prior), -value, jnp.inf)
-
-        solver = optax.lbfgs()
-
-        def step(carry: tuple[Array, Any, Array, Array, Array]) -> tuple[Array, Any, Array, Array, Array]:
-            x, state, _, _, done = carry
-            value, slope = jax.value_and_grad(loss)(x)
-            change, state = solver.update(slope, state, x, value=value, grad=slope, value_fn=loss)
-            return (
-                jnp.where((done < steps) & jnp.isfinite(change).all(), x + change, x),
-                state,
-                value,
-                slope,
-                done + 1,
-            )
-
-        def going(carry: tuple[Array, Any, Array, Array, Array]) -> Array:
-            return (carry[4] <= steps) & (jnp.abs(carry[3]).max() > 3e-3)
-
-        start = jnp.zeros(len(point))
-        x, _, value, slope, _ = lax.while_loop(
-            going, step, (start, solver.init(start), jnp.zeros(()), start + 1, jnp.zeros((), int))
-        )
-        return {"point": point + basis @ x, "value": -value, "slope": -slope}
-
-
-class Optimum(NamedTuple):
-    """A maximum on the unconstrained scale. `factor` is a root of the inverse of the observed information."""
-
-    point: np.ndarray
-    factor: np.ndarray
-    log_likelihood: float
-    error: float
-    likelihood: Likelihood
-    problems: tuple[str, ...]
-
-
-def _climb(
-    problem: Problem, use_prior: bool, points: np.ndarray, basis: np.ndarray, steps: int
-) -> dict[str, np.ndarray]:
-    items = points, np.broadcast_to(basis, (len(points), *basis.shape[-2:])), np.full(len(points), steps)
-    return problem.runner.map(_Climb(problem.space, use_prior), problem.system, items, 1)
-
-
-def maximise(problem: Problem, explored: np.ndarray, use_prior: bool = False, **choice: Any) -> Optimum:
-    """Climb from a few `explored` points, and then correct for the Gaussian approximation's error."""
-    problem.runner.progress("Maximising the Gaussian likelihood", 0.0)
-    size = problem.space.size
-    basis = np.linalg.cholesky(np.atleast_2d(np.cov(explored.T)) + 1e-12 * np.eye(size))
-    starts, runner = explored[np.linspace(0, len(explored) - 1, 4).astype(int)], problem.runner
-    runner.budget.ran_out = False  # hurried exploring only makes a poorer start
-    _climb(problem, use_prior, starts, basis, 1)
-    with runner.budget.portion(settings.WARM_UP_SHARE):
-        tops = _climb(problem, use_prior, starts, basis, int(runner.budget.affordable(200, runner.seconds / 2)))
-    point = tops["point"][np.nanargmax(tops["value"])].astype(float)
-    slopes = _climb(problem, use_prior, point + 0.2 * np.concatenate([basis.T, -basis.T]), basis, 0)["slope"]
-    hessian = np.nan_to_num(slopes[size:].astype(float) - slopes[:size]) / 0.4
-    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    flat, curvatures = curvatures < _FLAT, np.maximum(curvatures, _FLAT)
-    factor = basis @ axes / np.sqrt(curvatures)
-    reach = factor * np.minimum(np.sqrt(curvatures), 1) * ~flat
-    likelihood = choose_filter(problem, point[None], aim=0.25, **choice)[0]
-    trail = []
-    for _ in runner.rounds("Refining with particle filters", _REFINEMENTS, settings.TUNING_SHARE):
-        gaussian = _climb(problem, use_prior, point[None], reach, 0)["slope"][0]
-        step = np.nan_to_num(gaussian + _error_gradient(problem, likelihood, point, reach)) / np.minimum(curvatures, 1)
-        trail.append(point := point + reach @ step * min(1, 1 / (np.linalg.norm(step) + 1e-12)))
-    point = np.mean(trail[len(trail) // 2 :], axis=0)
-    with runner.budget.portion(settings.EVIDENCE_SHARE):
-        value, error = log_mean(problem.evaluate_in_time(likelihood, np.tile(point, (256, 1)), 8).log_likelihood)
-    blind = np.abs(basis @ axes[:, flat] / explored.std(0)[:, None]).argmax(0)
-    names = dict.fromkeys(problem.space.free_names[i] for i in blind)
-    warning = (
-        f"The likelihood is flat along {', '.join(names)}, or its maximum is on a boundary, so the standard errors "
-        "cannot be trusted. Use the MAP estimate, or the default method."
-    )
-    problems = [warning] * bool(names) + [_HURRIED] * runner.budget.ran_out
-    return Optimum(point, factor, value, error, likelihood, tuple(problems))
-
-
-def _error_gradient(problem: Problem, likelihood: Likelihood, point: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """The gradient of the particle minus the Gaussian log likelihood, from pairs of runs that share their seeds."""
-    seconds_each = 2 * problem.seconds_each.get(likelihood, 0.0)
-    pairs = int(problem.runner.budget.affordable(max(_PAIRS, 4 * len(point)), seconds_each))
-    if pairs < 2 * len(point):
-        return np.zeros(len(point))
-    offsets, seeds = 0.5 * problem.rng.standard_normal((pairs, len(point))), problem.seeds(pairs)
-    points = point + np.concatenate([offsets, -offsets]) @ reach.T
-    with np.errstate(invalid="ignore"):
-        errors = (
-            problem.evaluate(likelihood, points, np.tile(seeds, (2, 1))).log_likelihood
-            - problem.evaluate(Kalman(), points).log_likelihood
-        )
-        change = (errors[:pairs] - errors[pairs:]) / 2
-    return np.linalg.lstsq(offsets[np.isfinite(change)], change[np.isfinite(change)])[0]
+_DRAWS, _DRAWS_WITH_MANY_PARTICLES = 1000, 400
 
 
 def mle(
-    problem: Problem, *, use_prior: bool = False, filter: str | None = None, particles: int | None = None
+    problem: Problem,
+    *,
+    use_prior: bool = False,
+    filter: str | None = None,
+    particles: int | None = None,
+    start: Values | Sequence[Values] | None = None,
+    fixed: Values | None = None,
+    random: Collection[str] | None = None,
 ) -> Posterior:
-    """The maximum likelihood estimate, or with `use_prior` the MAP. The draws are its normal approximation."""
-    if not problem.system.has_working_form():
-        raise InputError(
-            "maximum likelihood starts from the Gaussian approximation, which needs a `working` form. "
-            "Use the default method."
+    """The maximum likelihood estimate, with random effects integrated out.
+
+    Args:
+        use_prior: find the MAP estimate instead.
+        filter, particles: by default, chosen.
+        start: starting values for some or all of the parameters, or a list of such.
+        fixed: values at which to hold some parameters.
+        random: the parameters to integrate out; by default, the random effects.
+    """
+    unknowns, given = Unknowns.of(problem, fixed, random, use_prior), _starts(problem, start)
+    reasons: tuple[str, ...] = ()
+    if not (cheap := cheap_likelihood(problem, unknowns, filter)):
+        best = by_particles.maximum(problem, unknowns, given, particles=particles)
+        cheap = choices.differentiable(problem.system, problem.example)
+        if best.error < settings.WORST_ERROR or not cheap or problem.runner.budget.ran_out:
+            return _about(problem, "mle", unknowns, best, fixed)
+        reasons = ("Iterated filtering was left, because the bootstrap filter is too noisy at its best point.",)
+    chains = warmed_up(problem, cheap)
+    explored = visited(chains)
+    problem.runner.budget.ran_out = False  # hurried exploring only makes a poorer start
+    starts = None if start is None else np.where(np.isnan(given), explored.mean(0), given)
+    best = by_gradients.maximum(Marginal(chains, unknowns, explored), starts, kind=filter, particles=particles)
+    return _about(problem, "mle", unknowns, best._replace(notes=reasons), fixed)
+
+
+def if2(
+    problem: Problem,
+    *,
+    use_prior: bool = False,
+    particles: int | None = None,
+    starts: int = by_particles.STARTS,
+    sweeps: int | None = None,
+    start: Values | Sequence[Values] | None = None,
+    fixed: Values | None = None,
+) -> Posterior:
+    """The maximum likelihood estimate by iterated filtering, which needs no gradient and no Gaussian form.
+
+    Args:
+        use_prior, start, fixed: as for `mle`.
+        particles: in each run; 1,024 by default.
+        starts: how many runs to make side by side.
+        sweeps: through the data, in each run. By default they go on until the likelihood has stopped rising.
+    """
+    if starts < 1 or (sweeps is not None and sweeps < 1):
+        raise InputError("iterated filtering needs at least one start and one sweep.")
+    unknowns = Unknowns.of(problem, fixed, None, use_prior)
+    if unknowns.random:
+        raise InputError(_NEEDS_GRADIENTS.format(unknowns.random[0]))
+    best = by_particles.maximum(problem, unknowns, _starts(problem, start), starts, particles, sweeps)
+    return _about(problem, "if2", unknowns, best, fixed)
+
+
+_NEEDS_GRADIENTS = (
+    "iterated filtering cannot integrate out the random effect '{}'. Draw it in a process; or use the method 'mle', "
+    "on a model with a Gaussian form."
+)
+
+
+def cheap_likelihood(problem: Problem, unknowns: Unknowns, kind: str | None = None) -> Likelihood | None:
+    """The likelihood to climb by its gradient; None if iterated filtering should come first."""
+    system, example = problem.system, problem.example
+    cheap = choices.differentiable(system, example)
+    if unknowns.random and not cheap:
+        raise InputError(_NEEDS_GRADIENTS.format(unknowns.random[0]))
+    needs_gradients = unknowns.random or system.reads_path() or unknowns.free.sum() > settings.FEW_PARAMETERS
+    by_particles = why_not_gaussian(problem) and kind in (None, "bootstrap") and not needs_no_filter(system, example)
+    return None if by_particles and not needs_gradients else cheap
+
+
+def aic(problem: Problem, explored: np.ndarray) -> float:
+    """Akaike's criterion, with the likelihood maximised from the `explored` points."""
+    unknowns = Unknowns.of(problem)
+    with np.errstate(all="ignore"):
+        if cheap := cheap_likelihood(problem, unknowns):
+            best = by_gradients.maximum(Marginal(GradientChains(problem, cheap), unknowns, explored.astype(float)))
+        else:
+            best = by_particles.maximum(problem, unknowns, problem.rng.choice(explored, by_particles.STARTS))
+    return float(2 * unknowns.free.sum() - 2 * best.log_likelihood)
+
+
+def _starts(problem: Problem, start: Values | Sequence[Values] | None) -> np.ndarray:
+    """(starts, size), with NaN where no value was given."""
+    with located("start"):
+        listed = [start or {}] if isinstance(start, Mapping | None) else start
+        return np.array([coordinates_of(problem, values) for values in listed or [{}]])
+
+
+def _about(problem: Problem, method: str, unknowns: Unknowns, best: Optimum, fixed: Values | None) -> Posterior:
+    """The result: draws about the optimum, each with a state path from its own filter."""
+    names, notes, problems = problem.space.free_names, list(best.notes), list[str]()
+    flat = np.abs(best.flat).argmax(0)
+    edges = _at_an_end(problem, best, flat)
+    if edges.any():
+        notes.append(
+            f"The maximum lies at the end of the range of {_listed(names, np.flatnonzero(edges))}. No standard error "
+            "holds there, so those draws stay at the estimate; `profile` gives an interval."
         )
-    best = maximise(problem, visited(warmed_up(problem, Kalman())), use_prior, kind=filter, particles=particles)
-    half = problem.rng.standard_normal((_DRAWS // 2, problem.space.size)) @ best.factor.T
-    points = best.point + np.stack([half, -half], axis=1).reshape(_DRAWS, -1)
-    with problem.runner.budget.portion(0.5):
-        possible = np.isfinite(problem.evaluate_in_time(Kalman(), points, least=8).log_posterior)
-    found = with_gaussian_paths(problem, points[np.flatnonzero(possible)][None])
-    points, paths = found.points, found.extras["path"]
-    params = problem.params(points)
-    aic = 2 * problem.space.size - 2 * best.log_likelihood
+    if len(blind := flat[~edges[flat]]):
+        problems.append(
+            f"The likelihood is flat along {_listed(names, blind)}, so the standard errors cannot be trusted. Fix one "
+            "of them, or use the MAP estimate, or the default method."
+        )
+    if not best.error < settings.WORST_ERROR:
+        problems.append(f"The log likelihood has a Monte Carlo error of {best.error:.2g}. Use more `particles`.")
+    if problem.runner.budget.ran_out:
+        problems.append("The time ran out, so this may not be the maximum. Allow more with `max_seconds`.")
+    if unknowns.random:
+        notes.append(
+            f"The random effects {', '.join(unknowns.random)} were integrated out: by a normal approximation for the "
+            "estimate and its errors, and by importance sampling for the log likelihood."
+        )
+    peak = "MAP" if unknowns.use_prior else "maximum"
+    notes.append(f"The log likelihood at the {peak} is {best.log_likelihood:.2f} +/- {best.error:.2f}.")
+    draws = _with_paths(problem, best._replace(factor=best.factor * ~edges[:, None]))
+    params, paths = problem.params(draws.points), by_path(draws.extras["path"])
     figures = {
         "log_likelihood": best.log_likelihood,
         "log_likelihood_error": best.error,
-        **({} if use_prior else {"aic": aic}),
+        **({} if unknowns.use_prior else {"aic": float(2 * unknowns.free.sum() - 2 * best.log_likelihood)}),
         "estimate": problem.flat_params(best.point[None])[0].tolist(),
+        "random": list(unknowns.random),
+        "fixed": dict(fixed or {}),
     }
-    peak = "MAP" if use_prior else "maximum"
     return Posterior(
-        "mle",
+        method,
         params,
         paths,
-        {name: np.full(value.shape[2:], points.shape[1]) for name, value in (params | paths).items()},
-        approximation=(
-            "These draws are the normal approximation about the maximum, with Gaussian state paths, "
-            "and not a posterior."
-        ),
-        problems=best.problems,
-        decisions=(f"The log likelihood at the {peak} is {best.log_likelihood:.2f} +/- {best.error:.2f}.",),
+        {name: np.full(value.shape[2:], draws.points.shape[1]) for name, value in (params | paths).items()},
+        approximation="These draws are the normal approximation about the maximum, and not a posterior.",
+        problems=tuple(problems),
+        decisions=tuple(notes),
         diagnostics=best.likelihood.figures() | figures,
-        sample_stats={"point": points},
+        sample_stats={"point": draws.points},
     )
 
 
-def profile(problem: Problem, points: np.ndarray, name: str, count: int = 15) -> tuple[np.ndarray, np.ndarray]:
-    """Values of one parameter within 3 SDs of the `points`, and the greatest Gaussian log likelihood at each."""
-    index = problem.space.free_names.index(one_of("parameter", name, problem.space.free_names))
-    covariance = np.atleast_2d(np.cov(points.T)) + 1e-12 * np.eye(problem.space.size)
-    along = covariance[index] / np.sqrt(covariance[index, index])
-    variances, axes = np.linalg.eigh(covariance - np.outer(along, along))
-    basis = axes * np.sqrt(np.maximum(variances, 0)) * (np.arange(len(along)) != index)[:, None]
-    tops = _climb(problem, False, points.mean(0) + np.linspace(-3, 3, count)[:, None] * along, basis, 200)
-    return problem.flat_params(tops["point"])[:, problem.space.names.index(name)], tops["value"]
+def _at_an_end(problem: Problem, best: Optimum, flat: np.ndarray) -> np.ndarray:
+    """For each coordinate, whether the likelihood leaves it loose where going further out no longer moves its value."""
+    loose = np.isin(np.arange(len(best.point)), flat) | (np.linalg.norm(best.factor, axis=1) > 1)
+    ends = np.zeros(len(loose), bool)
+    for index in np.flatnonzero(loose):
+        points = np.tile(best.point, (3, 1))
+        points[:, index] *= [0, 1, 3]
+        inward, outward = np.abs(np.diff(problem.flat_params(points), axis=0)).max(1)
+        ends[index] = outward < inward / 20
+    return ends
+
+
+def _listed(names: Sequence[str], positions: np.ndarray) -> str:
+    return ", ".join(dict.fromkeys(names[i] for i in positions))
+
+
+def _with_paths(problem: Problem, best: Optimum) -> Any:
+    """One chain of draws from the normal law, less those at which the data are impossible."""
+    count = _DRAWS if problem.cost(best.likelihood).particles < by_particles.PARTICLES else _DRAWS_WITH_MANY_PARTICLES
+    half = problem.rng.standard_normal((count // 2, best.factor.shape[1])) @ best.factor.T
+    points = best.point + np.stack([half, -half], axis=1).reshape(count, -1)
+    points[:2] = best.point
+    with problem.runner.budget.portion(0.5):
+        found = problem.evaluate_in_time(best.likelihood, points, least=8, paths=True)
+    possible = np.isfinite(found.log_posterior)
+    if possible.sum() < 2:
+        raise InputError("no parameters were found that explain the data. Give a `start`, or use more `particles`.")
+    return take(found, np.flatnonzero(possible)[None])

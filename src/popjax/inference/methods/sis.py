@@ -31,8 +31,8 @@ from popjax.likelihoods.particle.bootstrap import with_a_floor
 from popjax.likelihoods.particle.conditional import refuse_paths
 from popjax.likelihoods.particle.resampling import systematic_at
 from popjax.likelihoods.particle.tiles import in_tiles, pick, tile_for
-from popjax.model.draws import Expected, Random
 from popjax.model.parameters.space import ParameterSpace
+from popjax.model.readings import Expected, Random
 from popjax.random.scores import normal_scores, random_bits, uniforms
 from popjax.system.protocol import State, StateSpace
 
@@ -144,7 +144,7 @@ class _Run:
             return (generation.parents, generation.log_weights, pick((points, system.recorded(state)), watched[t]))
 
         proposal = Smoothed(system, self.space, points.T, seed, self.smoothing, self.rejection_control)
-        result = loop.run(proposal, system.steps, Filter(resampler="residual").resampling(seed), 1.0, keep)
+        result = loop.Loop(proposal, Filter(resampler="residual").resampling(seed), 1.0, keep).run(system.steps)
         parents, log_weights, (finals, states) = result.history
         weights = jnp.exp(log_weights[-1])
         equal = systematic_at(random_bits(seed, 0, _CONTROL_ROW + 2, 0), weights / weights.sum())

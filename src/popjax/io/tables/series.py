@@ -37,15 +37,21 @@ def read_series(table: Table, requests: Mapping[str, Request]) -> dict[str, Seri
     """All the variables that one table serves."""
     dimensions = list(dict.fromkeys(d for request in requests.values() for d in request.labels))
     observed = [name for name, request in requests.items() if request.kind != "covariate"]
-    time = table.time_column(TIME) if observed or table.find(*TIME) is not None or not table.header[0] else None
+    timed = observed or table.calendar.origin or table.find(*TIME) is not None or not table.header[0]
+    time = table.time_column(TIME) if timed else None
     if time is None and table.turn(dimensions, next(iter(requests))):
         time = 0
     if time is None and observed:
-        raise InputError(f"there is no 'year' column among {table.listed()}. Add one, or rename one.", table.name)
+        raise InputError(
+            f"there is no '{table.calendar.step}' column among {table.listed()}. Add one, rename one, or set the "
+            "model's `step`.",
+            table.name,
+        )
     plans = {name: _plan(table, name, requests, time) for name in requests}
     held = {name: "animals" if r.animals and r.kind != "count" else r.kind for name, r in requests.items()}
     kinds = {column: held[name] for name, plan in plans.items() for column in plan.columns.values()}
-    table.will_read(kinds | ({} if time is None else {time: "year"}))
+    any_times = any(request.any_times for request in requests.values())
+    table.will_read(kinds | ({} if time is None else {time: "real" if any_times else "year"}))
     # A variable that has fewer dimensions than its table is repeated on several rows.
     long = {d for plan in plans.values() for d in plan.long}
     return {
@@ -67,7 +73,8 @@ def _plan(table: Table, name: str, requests: Mapping[str, Request], time: int | 
 
 
 def _series(table: Table, name: str, request: Request, plan: _Plan, time: int | None, repeats: bool) -> Series:
-    years, steps = np.unique(np.zeros(len(table.rows), int) if time is None else table.years(time), return_inverse=True)
+    times = np.zeros(len(table.rows), int) if time is None else table.years(time, request.any_times)
+    years, steps = np.unique(times, return_inverse=True)
     shape = (len(years), max(len(request.columns), 1), *map(len, request.labels.values()))
     if math.prod(shape) > MOST_CELLS:
         raise InputError(f"'{name}' has over {MOST_CELLS:,} years times classes. Merge some classes.", table.name)
@@ -84,9 +91,10 @@ def _series(table: Table, name: str, request: Request, plan: _Plan, time: int | 
         if clash.any():
             later, earlier = min(zip(order[clash], kept[clash], strict=True))
             what = [request.labels[d][positions[later]] for d, positions in labels.items()]
-            what = what if time is None else [str(years[steps[later]]), *what]
+            what = what if time is None else [table.calendar.words(years[steps[later]]), *what]
             raise InputError(
-                _repeated(name, what, rows[earlier]), table.place(rows[later], column if time is None else time)
+                _repeated(name, what, rows[earlier], table.calendar.step),
+                table.place(rows[later], column if time is None else time),
             )
         values[distinct], places[distinct, 0], places[distinct, 1] = numbers[order[first]], rows[order[first]], column
     shape = shape if len(request.columns) > 1 else (shape[0], *shape[2:])
@@ -96,9 +104,9 @@ def _series(table: Table, name: str, request: Request, plan: _Plan, time: int | 
     )
 
 
-def _repeated(name: str, what: list[str], earlier: int) -> str:
+def _repeated(name: str, what: list[str], earlier: int, step: str) -> str:
     if not what:
-        return f"'{name}' has several rows. Add a 'year' column, or say what it varies `by`."
+        return f"'{name}' has several rows. Add a '{step}' column, or say what it varies `by`."
     return (
         f"{', '.join(what)} is already in row {earlier + 1}. Keep one row for each; or, if these are repeated visits, "
         "give the observation the type 'Rows'."

@@ -12,7 +12,8 @@ from popjax.errors import InputError, located, unknown
 from popjax.io.notation import Cell, Notation, as_text, is_missing, is_number, is_words, spelling
 from popjax.io.tables.grid import Grid, read_grid
 from popjax.io.tables.layout import find_layout
-from popjax.io.tables.years import doubts_about, is_calendar_year, is_date, season_start, year_in_title
+from popjax.io.tables.years import YEARS, doubts_about, is_calendar_year, is_date, season_start, year_in_title
+from popjax.model.calendar import Calendar, rounded
 
 _SENTINELS = (99, 999, 9999, 99999, 999999, 99.9, 999.9, 99.99)
 _MOST_LISTED = 12
@@ -26,9 +27,20 @@ class Table:
         known: names that the header may hold, which tell it from a title above it.
         sheet: the workbook's sheet to prefer.
         grid: its cells, if the source is of a kind that has been read already.
+        calendar: the model's. Readers find its column of times as "year", whatever the step is called.
     """
 
-    def __init__(self, source: Any, name: str, known: Iterable[str], sheet: str = "", grid: Grid | None = None) -> None:
+    def __init__(
+        self,
+        source: Any,
+        name: str,
+        known: Iterable[str],
+        sheet: str = "",
+        grid: Grid | None = None,
+        calendar: Calendar = Calendar(),  # noqa: B008
+    ) -> None:
+        self.calendar = calendar
+        known = [*known, *self._time_titles]
         self.name, self.path = name, Path(source) if isinstance(source, str | Path) else None
         spellings = {spelling(form) for title in known for form in (title, _as_in_r(title))}
         grid = grid or read_grid(source, name, spellings, sheet)
@@ -54,6 +66,15 @@ class Table:
         for column, title in enumerate(header):
             if title and self.columns.setdefault(spelling(title), column) != column:
                 raise InputError(f"{self.name}: two columns are named '{title}'. Rename or remove one.")
+        if not self.calendar.is_plain:
+            time = self.find(*self._time_titles)
+            self.columns = {title: j for title, j in self.columns.items() if title not in YEARS and j != time}
+            self.columns |= {} if time is None else {"year": time}
+
+    @property
+    def _time_titles(self) -> list[str]:
+        step = self.calendar.step
+        return [] if self.calendar.is_plain else [*["date"] * bool(self.calendar.origin), step, f"{step}s"]
 
     def find(self, *names: str) -> int | None:
         """The first of these columns that exists, under its own name or the one that R gives it."""
@@ -86,12 +107,16 @@ class Table:
         """The column of one of these names, or else row names that are years."""
         time = self.find(*names)
         dated = [j for j in range(len(self.header)) if all(map(is_date, self.cells(j)[:20]))]
+        if self.calendar.origin is not None:
+            return dated[0] if time is None and len(dated) == 1 else time
         if dated and (time is None or time in dated or spelling(self.header[time]) == "time"):
+            step = self.calendar.step
             raise InputError(
-                "it has dates, but no 'year' column. Add one that says which year each survey counts for.",
+                f"it has dates, but no '{step}' column. Add one that says which {step} each survey counts for; or give "
+                "the model the date of its initial state, as `first_step`.",
                 f"{self.name}, column '{self.header[dated[0]]}'",
             )
-        if time is None and not self.header[0] and all(map(is_calendar_year, self.cells(0))):
+        if time is None and self.calendar.is_plain and not self.header[0] and all(map(is_calendar_year, self.cells(0))):
             self.notes.append("The row names were taken as years.")
             return 0
         return time
@@ -100,7 +125,7 @@ class Table:
         """If the years run across, make them run down, with a column for each row. A lone row is called `name`."""
         years = [j for j, title in enumerate(self.header) if year_in_title(title) is not None]
         others = [j for j in range(len(self.header)) if j not in years and not all(map(is_missing, self.cells(j)))]
-        if len(years) < max(len(others) - len(dimensions), 1):
+        if not self.calendar.is_plain or len(years) < max(len(others) - len(dimensions), 1):
             return False
         for j in range(years[0], years[-1] + 2):  # a mistyped year must not be dropped
             if j in others and re.search(r"\d\d", self.header[j]):
@@ -130,21 +155,37 @@ class Table:
         self._read[column] = values
         return values
 
-    def years(self, column: int) -> np.ndarray:
+    def years(self, column: int, any_times: bool = False) -> np.ndarray:
+        """Each row's time, in steps. It must be whole, unless the variable may have `any_times`."""
+        step, plain = self.calendar.step, self.calendar.is_plain
+
         def year(cell: Cell) -> float:
-            value = season_start(cell) or (self.notation.number(cell, whole=True) if is_number(cell) else 0.5)
-            if value % 1 or abs(value) > 1e7:
-                cure = "Write the year on every row" if is_missing(cell) else "Write a whole number"
-                raise InputError(f"'{cell}' is not a year. {cure}, or remove the row.")
+            if self.calendar.origin is not None and is_date(cell):
+                value = float(rounded(self.calendar.time_of(str(cell))))
+            elif plain and (season := season_start(cell)):
+                value = season
+            else:
+                value = self.notation.number(cell, whole=not any_times) if is_number(cell) else math.nan
+            if not abs(value) <= 1e7:
+                cure = f"Write the {step} on every row" if is_missing(cell) else "Write a whole number"
+                raise InputError(f"'{cell}' is not a {step}. {cure}, or remove the row.")
+            if value % 1 and not any_times:
+                raise InputError(
+                    f"'{cell}' is not a {step}, but falls within one. Write a whole number, or use a shorter `step`. "
+                    "Surveys may fall at any time if the model has just one Repeat, and covariates if they "
+                    "`interpolate`."
+                )
             return value
 
-        years = self._each(column, year).astype(int)
+        years = rounded(self._each(column, year))
         if column not in self._read:
-            if any(map(season_start, set(self.cells(column)))):
+            if plain and any(map(season_start, set(self.cells(column)))):
                 self.notes.append("Each season counts as the year in which it starts.")
             title = spelling(self.header[column])
-            self.cautions += doubts_about(years, title, lambda i: self.place(self.rows[i], column))
-            self.notes.insert(0, f"Years {years.min()} to {years.max()}, {len(set(years)):,} of them with rows.")
+            doubts = doubts_about(years, title, lambda i: self.place(self.rows[i], column), self.calendar)
+            self.cautions += doubts
+            first, last = (self.calendar.words(time).removeprefix(f"{step} ") for time in (years.min(), years.max()))
+            self.notes.insert(0, f"{step.title()}s {first} to {last}, {len(set(years)):,} of them with rows.")
             self._read[column] = None
         return years
 

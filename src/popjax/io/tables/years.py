@@ -7,8 +7,12 @@ import numpy as np
 
 from popjax.errors import InputError
 from popjax.io.notation import Cell, as_text, readings
+from popjax.model.calendar import Calendar
 
 TIME = ("year", "years", "yr", "time", "t", "occasion", "season")
+YEARS = ("year", "years", "yr", "season")
+"""Those of them that cannot be the titles of shorter steps."""
+
 _FILL = "If they are right, add a row for each year between, blank but for its year."
 
 
@@ -35,7 +39,7 @@ def is_date(cell: Cell) -> bool:
     return bool(re.fullmatch(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}([ T].*)?", str(cell)))
 
 
-def doubts_about(years: np.ndarray, title: str, place: Callable[[int], str]) -> list[str]:
+def doubts_about(years: np.ndarray, title: str, place: Callable[[int], str], calendar: Calendar) -> list[str]:
     """Refuse years that must be mistyped or are no years at all, and note those that may be. `place` finds a row."""
     distinct = np.unique(years)
     if len(distinct) < 2:
@@ -44,6 +48,9 @@ def doubts_about(years: np.ndarray, title: str, place: Callable[[int], str]) -> 
     before, after, span = distinct[at], distinct[at + 1], distinct[-1] - distinct[0]
     gap, odd = after - before, before if 2 * (at + 1) < len(distinct) else after
     where = place(int(np.argmax(years == odd)))
+    if calendar.step != "year":  # shorter steps are often far apart, so only a lone far row is in doubt
+        words = f"{where}: no row lies between {calendar.words(before)} and {calendar.words(after)}. Check the times."
+        return [words] if gap > 15 and gap > 5 * (span - gap) and len(distinct) > 2 else []
     if distinct[0] >= 0 and distinct[-1] < 100 and gap > 50 and len(distinct) > 2:
         raise InputError(f"the years jump from {before} to {after}. Write them with their century. {_FILL}", where)
     if gap > 300 and gap > 5 * (span - gap):

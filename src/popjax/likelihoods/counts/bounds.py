@@ -12,8 +12,8 @@ from popjax.likelihoods.base import Status
 from popjax.likelihoods.counts.enumerated import Enumerated
 from popjax.likelihoods.counts.readings import NotEnumerable
 from popjax.likelihoods.counts.structure import Structure, narrowed, sizes_seen, structure_of
-from popjax.model.draws import Expected
 from popjax.model.parameters.restricted import middle_of
+from popjax.model.readings import Expected
 from popjax.system.model_system import System
 
 _MOST_CLASSES, _MANY_SITES = 3, 20

@@ -22,8 +22,8 @@ from popjax.likelihoods.counts.moves import Moves, Weights, moves_of
 from popjax.likelihoods.counts.readings import Replaying
 from popjax.likelihoods.counts.structure import Structure
 from popjax.likelihoods.particle.filter import UNGUIDED
-from popjax.model.draws import Expected, Random
 from popjax.model.parameters.space import Params
+from popjax.model.readings import Expected, Random
 from popjax.random.scores import uniforms
 from popjax.system.model_system import System
 from popjax.system.protocol import State, joined, outline

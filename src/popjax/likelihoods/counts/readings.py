@@ -10,7 +10,8 @@ from jax import Array
 
 from popjax.errors import InputError
 from popjax.model import laws
-from popjax.model.draws import Draw, Random, Shape
+from popjax.model.draws import Draw, Shape
+from popjax.model.readings import Random
 from popjax.random import small_count_densities
 
 _COUNTS = (laws.BINOMIAL, laws.POISSON, laws.NEGATIVE_BINOMIAL, laws.MULTINOMIAL)
@@ -27,6 +28,9 @@ class _BySite(Draw):
         self.axis, self.sites, self.particles = axis, sites, particles
         self.used, self.finished = 0, 0
         self.unrounded: Array | None = None
+
+    def repeat(self, times: int, step: Any, state: Any) -> Any:
+        raise NotEnumerable("its draws repeat within a step")
 
     def _count(self, shape: Shape) -> int:
         return math.prod(shape[:-1]) // self.sites

@@ -18,7 +18,7 @@ from popjax.likelihoods.gaussian import heavy_tails
 from popjax.likelihoods.gaussian.by_group import by_group
 from popjax.likelihoods.gaussian.groups import find_groups
 from popjax.likelihoods.gaussian.linearisation import Linear, Linearised
-from popjax.model.draws import Gaussian
+from popjax.model.readings import Gaussian
 from popjax.system.protocol import StateSpace, joined, outline, unflatten
 
 

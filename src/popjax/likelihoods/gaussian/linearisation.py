@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from popjax.model.draws import Gaussian
 from popjax.model.observe.base import Working
+from popjax.model.readings import Gaussian
 from popjax.system.protocol import StateSpace, flatten, numbers_in, outline, unflatten
 
 

@@ -10,7 +10,8 @@ from jax import Array
 from jax.scipy.special import logsumexp, ndtr
 
 from popjax.likelihoods.particle.tiles import in_tiles, pick, tile_for
-from popjax.model.draws import Draw, Expected, FromScores, InFilter
+from popjax.model.draws import Draw
+from popjax.model.readings import Expected, FromScores, InFilter
 from popjax.random.scores import filter_scores, random_bits
 from popjax.system.protocol import State, StateSpace
 

@@ -11,7 +11,7 @@ from popjax.errors import InputError
 from popjax.likelihoods.particle import loop
 from popjax.likelihoods.particle.filter import Filter, choose_one
 from popjax.likelihoods.particle.tiles import pick
-from popjax.model.draws import Random, Recording, Replayed
+from popjax.model.readings import Random, Recording, Replayed
 from popjax.system.protocol import State, StateSpace, joined
 
 Record = tuple[list[Array], list[Array]]
@@ -53,7 +53,7 @@ class _Pinned:
         return state, None
 
     def advance(self, t: Array, state: State, parents: Array, inherited: Array) -> tuple[Any, Array, Array]:
-        draw = self._draw(t, [value[t - 1] for value in self.reference[1]] if self.reference else [])
+        draw = self._draw(t, jax.tree.map(lambda x: x[t - 1], self.reference[1]) if self.reference else [])
         state = self.system.step(draw, self.params, pick(state, parents), t)
         return (state, draw.values), inherited[parents] + self._weigh(state, t), parents
 
@@ -80,13 +80,13 @@ def conditional_sweep(
         return (system.recorded(generation.state[0]), generation.state[1], generation.log_weights, generation.parents)
 
     proposal = _Pinned(system, params, seed, particles, reference)
-    result = loop.run(proposal, system.steps, Filter(resampler=resampler).resampling(seed), 1.0, keep)
+    result = loop.Loop(proposal, Filter(resampler=resampler).resampling(seed), 1.0, keep).run(system.steps)
     states, values, log_weights, parents = result.history
     line = loop.lineage(parents, choose_one(seed, log_weights[-1]))
     path, values = jax.tree.map(lambda x: x[jnp.arange(system.steps), ..., line], (states, values))
     record = (
-        [value[..., line[0], None] for value in proposal.first_values],
-        [value[1:, ..., None] for value in values],
+        jax.tree.map(lambda x: x[..., line[0], None], proposal.first_values),
+        jax.tree.map(lambda x: x[1:, ..., None], values),
     )
     return record, path, result.log_likelihood
 

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,18 +16,23 @@ from jax.sharding import Mesh, PartitionSpec
 from popjax.errors import InputError, one_of
 from popjax.likelihoods.base import Cost, Estimate, Likelihood, Status
 from popjax.likelihoods.gaussian.groups import covariance_size
-from popjax.likelihoods.particle import loop
+from popjax.likelihoods.particle import loop, online
 from popjax.likelihoods.particle.bootstrap import Auxiliary, Bootstrap, Noise
+from popjax.likelihoods.particle.gradient import Sloped, WithCountSlopes, scan_in_blocks, with_gradient_of
 from popjax.likelihoods.particle.grouped import run_grouped
 from popjax.likelihoods.particle.guide import build_guide
 from popjax.likelihoods.particle.guided import Guided
 from popjax.likelihoods.particle.loop import Filtered, Generation
+from popjax.likelihoods.particle.online import FilterState
+from popjax.likelihoods.particle.paths import PathRecord
 from popjax.likelihoods.particle.resampling import RESAMPLERS, Resampler, systematic, systematic_at
+from popjax.likelihoods.particle.reweighted import Proposing, with_own_parameters
 from popjax.likelihoods.particle.sharding import AXIS, Shards
 from popjax.likelihoods.particle.tiles import pick
 from popjax.model.contracts import check_shape
 from popjax.random.scores import random_bits, seed_from, uniforms
-from popjax.system.protocol import State, StateSpace, flatten, outline
+from popjax.system.panel import Panel
+from popjax.system.protocol import State, StateSpace, UserProposal, closes_over_tracers, flatten, outline
 
 STEERED = ("guided", "grouped")
 KINDS = ("bootstrap", "auxiliary", *STEERED)
@@ -35,9 +41,11 @@ MOST_PARTICLES = 2**16
 
 _PATHS_AT_ONCE = 256
 _RELATIVE_COST = {"grouped": 3.0, "guided": 2.0, "auxiliary": 1.5, "bootstrap": 1.0}
+_GUIDE_WORK = 500
+"""Building even the smallest guide takes as long as stepping about this many particles."""
 _FEW_PARTICLES, _FEW_COUNTS = 256, 8192
 # Rows of the random stream that no draw uses.
-_RESAMPLING_ROW, _PATH_ROW = 2**31 - 1, 2**31 - 2
+_RESAMPLING_ROW, _PATH_ROW, _UNIT_ROW = 2**31 - 1, 2**31 - 2, 2**31 - 5
 
 
 @dataclass(frozen=True)
@@ -54,6 +62,8 @@ class Filter(Likelihood):
         exact: draw counts from their true distribution functions, slowly, to confirm the fast samplers.
         tile: how many particles to step at once. By default it suits the device. It changes no random number.
         devices: JAX devices to spread the particles across, in equal shards.
+        proposal: your own way to move the bootstrap filter's particles: `(draw, params, state, observation)` gives a
+            new state, and the log of the model's density for it over the proposal's.
     """
 
     kind: str = "bootstrap"
@@ -64,6 +74,7 @@ class Filter(Likelihood):
     exact: bool = False
     tile: int | None = None
     devices: tuple[Any, ...] = ()
+    proposal: UserProposal | None = None
 
     def __post_init__(self) -> None:
         one_of("filter", self.kind, KINDS)
@@ -71,26 +82,85 @@ class Filter(Likelihood):
             one_of("resampler", self.resampler, RESAMPLERS)
         if not 1 <= self.particles < 2**31 or not 0 <= self.threshold <= 1:
             raise InputError("a filter needs from 1 to 2^31 particles, and a threshold from 0 to 1.")
-
+        if self.proposal and self.kind != "bootstrap":
+            raise InputError(f"the {self.kind} filter has its own proposal. With yours, leave `kind` out.")
         if len(self.devices) > 1 and (self.particles % len(self.devices) or self.resampler != "systematic"):
             raise InputError(
                 f"across {len(self.devices)} devices, use a multiple of that many particles, and systematic resampling."
             )
 
     def __call__(self, key: Array, system: StateSpace, params: Any, *, history: bool = False) -> Filtered:
-        """Run the filter.
+        """The result of the filter. `jax.grad` of its log likelihood is a consistent estimate of the score.
+
+        Args:
+            key: any JAX key.
+            system: from `popjax.bind`, `popjax.FromFunctions` or `popjax.panel`.
+            params: the parameters by name. One with a further last axis has a value for each particle, which its
+                descendants inherit.
+            history: whether to keep every step's `Generation`, with its recorded states.
+        """
+        system = self._carrying(system, params)
+
+        def run(sloped: bool, seed: Array, system: StateSpace, params: Any) -> Filtered:
+            def keep(t: Array, generation: Generation) -> Generation:
+                return generation._replace(state=system.recorded(generation.state))
+
+            return self.run(seed, system, params, keep if history else None, sloped=sloped)
+
+        lazily = not closes_over_tracers(system, params)
+        return with_gradient_of(partial(run, False), partial(run, True), seed_from(key), system, params, lazily=lazily)
+
+    def start(self, key: Array, system: StateSpace, params: Any) -> FilterState:
+        """The filter after its first observation. Stepping on gives the same numbers as one whole run.
 
         Args:
             key: any JAX key.
             system: from `popjax.bind` or `popjax.FromFunctions`.
             params: the parameters by name.
-            history: whether to keep every step's `Generation`, with its recorded states.
         """
+        seed, system = seed_from(key), self._carrying(system, params)
+        closes_over_tracers(system, params)
+        return online.started(self._stepwise(seed, system, params), seed, system.side_log_likelihood(params))
 
-        def keep(t: Array, generation: Generation) -> Generation:
-            return generation._replace(state=system.recorded(generation.state))
+    def step(self, state: FilterState, system: StateSpace, params: Any, observation: Any = None) -> FilterState:
+        """The filter after one more observation.
 
-        return self.run(seed_from(key), system, params, keep if history else None)
+        Args:
+            state: from `start`, `step` or `resume`.
+            system: the same model, whose data may have grown since.
+            params: the parameters by name.
+            observation: for a `FromFunctions`, the new one, in place of that in its data.
+        """
+        covered = system.covers(state.t + 1, observed=observation is not None)
+        system = self._carrying(system if observation is None else system.observing(observation), params)
+        return online.stepped(self._stepwise(state.seed, system, params), state, covered)
+
+    def resume(self, state: FilterState, system: StateSpace, params: Any) -> FilterState:
+        """The filter after all the system's later observations.
+
+        Args:
+            state: from `start`, `step` or `resume`.
+            system: the same model, whose data may have grown since.
+            params: the parameters by name.
+        """
+        steps = self._stepwise(state.seed, self._carrying(system, params), params)
+        return lax.fori_loop(state.t + 1, system.steps, lambda _, state: online.stepped(steps, state, True), state)
+
+    def _carrying(self, system: StateSpace, params: Any) -> StateSpace:
+        carrying = with_own_parameters(system, params, self.particles)
+        if carrying is not system and (self.kind in STEERED or isinstance(system, Panel)):
+            raise InputError(
+                "only the bootstrap and auxiliary filters of one unit let particles have their own parameters."
+            )
+        return carrying
+
+    def _stepwise(self, seed: Array, system: StateSpace, params: Any) -> loop.Loop:
+        if self.kind == "grouped" or len(self.devices) > 1 or system.reads_path() or isinstance(system, Panel):
+            raise InputError(
+                "a filter cannot be stepped if it is grouped, on a panel or on several devices, or if marked animals "
+                "read the hidden state. Run it whole."
+            )
+        return self._loop(seed, system, params, None, None, Shards(), sloped=False)
 
     def run(
         self,
@@ -99,19 +169,26 @@ class Filter(Likelihood):
         params: Any,
         keep: Callable[[Array, Generation], Any] | None = None,
         scores: Array | None = None,
+        sloped: bool = False,
     ) -> Filtered:
-        """Run from two words of seed, or from given `scores` of shape `score_shape`, keeping what `keep` returns."""
-        if system.reads_path():
-            return self._with_paths_weighed(seed, system, params, keep, scores)
-        return self._run(seed, system, params, keep, scores)
+        """Run from two words of seed, or from given `scores` of shape `score_shape`, keeping what `keep` returns.
 
-    def _with_paths_weighed(self, seed: Array, system: StateSpace, params: Any, keep: Any, scores: Any) -> Filtered:
+        Only a run that is `sloped` has the right derivatives.
+        """
+        if isinstance(system, Panel) and scores is None:
+            return _unit_by_unit(partial(self.run, keep=keep, sloped=sloped), seed, system, params)
+        run = partial(self._run, seed, system, params, scores=scores, sloped=sloped)
+        return self._with_paths_weighed(run, system, params, keep) if system.reads_path() else run(keep)
+
+    def _with_paths_weighed(
+        self, run: Callable[[Any], Filtered], system: StateSpace, params: Any, keep: Any
+    ) -> Filtered:
         """Each final particle's line of ancestors is a path, and its weight takes in the data that read one."""
 
         def both(t: Array, generation: Generation) -> Any:
             return keep and keep(t, generation), system.recorded(generation.state), *generation[1:3]
 
-        result = self._run(seed, system, params, both, scores)
+        result = run(both)
         kept, states, log_weights, parents = result.history
         lines = loop.lineage(parents, jnp.arange(parents.shape[1]))
         paths = jax.tree.map(lambda x: jnp.moveaxis(jax.vmap(pick)(x, lines), -1, 0), states)
@@ -130,21 +207,37 @@ class Filter(Likelihood):
             history=kept,
         )
 
-    def _run(self, seed: Array, system: StateSpace, params: Any, keep: Any, scores: Array | None) -> Filtered:
+    def _loop(
+        self, seed: Array, system: StateSpace, params: Any, keep: Any, scores: Any, shards: Shards, sloped: bool
+    ) -> loop.Loop:
+        size = self.particles // shards.count
+        parts = params, Noise(seed, self.exact, scores, shards.first(size)), size, self.tile
+        moving = Proposing(system, self.proposal) if self.proposal else system
+        proposal: Any
+        if self.kind in STEERED:
+            proposal = Guided(moving, *parts, build_guide(system, params))
+        else:
+            proposal = (Auxiliary if self.kind == "auxiliary" else Bootstrap)(moving, *parts)
+        if sloped:
+            proposal = Sloped(proposal, dataclasses.replace(proposal, system=WithCountSlopes(moving)))
+
+        def keep_inner(t: Array, generation: Generation) -> Any:
+            return keep(t, generation._replace(state=generation.state[0]))
+
+        resample = self.resampling(seed) if scores is None else _in_order(scores)
+        return loop.Loop(proposal, resample, self.threshold, keep_inner if keep and self.proposal else keep, shards)
+
+    def _run(self, seed: Array, system: StateSpace, params: Any, keep: Any, scores: Any, sloped: bool) -> Filtered:
         shards = Shards(max(len(self.devices), 1))
 
         def on_each(seed: Array, system: StateSpace, params: Any) -> Filtered:
-            size = self.particles // shards.count
-            parts = (system, params, Noise(seed, self.exact, scores, shards.first(size)), size, self.tile)
+            steps: Any = self._loop(seed, system, params, keep, scores, shards, sloped)
             if self.kind == "grouped":
-                return run_grouped(Guided(*parts, build_guide(system, params)), self.resampling, self.threshold, keep)
-            if self.kind == "guided":
-                proposal: Bootstrap = Guided(*parts, build_guide(system, params))
-            else:
-                proposal = (Auxiliary if self.kind == "auxiliary" else Bootstrap)(*parts)
-            resample = self.resampling(seed) if scores is None else _in_order(scores)
-            return loop.run(proposal, system.steps, resample, self.threshold, keep, shards)
+                return run_grouped(steps.proposal, self.resampling, self.threshold, keep)
+            return steps.run(system.steps, scan_in_blocks if sloped else lax.scan)
 
+        if self.kind == "grouped" and sloped:
+            raise InputError("the grouped filter has no gradient. Use the guided one.")
         if self.kind == "grouped" and (shards.count > 1 or scores is not None):
             raise InputError("a grouped filter cannot be spread across devices, or correlated. Use the guided one.")
         if shards.count > 1:
@@ -165,10 +258,12 @@ class Filter(Likelihood):
 
     def with_path(self, seed: Array, system: StateSpace, params: Any, scores: Array | None = None) -> Filtered:
         """Run, and keep one smoothed path: the recorded states of a final particle and its ancestors."""
-        result = self.run(seed, system, params, lambda t, g: g._replace(state=system.recorded(g.state)), scores)
+        if isinstance(system, Panel) and scores is None:
+            return _unit_by_unit(self.with_path, seed, system, params)
+        record = PathRecord(system)
+        result = self.run(seed, system, params, record.keep, scores)
         states, log_weights, parents, _ = result.history
-        line = loop.lineage(parents, choose_one(seed, log_weights[-1]))
-        return result._replace(history=jax.tree.map(lambda x: x[jnp.arange(system.steps), ..., line], states))
+        return result._replace(history=record.along(states, loop.lineage(parents, choose_one(seed, log_weights[-1]))))
 
     @property
     def is_noisy(self) -> bool:
@@ -179,7 +274,7 @@ class Filter(Likelihood):
         guide = 2 * covariance_size(system, params) if self.kind in STEERED else 0
         return Cost(
             floats=(counts + guide) * max(system.steps // 64, 1),
-            work=max(counts, self.particles) * _RELATIVE_COST[self.kind],
+            work=max(counts, self.particles) * _RELATIVE_COST[self.kind] + (_GUIDE_WORK + 5 * guide if guide else 0),
             compile_fast=self.particles <= _FEW_PARTICLES and counts <= _FEW_COUNTS,
             particles=self.particles,
         )
@@ -198,6 +293,9 @@ class Filter(Likelihood):
     def refined(self, factor: int) -> "Filter | None":
         particles = min(self.particles * factor, MOST_PARTICLES)
         return dataclasses.replace(self, particles=particles) if particles > self.particles else None
+
+    def coarse(self) -> "Filter":
+        return UNGUIDED if self.kind == UNGUIDED.kind and self.particles > 2 * UNGUIDED.particles else self
 
     def second_opinion(self) -> "Filter | None":
         return UNGUIDED if self.kind in STEERED else None
@@ -231,6 +329,13 @@ class Filter(Likelihood):
 
 UNGUIDED = Filter("bootstrap", 256)
 """The filter that rests on no approximation, at a size that is enough for a second opinion."""
+
+
+def _unit_by_unit(run: Callable[..., Filtered], seed: Array, panel: Panel, params: Any) -> Filtered:
+    """A filter for each unit, so that their variances add. The history has the units on its second axis."""
+    seeds = random_bits(seed, 0, _UNIT_ROW, jnp.arange(2 * len(panel.labels)).reshape(-1, 2))
+    each = panel.by_unit(lambda unit, params, seed: run(seed, unit, params), params, seeds)
+    return each.together(jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), each.history))
 
 
 def choose_one(seed: Array, log_weights: Array) -> Array:

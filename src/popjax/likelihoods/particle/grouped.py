@@ -120,20 +120,22 @@ def run_grouped(
     def one_group(me: Array) -> loop.Filtered:
         seed = random_bits(whole.noise.seed, me, _GROUP_ROW, jnp.arange(2))
         proposal, resample = _Apart(whole, observations, me), resampling(seed)
-        result = loop.run(proposal, steps, resample, threshold, lambda t, g: (g.state[1], g.log_weights, g.parents))
+        result = loop.Loop(proposal, resample, threshold, lambda t, g: (g.state[1], g.log_weights, g.parents)).run(
+            steps
+        )
         scores, log_weights, parents = result.history
         picks = random_bits(seed, 0, _GROUP_ROW, jnp.arange(-(-whole.particles // _PARTICLES_PER_PATH)))
         last = resample(0, jax.nn.softmax(log_weights[-1]), None)[picks % whole.particles]
         return result._replace(history=jax.vmap(pick)(scores, loop.lineage(parents, last)))
 
     apart = jax.vmap(one_group, axis_name=AXIS)(jnp.arange(len(observations.positions)))
-    together = loop.run(_Together(whole, observations, apart.history), steps, resampling(whole.noise.seed), 0.0, keep)
-    return loop.Filtered(
-        apart.log_likelihood.sum() + together.log_likelihood,
-        jnp.maximum(apart.status.max(), together.status),
-        apart.increments.sum(0) + together.increments,
-        apart.ess.min(0),
-        apart.ancestors.min(0),
-        apart.invalid.max(0) + together.invalid,
-        together.history,
+    together = loop.Loop(_Together(whole, observations, apart.history), resampling(whole.noise.seed), 0.0, keep).run(
+        steps
+    )
+    groups = apart.together(together.history)
+    return groups._replace(
+        log_likelihood=groups.log_likelihood + together.log_likelihood,
+        status=jnp.maximum(groups.status, together.status),
+        increments=groups.increments + together.increments,
+        invalid=groups.invalid + together.invalid,
     )

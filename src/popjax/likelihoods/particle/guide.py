@@ -19,7 +19,7 @@ from popjax.likelihoods.gaussian.by_group import by_group
 from popjax.likelihoods.gaussian.groups import Groups, Rows, find_groups
 from popjax.likelihoods.gaussian.kalman import forward, smoothed_means
 from popjax.likelihoods.gaussian.linearisation import Linear, Linearised
-from popjax.model.draws import UNIFORM_REACH, Gaussian
+from popjax.model.readings import UNIFORM_REACH, Gaussian
 from popjax.system.protocol import StateSpace, outline
 
 

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from popjax.backend.matrices import column_sums
 from popjax.likelihoods.particle.bootstrap import Bootstrap, with_a_floor
 from popjax.likelihoods.particle.guide import Guide, StepGuide
-from popjax.model.draws import Steered
+from popjax.model.readings import Steered
 from popjax.system.protocol import State, flatten
 
 _TAIL_STRETCH = 0.07
@@ -75,7 +75,7 @@ class Guided(Bootstrap):
         # A cubic term fattens the tails of just those scores that the guide narrows. Unlike the unsteered particles,
         # it helps as much when there are many classes.
         stretch = _TAIL_STRETCH * jnp.maximum(1 - width**2, 0)
-        flat = jnp.zeros((0, len(columns))) if previous is None else flatten(previous)
+        flat = jnp.zeros((0, len(columns))) if previous is None else lax.stop_gradient(flatten(previous))
         stretched = noise * (1 + stretch * noise**2)
         scores = jnp.where(unsteered, noise, step.steered(flat, stretched))
         as_guided = jnp.where(unsteered, step.noise_for(flat, noise), stretched)

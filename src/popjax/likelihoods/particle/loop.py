@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -36,6 +37,18 @@ class Filtered(NamedTuple):
     history: Any
     """What was kept of each step; None unless it was asked for."""
 
+    def together(self, history: Any) -> "Filtered":
+        """The result of independent filters, from theirs along a first axis."""
+        return Filtered(
+            self.log_likelihood.sum(),
+            self.status.max(),
+            self.increments.sum(0),
+            self.ess.min(0),
+            self.ancestors.min(0),
+            self.invalid.max(0),
+            history,
+        )
+
 
 class Generation(NamedTuple):
     """The particles of one step, as `keep` sees them."""
@@ -64,75 +77,111 @@ class Proposal(Protocol):
         """The states of step t, their log weights and parents. A child of i starts at `inherited[i]`."""
 
 
-def run(
-    proposal: Proposal,
-    steps: int,
-    resample: Callable[[Array, Array, Any], Any],
-    threshold: float,
-    keep: Callable[[Array, Generation], Any] | None = None,
-    shards: Shards = Shards(),  # noqa: B008
-) -> Filtered:
-    """Filter for `steps`, resampling when the ESS is below `threshold` of the particles.
+class Swarm(NamedTuple):
+    """What one step hands to the next."""
+
+    state: State
+    log_weights: Array
+    founders: Array
+    """Each particle's ancestor at the first step."""
+
+
+class Figures(NamedTuple):
+    """One step's entries of `Filtered`."""
+
+    increment: Array
+    ess: Array
+    ancestors: Array
+    invalid: Array
+    kept: Any
+
+    @property
+    def status(self) -> Array:
+        """That of all the steps whose figures these are."""
+        possible = jnp.where(self.increment.sum() > -jnp.inf, Status.OK, Status.IMPOSSIBLE)
+        return jnp.where(self.invalid.any(), Status.INVALID, possible)
+
+
+@dataclass(frozen=True)
+class Loop:
+    """The steps of a filter, which resamples when the ESS is below `threshold` of the particles.
 
     `resample(t, weights, state)` gives the parents' positions; across several shards, the parents themselves.
     """
-    size = proposal.particles * shards.count
-    everyone = jnp.arange(proposal.particles, dtype=jnp.int32)
-    equal = jnp.full(proposal.particles, -math.log(size))
 
-    def effective_size(log_weights: Array) -> Array:
-        return 1 / shards.sum(jnp.exp(2 * log_weights))
+    proposal: Proposal
+    resample: Callable[[Array, Array, Any], Any]
+    threshold: float
+    keep: Callable[[Array, Generation], Any] | None = None
+    shards: Shards = field(default_factory=Shards)
 
-    def normalised(log_weights: Array) -> tuple[Array, Array]:
-        """Weights that sum to 1, and the log of their sum. With no weight left, the particles go on as equals."""
-        total = shards.logsumexp(log_weights)
-        return jnp.where(total > -jnp.inf, log_weights - total, equal), total
-
-    def settle(t: Array, state: State, log_weights: Array, parents: Array, before: Array, founders: Array) -> Any:
-        invalid = ~(log_weights < jnp.inf)
-        log_weights, increment = normalised(jnp.where(invalid, -jnp.inf, log_weights))
-        kept = keep(t, Generation(state, log_weights, parents, before)) if keep else None
-        ess = jnp.where(increment > -jnp.inf, effective_size(log_weights), 0.0)
-        return (proposal.carried(state), log_weights, founders), (
-            increment,
-            ess,
-            shards.distinct(founders),
-            shards.sum(invalid),
-            kept,
+    def run(self, steps: int, scan: Callable[..., Any] = lax.scan) -> Filtered:
+        """The result of so many steps."""
+        swarm, first = self.start()
+        later = (
+            scan(self.step, swarm, jnp.arange(1, steps))[1] if steps > 1 else jax.tree.map(lambda x: x[None][:0], first)
         )
+        figures = joined(first, later)
+        return Filtered(figures.increment.sum(), figures.status, *figures)
 
-    def step(carry: tuple[State, Array, Array], t: Array) -> Any:
-        state, log_weights, founders = carry
-        state, look = proposal.prepare(t, state, log_weights)
-        chances, offset = log_weights, equal
+    def start(self) -> tuple[Swarm, Figures]:
+        state, log_weights = self.proposal.start()
+        everyone, equal = self._everyone, self._equal
+        founders = everyone + self.shards.first(len(everyone))
+        return self._settled(jnp.zeros((), int), Generation(state, log_weights + equal, everyone, equal), founders)
+
+    def step(self, swarm: Swarm, t: Array) -> tuple[Swarm, Figures]:
+        state, look = self.proposal.prepare(t, swarm.state, swarm.log_weights)
+        log_weights = lax.stop_gradient(swarm.log_weights)  # a proposal that has slopes carries them itself
+        chances, offset, founders = log_weights, self._equal, swarm.founders
         if look is not None:
-            chances, total = normalised(log_weights + look)
-            offset = equal + total - look
-        due = (threshold >= 1) | (effective_size(chances) < threshold * size)
-        inherited, parents = jnp.where(due, offset, log_weights), everyone
+            chances, total = self._normalised(log_weights + look)
+            offset = self._equal + total - look
+        due = (self.threshold >= 1) | (self._effective_size(chances) < self.threshold * self._size)
+        inherited = jnp.where(due, offset, log_weights)
+        parents = everyone = self._everyone
 
         def choose(among: Any) -> Any:
             weights = jnp.exp(chances)
-            return resample(t, weights / shards.sum(weights), among)
+            return self.resample(t, weights / self.shards.sum(weights), among)
 
-        if shards.count > 1:
+        if self.shards.count > 1:
             state, inherited, founders = lax.cond(due, choose, lambda same: same, (state, inherited, founders))
         else:
             parents = lax.cond(
                 anywhere(due), lambda: jnp.where(due, choose(state), everyone).astype(jnp.int32), lambda: everyone
             )
-        state, log_weights, parents = proposal.advance(t, state, parents, inherited)
-        return settle(t, state, log_weights, parents, inherited[parents], founders[parents])
+        state, log_weights, parents = self.proposal.advance(t, state, parents, inherited)
+        return self._settled(t, Generation(state, log_weights, parents, inherited[parents]), founders[parents])
 
-    state, log_weights = proposal.start()
-    carry, first = settle(
-        jnp.zeros((), int), state, log_weights + equal, everyone, equal, everyone + shards.first(len(everyone))
-    )
-    later = lax.scan(step, carry, jnp.arange(1, steps))[1] if steps > 1 else jax.tree.map(lambda x: x[None][:0], first)
-    increments, ess, alive, invalid, kept = joined(first, later)
-    total = increments.sum()
-    status = jnp.where(invalid.any(), Status.INVALID, jnp.where(total > -jnp.inf, Status.OK, Status.IMPOSSIBLE))
-    return Filtered(total, status, increments, ess, alive, invalid, kept)
+    def _settled(self, t: Array, new: Generation, founders: Array) -> tuple[Swarm, Figures]:
+        """What comes of particles whose weights are not yet normalised."""
+        invalid = ~(new.log_weights < jnp.inf)
+        log_weights, increment = self._normalised(jnp.where(invalid, -jnp.inf, new.log_weights))
+        kept = self.keep(t, new._replace(log_weights=log_weights)) if self.keep else None
+        ess = jnp.where(increment > -jnp.inf, self._effective_size(log_weights), 0.0)
+        figures = Figures(increment, ess, self.shards.distinct(founders), self.shards.sum(invalid), kept)
+        return Swarm(self.proposal.carried(new.state), log_weights, founders), figures
+
+    @property
+    def _size(self) -> int:
+        return self.proposal.particles * self.shards.count
+
+    @property
+    def _everyone(self) -> Array:
+        return jnp.arange(self.proposal.particles, dtype=jnp.int32)
+
+    @property
+    def _equal(self) -> Array:
+        return jnp.full(self.proposal.particles, -math.log(self._size))
+
+    def _effective_size(self, log_weights: Array) -> Array:
+        return 1 / self.shards.sum(jnp.exp(2 * log_weights))
+
+    def _normalised(self, log_weights: Array) -> tuple[Array, Array]:
+        """Weights that sum to 1, and the log of their sum. With no weight left, the particles go on as equals."""
+        total = self.shards.logsumexp(log_weights)
+        return jnp.where(total > -jnp.inf, log_weights - total, self._equal), total
 
 
 def lineage(parents: Array, last: Array) -> Array:

@@ -16,7 +16,8 @@ from jax import Array
 from popjax.backend.hoisting import row, scan_steps
 from popjax.likelihoods.base import Cost, Estimate, Likelihood, status_of
 from popjax.likelihoods.scores.readings import Counting, Smooth, Whole
-from popjax.model.draws import Draw, Expected, Random
+from popjax.model.draws import Draw
+from popjax.model.readings import Expected, Random
 from popjax.random.scores import normal_scores
 from popjax.system.protocol import State, StateSpace, joined, outline, signature
 

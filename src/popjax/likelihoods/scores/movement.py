@@ -15,7 +15,11 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev
 
+from popjax.backend.fusion import stored
 from popjax.random.numerics import at_least, summed
+
+_FEW_SITES = 16
+"""Sums over this many are written out. Longer ones are matrix products, which a CPU runs several times as fast."""
 
 _RIDGE = 0.02
 """The variance that is added to every direction of the arrivals, since some have none, such as their total."""
@@ -30,30 +34,42 @@ class Flows(NamedTuple):
     Attributes:
         present: (origins, ...), the animals before it.
         leaving: (origins, ...), each one's chance to leave.
-        choices: (destinations, origins, ...), where leavers go. Destinations beyond the origins lie outside.
+        weights: (destinations, origins, ...), the pull of each other site. Destinations beyond the origins lie outside.
+        scale: (origins, ...), which makes an origin's weights add up to 1.
         axis: where the caller has its sites.
     """
 
     present: Array
     leaving: Array
-    choices: Array
+    weights: Array
+    scale: Array
     axis: int
 
     @staticmethod
-    def of(n: Array, shares: Array, axis: int) -> "Flows":
+    def of(n: Array, shares: Array, axis: int, staying: Array | None) -> "Flows":
         """From the arguments of `Draw.redistribute`."""
         present = jnp.moveaxis(n, axis, 0)
         shares = jnp.moveaxis(jnp.broadcast_to(shares, (len(shares), *n.shape)), axis, 1)
         home = (np.eye(len(shares), shares.shape[1]) > 0).reshape(*shares.shape[:2], *[1] * (n.ndim - 1))
-        away = jnp.where(home, 0.0, shares)
-        moving = summed(away)
-        total = moving + summed(jnp.where(home, shares, 0.0))
+        if staying is None:
+            staying = summed(jnp.where(home, shares, 0.0))
+        else:
+            staying = jnp.moveaxis(jnp.broadcast_to(staying, n.shape), axis, 0)
+        weights = jnp.where(home, 0.0, shares)
+        weights = stored(weights) if len(weights) > _FEW_SITES else weights
+        moving = summed(weights)
+        total = moving + staying
         leaving = jnp.where((total > 0) | (present != 0), moving / jnp.where(total > 0, total, jnp.nan), 0.0)
-        return Flows(present, leaving, away / jnp.where(moving > 0, moving, 1.0), axis)
+        return Flows(present, leaving, weights, 1 / jnp.where(moving > 1e-30, moving, 1.0), axis)
+
+    @property
+    def choices(self) -> Array:
+        """Q, the share of each origin's leavers that go to each destination."""
+        return self.weights * self.scale
 
     @property
     def arrivals_shape(self) -> tuple[int, ...]:
-        return len(self.choices), *self.present.shape[1:]
+        return len(self.weights), *self.present.shape[1:]
 
     def arriving(self, by_pair: Array) -> Array:
         """The sum over origins."""
@@ -61,16 +77,26 @@ class Flows(NamedTuple):
 
     def spread(self, by_origin: Array) -> Array:
         """Q' times a value for each origin."""
-        return self.arriving(self.choices * by_origin)
+        return _over_origins(self.weights, self.scale * by_origin)
 
     def gathered(self, by_destination: Array) -> Array:
         """Q times a value for each destination."""
-        return summed(self.choices * by_destination[:, None])
+        return self.scale * _over_destinations(self.weights, by_destination)
 
     def settled(self, leavers: Array, arrivals: Array) -> Array:
         """The animals at each destination after the movement, on the caller's axis."""
         outside = [(0, len(arrivals) - len(leavers)), *[(0, 0)] * (leavers.ndim - 1)]
         return jnp.moveaxis(jnp.pad(self.present - leavers, outside) + arrivals, 0, self.axis)
+
+
+def _over_origins(weights: Array, by_origin: Array) -> Array:
+    if len(weights) <= _FEW_SITES:
+        return summed(weights * by_origin, 1)
+    return stored(jnp.einsum("ji...,i...->j...", weights, stored(by_origin), precision="highest"))
+
+
+def _over_destinations(weights: Array, by_destination: Array) -> Array:
+    return _over_origins(weights.swapaxes(0, 1), by_destination)
 
 
 def smooth_arrivals(flows: Flows, leavers: Array, held: Array) -> Array:

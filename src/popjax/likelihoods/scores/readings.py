@@ -1,14 +1,16 @@
 """Two readings of the same scores: a smooth one to differentiate, and one in whole animals."""
 
 from collections.abc import Sequence
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from popjax.likelihoods.scores import movement
 from popjax.model import laws
-from popjax.model.draws import FromScores, Random, Shape
+from popjax.model.draws import Shape
 from popjax.model.laws import Law
+from popjax.model.readings import FromScores, Random
 
 
 class Smooth(FromScores):
@@ -17,8 +19,8 @@ class Smooth(FromScores):
     def round(self, value: Array) -> Array:
         return value
 
-    def redistribute(self, n: Array, shares: Array, axis: int) -> Array:
-        flows = movement.Flows.of(n, shares, axis)
+    def redistribute(self, n: Array, shares: Array, axis: int, staying: Array | None = None) -> Array:
+        flows = movement.Flows.of(n, shares, axis, staying)
         leavers = self.binomial(flows.present, flows.leaving)
         return flows.settled(leavers, movement.smooth_arrivals(flows, leavers, self._next_scores(flows.arrivals_shape)))
 
@@ -33,14 +35,21 @@ class Whole(FromScores):
         super().__init__(scores)
         self.fresh = fresh
 
-    def redistribute(self, n: Array, shares: Array, axis: int) -> Array:
-        flows = movement.Flows.of(n, shares, axis)
+    def redistribute(self, n: Array, shares: Array, axis: int, staying: Array | None = None) -> Array:
+        flows = movement.Flows.of(n, shares, axis, staying)
         leavers = self.binomial(flows.present, flows.leaving)
         held = self._next_scores(flows.arrivals_shape)
-        destinations, origins, *others, _ = flows.choices.shape
+        destinations, origins, *others, _ = flows.weights.shape
         fresh = self.fresh.normal(shape=(destinations, origins + 1, *others))
         scores = movement.scores_by_pair(flows, leavers, held, fresh)
         return flows.settled(leavers, flows.arriving(laws.MULTINOMIAL.in_filter(scores, leavers, flows.choices)))
+
+    def _within(self, index: Array, given: Any) -> Self:
+        return type(self)(given, self.fresh._within(index, None))
+
+    def _absorb(self, times: int, last: Any, by_products: Any) -> None:
+        self.fresh._absorb(times, last.fresh, None)
+        super()._absorb(times, last, by_products)
 
 
 class Counting(Smooth):
@@ -60,3 +69,7 @@ class Counting(Smooth):
     def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
         self.rounds |= not isinstance(law, laws.ContinuousLaw)
         return super()._read(law, scores_shape, arguments)
+
+    def _absorb(self, times: int, last: Any, by_products: Any) -> None:
+        self.rounds |= last.rounds
+        super()._absorb(times, last, by_products)

@@ -11,8 +11,8 @@ from jax import Array
 from popjax.errors import InputError
 from popjax.model.classes import Selector
 from popjax.model.context import Context
-from popjax.model.draws import Random
 from popjax.model.names import Rate
+from popjax.model.readings import Random
 from popjax.random.numerics import add_up
 
 
@@ -39,7 +39,8 @@ class Observation:
         after: the process just after which the survey is made; by default, the end of the year.
         table: where the values are; by default, the table with the observation's name.
         column: the one to read, if the table does not make that plain.
-        skip_first: leave the first year out of the likelihood, as when it sets the initial state.
+        skip_first: leave the first year out of the likelihood, and any before it, as when they set the initial state.
+        accumulate: observe the total of `of` since the table's previous row, as of cases or catches.
     """
 
     of: Selector | Rate = None
@@ -48,6 +49,7 @@ class Observation:
     table: str | None = None
     column: str | None = None
     skip_first: bool = False
+    accumulate: bool = False
 
     kind: ClassVar[str] = "amount"
     """Which values are valid; see `Request.kind`."""

@@ -16,10 +16,10 @@ from popjax import random
 from popjax.backend.native import cell_by_cell
 from popjax.errors import InputError
 from popjax.model.context import Context
-from popjax.model.draws import Random
 from popjax.model.names import Rate
 from popjax.model.observe.base import Observation, Working
 from popjax.model.processes.base import stacked
+from popjax.model.readings import Random
 from popjax.random import small_count_densities
 from popjax.random.densities import deviance_ratio, factorial_remainder
 from popjax.random.numerics import at_least, summed

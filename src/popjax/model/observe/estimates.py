@@ -11,10 +11,10 @@ from jax.scipy import stats
 
 from popjax.errors import InputError
 from popjax.model.context import Context
-from popjax.model.draws import Random
 from popjax.model.names import Rate
 from popjax.model.observe.base import Observation, Working
 from popjax.model.parameters.priors import DISTRIBUTIONS, Prior
+from popjax.model.readings import Random
 
 _LIGHT_TAILED = (dist.Normal, dist.Gamma, dist.Chi2, dist.Beta, dist.Uniform, dist.Weibull, dist.HalfNormal)
 

@@ -9,8 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from popjax.model.draws import Draw, Random
+from popjax.model.draws import Draw
 from popjax.model.observe.base import Observation, Working
+from popjax.model.readings import Random
 
 
 def _cells(values: Array) -> Array:

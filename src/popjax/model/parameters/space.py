@@ -108,6 +108,7 @@ class ParameterSpace:
         """The resolved priors that depend on no other parameter."""
         self._complete = quick_jit(jax.vmap(self._sample_rest))
         self._constrain_all = quick_jit(jax.vmap(self._constrained, (0, None)))
+        self._log_densities = quick_jit(jax.vmap(self._log_density))
         jax.eval_shape(lambda: self._declare(priors, coordinates or {}))
         self.size = sum(map(math.prod, self._free_shapes.values()))
         self._vectors = self._by_family()
@@ -212,7 +213,8 @@ class ParameterSpace:
 
     def within(self, system: Any, point: Array) -> tuple[Params, Array]:
         """`constrain`, with the numbers that a system carries, if they are this space's."""
-        return self.constrain(point, numbers=system.prior_numbers if getattr(system, "space", None) is self else None)
+        own = getattr(system, "space", None) is self
+        return self.constrain(point, numbers=getattr(system, "prior_numbers", None) if own else None)
 
     def _unrestricted(self, point: Array, jacobian: bool, numbers: Any) -> tuple[Params, Array]:
         sizes = {name: math.prod(shape) for name, shape in self._free_shapes.items()}
@@ -233,6 +235,19 @@ class ParameterSpace:
             params[name] = prior.shift + prior.scale * value
             log_prior += density
         return {name: params[name] for name in self.parameters}, jnp.where(jnp.isfinite(log_prior), log_prior, -jnp.inf)
+
+    def log_prior_of(self, names: Sequence[str], point: Array, jacobian: bool = True) -> Array:
+        """The terms of a point's log prior density that belong to these parameters."""
+        params, parts = self._unrestricted(point, jacobian, None)[0], self.split(point)
+        terms = (transformed(self._resolved(name, params).distribution, parts[name], jacobian)[1] for name in names)
+        return sum(terms, jnp.zeros(()))
+
+    def log_density_at(self, points: np.ndarray) -> np.ndarray:
+        """The log prior density of the parameters themselves, and not of their coordinates, on the host."""
+        return np.asarray(self._log_densities(points.astype(jnp.result_type(float))), float)
+
+    def _log_density(self, point: Array) -> Array:
+        return self.constrain(point, jacobian=False)[1]
 
     def at(self, points: np.ndarray) -> Constrained:
         """`constrain` for any number of points, on the host. It compiles once."""

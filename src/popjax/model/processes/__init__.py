@@ -7,6 +7,7 @@ from popjax.model.processes.gains import Birth, Release
 from popjax.model.processes.hazards import Hazards
 from popjax.model.processes.losses import Harvest, Survival
 from popjax.model.processes.movement import Movement
+from popjax.model.processes.repeat import Repeat
 from popjax.model.processes.stages import Aging, Growth, Transition
 from popjax.model.processes.values import Lag, Let, Set
 
@@ -14,7 +15,7 @@ BLOCKS: dict[str, type[Block]] = {
     block.__name__: block
     for block in (
         *(Survival, Harvest, Hazards, Aging, Growth, Transition, Movement, Dispersal, Birth, Release),
-        *(Environment, MarkovChain, Lag, Let, Set),
+        *(Environment, MarkovChain, Lag, Let, Set, Repeat),
     )
 }
 
@@ -34,6 +35,7 @@ __all__ = [
     "Movement",
     "Process",
     "Release",
+    "Repeat",
     "Set",
     "Survival",
     "Transition",

@@ -9,11 +9,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from popjax.errors import InputError
+from popjax.errors import InputError, located
 from popjax.model.classes import Classes, Selection, Selector
 from popjax.model.context import Context
-from popjax.model.draws import Draw, Expected
+from popjax.model.contracts import check_shape
+from popjax.model.draws import Draw
+from popjax.model.loops import refuse_draws_in_loops
 from popjax.model.names import Rate
+from popjax.model.readings import Expected
 
 Counts = Float[Array, "*classes particles"]
 Process = Callable[[Draw, Counts, Context], Counts]
@@ -45,6 +48,44 @@ class Block:
 
     def _source(self, draw: Draw) -> Draw:
         return Expected(draw.particles) if self.deterministic else draw
+
+
+def by_name(processes: Sequence[Process]) -> dict[str, Process]:
+    """The processes under their own names, or else their types', numbered where those repeat."""
+    named: dict[str, Process] = {}
+    for position, process in enumerate(processes, 1):
+        if not callable(process):
+            raise InputError(f"process {position} must be a block, or a function (draw, counts, context).")
+        chosen = getattr(process, "name", None)
+        if chosen in named:
+            raise InputError(f"two processes are named '{chosen}'. Rename one.")
+        name = stem = chosen or getattr(process, "__name__", type(process).__name__.lower())
+        copies = 1
+        while name in named:
+            copies += 1
+            name = f"{stem}_{copies}"
+        named[name] = process
+    return named
+
+
+def applied(name: str, process: Process, draw: Draw, context: Context, source: Draw | None = None) -> Array:
+    """The counts after one process, checked. It draws from `source`, if that is not the reading itself."""
+    before = context.n
+    draw.begin(name)
+    with located(f"process '{name}'"):
+        if type(draw) is Expected and not isinstance(process, Block):  # every model is read so when it is bound
+            refuse_draws_in_loops(
+                lambda other: process(other, before, context.without_draws()._with(_draw=other)), draw.particles
+            )
+        after = process(source or draw, before, context)
+        if not isinstance(process, Block) or after.shape != before.shape:
+            check_shape(after, before.shape, "it", "counts")
+        return draw.finish(before, after)
+
+
+def names_flows(process: Process) -> bool:
+    """Whether what a process names are numbers of animals, which add up over time, and not variables."""
+    return not hasattr(process, "variable")
 
 
 def affected(classes: Classes, rate: Rate, among: Selector) -> list[tuple[Selection, Rate]]:

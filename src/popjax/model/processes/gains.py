@@ -9,9 +9,10 @@ from jax import Array
 from popjax.errors import InputError, one_of
 from popjax.model.classes import Selector
 from popjax.model.context import Context
-from popjax.model.draws import Draw, Expected
+from popjax.model.draws import Draw
 from popjax.model.names import Rate
 from popjax.model.processes.base import Block, destination, stacked
+from popjax.model.readings import Expected
 from popjax.random.numerics import add_up
 
 

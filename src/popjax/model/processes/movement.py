@@ -2,6 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,15 +10,10 @@ from jax import Array
 from popjax.errors import InputError, one_of
 from popjax.model.classes import Selector
 from popjax.model.context import Context
-from popjax.model.draws import Draw, arrivals
+from popjax.model.draws import Draw, arrivals, at_home
 from popjax.model.names import Rate
 from popjax.model.processes.base import Block, Matrix, square
 from popjax.random.numerics import summed
-
-
-def at_home(sites: int, axis: int, rank: int) -> np.ndarray:
-    """True where the destination, on a new first axis, is the origin on `axis` of a model array."""
-    return np.eye(sites, dtype=bool).reshape(sites, *[1] * (rank + axis), sites, *[1] * (-axis - 1))
 
 
 def _by_pair(context: Context, rows: Matrix, home: np.ndarray) -> Array:
@@ -65,24 +61,26 @@ class Movement(Block):
         movers, axis = context.classes.select(self.among), context.classes.axis(self.along)
         if axis in movers.axes:
             raise InputError("`among` cannot pick sites. Give those sites a `rate` of zero.")
-        present, shares = movers.take(counts), movers.take(self._shares(context, axis, counts))
+        present, home = movers.take(counts), at_home(counts.shape[axis], axis, counts.ndim)
+        shares, at_origin = jax.tree.map(movers.take, self._shares(context, axis, home))
         if self.law == "multinomial":
-            return movers.put(counts, draw.redistribute(present, shares, axis))
-        home, shares = at_home(counts.shape[axis], axis, counts.ndim), shares / summed(shares)
+            return movers.put(counts, draw.redistribute(present, shares, axis, at_origin))
+        shares = shares if at_origin is None else jnp.where(home, at_origin, shares)
+        shares /= summed(shares)
         coming = arrivals(jnp.where(home, 0.0, shares) * present, axis)
         staying = draw.binomial(present, draw.from_other_sites(summed(jnp.where(home, shares, 0.0))))
         return movers.put(counts, staying + draw.poisson(draw.from_other_sites(coming)))
 
-    def _shares(self, context: Context, axis: int, counts: Array) -> Array:
-        sites = counts.shape[axis]
-        home = at_home(sites, axis, counts.ndim)
+    def _shares(self, context: Context, axis: int, home: np.ndarray) -> tuple[Array, Array | None]:
+        """The weight of each destination, on a first axis; and that of staying, unless it is among those."""
         if self.matrix is not None:
             weights = _by_pair(context, self.matrix, home)
         else:
             known = {} if self.distance is None else {"distance": _by_pair(context, self.distance, home)}
             weights = context.moving(axis, **known).amount(1.0 if self.weights is None else self.weights)
         if self.rate is None:
-            return jnp.where(home, weights if self.stay is None else context.amount(self.stay), weights)
+            every_pair = jnp.broadcast_to(weights, jnp.broadcast_shapes(weights.shape, home.shape))
+            return every_pair, None if self.stay is None else context.amount(self.stay)
         rate, weights = context.probability(self.rate), jnp.where(home, 0.0, weights)
         total = summed(weights)
-        return jnp.where(home, jnp.where(total > 0, 1 - rate, 1.0), rate * weights / jnp.where(total > 0, total, 1.0))
+        return weights * (rate / jnp.where(total > 0, total, 1.0)), jnp.where(total > 0, 1 - rate, 1.0)

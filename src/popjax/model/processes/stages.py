@@ -1,6 +1,6 @@
 """Blocks that move animals between ages or stages."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from popjax.backend.fusion import unfused
-from popjax.model.classes import Selector
+from popjax.model.classes import Selection, Selector
 from popjax.model.context import Context
 from popjax.model.draws import Draw
 from popjax.model.names import Rate, check_range
@@ -88,24 +88,37 @@ class Transition(Block):
     record: str | None = None
 
     def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
-        # Moves from different classes share an outcome, so the draws grow with the exits of one class only.
-        used: list[np.ndarray] = []
-        chances: list[Array] = []
-        plan = []
-        for text, rate in self.moves.items():
-            source, target = arrow(context.classes, text)
-            slot = next((i for i, mask in enumerate(used) if not (mask & source.mask).any()), len(used))
-            if slot == len(used):
-                used.append(np.array(False))
-                chances.append(jnp.zeros(()))
-            used[slot] = used[slot] | source.mask
-            chances[slot] = jnp.where(source.mask, context.probability(rate), chances[slot])
-            plan.append((source, target, slot))
+        moves = [(*arrow(context.classes, text), context.probability(rate)) for text, rate in self.moves.items()]
+        slots, chances = in_slots([(source, chance) for source, _, chance in moves])
         leaving = sum(chances, jnp.zeros(()))
         leaving = check_range(jnp.where(abs(leaving - 1) < 1e-6, 1.0, leaving), "the sum of a class's moves", 1)
         outcomes = draw.multinomial(counts, stacked([*chances, 1 - leaving]))
         after = outcomes[-1]
         context.record(self.record, counts - after)
-        for source, target, slot in plan:
-            after = source.moved_to(target).add(after, add_up(source.take(outcomes[slot]), target.axes))
+        for (source, target, _), slot in zip(moves, slots, strict=True):
+            after = arrived(after, source, target, outcomes[slot])
         return after
+
+
+def in_slots(exits: Sequence[tuple[Selection, Array]]) -> tuple[list[int], list[Array]]:
+    """For each way out of some classes, the outcome of a multinomial draw that holds it; and each outcome's rate.
+
+    Exits from different classes share an outcome, so the draws grow with the exits of one class only.
+    """
+    used: list[np.ndarray] = []
+    rates: list[Array] = []
+    slots = []
+    for source, rate in exits:
+        slot = next((i for i, mask in enumerate(used) if not (mask & source.mask).any()), len(used))
+        if slot == len(used):
+            used.append(np.array(False))
+            rates.append(jnp.zeros(()))
+        used[slot] = used[slot] | source.mask
+        rates[slot] = jnp.where(source.mask, rate, rates[slot])
+        slots.append(slot)
+    return slots, rates
+
+
+def arrived(counts: Array, source: Selection, target: Selection, leavers: Array) -> Array:
+    """The counts with the `leavers` of the source's classes added to the target's."""
+    return source.moved_to(target).add(counts, add_up(source.take(leavers), target.axes))

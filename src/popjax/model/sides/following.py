@@ -12,8 +12,20 @@ from jax import Array
 from popjax.errors import InputError
 from popjax.model.classes import Classes
 from popjax.model.context import Context
-from popjax.model.draws import Expected
-from popjax.model.processes import Birth, Block, Environment, Harvest, Lag, Let, MarkovChain, Process, Release, Set
+from popjax.model.processes import (
+    Birth,
+    Block,
+    Environment,
+    Harvest,
+    Lag,
+    Let,
+    MarkovChain,
+    Process,
+    Release,
+    Repeat,
+    Set,
+)
+from popjax.model.readings import Expected
 
 ONE_ANIMAL = "one animal"
 """The name under which a system records the transitions, when they depend on its state."""
@@ -24,6 +36,8 @@ _UNTOUCHED = (Birth, Release, Environment, MarkovChain, Lag, Let)
 
 def check_followable(year: Mapping[str, Process]) -> None:
     for name, process in year.items():
+        if isinstance(process, Repeat):
+            raise InputError(f"marked animals cannot be followed through '{name}'. Give them their own `survival`.")
         if not isinstance(process, Block) or isinstance(process, Set):
             raise InputError(
                 f"the process '{name}' sets the counts, and does not say what becomes of each animal. Write it with "
