@@ -21,11 +21,13 @@ nav:
       - Tutorial: tutorial.md
       - Gallery: gallery.md
       - Coming from JAGS or NIMBLE: from-bugs.md
+      - Coming from pomp: from-pomp.md
       - From R: r.md
       - When a fit does not converge: convergence.md
   - Write a model:
       - Model files: model-files.md
       - Tables: tables.md
+      - Shorter steps: time.md
       - Field data: field-data.md
       - Many sites: sites.md
       - Recipes in Python: features.md

@@ -30,8 +30,9 @@ RECEIVED = ("popjax.Context", "popjax.Fit", "filters.Status")  # users are given
 MEMBERS = {
     pj.Fit: "converged labels summary states forecast demography profile predictive_check residuals overlap "
     "correlations redundancy plot report to_arviz save model sites save_report",
-    pj.Draw: "binomial poisson negative_binomial normal uniform multinomial distribution sample round",
-    pj.filters.Filter: "__call__",
+    pj.Draw: "binomial poisson negative_binomial normal uniform multinomial distribution sample round "
+    "gamma beta log_normal student_t repeat",
+    pj.filters.Filter: "__call__ start step resume",
     pj.inference.Problem: "from_prior evaluate params",
     pj.inference.Posterior: "converged worst_ess",
     checking.Check: "diagram prior_predictive redundancy",

@@ -10,11 +10,16 @@ import popjax as pj
 from popjax.backend.jit import quick_jit
 from popjax.inference.adaptation.warm_up import warmed_up
 from popjax.inference.diagnostics.chains import mean_ess
+from popjax.io.benchfile import SUITE, load_bench
 from tests.docs.pages import ROOT, blocks
 
 
 def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def standard(name):
+    return load_bench(SUITE).models[name]
 
 
 SET_UP, *FEATURES = blocks("docs/features.md", "python")
@@ -82,3 +87,19 @@ def test_harvest_policies():
 def test_the_kernel_example():
     exec(*blocks("docs/extending.md", "python"), names := {})
     assert 0.05 < names["info"].accepted.mean() < 0.95
+
+
+@pytest.mark.slow
+def test_the_study_for_users_of_pomp(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    exec("\n".join(blocks("docs/from-pomp.md", "python")), names := {})
+    assert abs(names["at_guess"] - standard("outbreak").log_likelihood) < 4 * names["error"] + 0.15
+    assert names["best"].converged
+    assert names["best"].posterior.diagnostics["log_likelihood"] > names["at_guess"] - 0.3
+    assert 0.03 < names["low"] < names["guess"]["rho"] < names["high"] < 0.1
+
+
+@pytest.mark.slow
+def test_climbing_with_optax():
+    heights = example("climb_with_optax")["heights"]
+    assert heights[0] < standard("ricker").log_likelihood - 5 < heights[-20:].mean() - 4.5

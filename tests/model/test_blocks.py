@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import popjax as pj
-from popjax.model.draws import Random
+from popjax.model.readings import Random
 from popjax.system.simulation import histories
 
 QUICK_TO_COMPILE = True

@@ -10,7 +10,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import popjax as pj
-from popjax.model.draws import Expected, Random
+from popjax.model.readings import Expected, Random
 
 QUICK_TO_COMPILE = True
 CELLS = pd.DataFrame(itertools.product(2.0 * np.arange(7), 1.5 * np.arange(5)), columns=["x", "y"])
