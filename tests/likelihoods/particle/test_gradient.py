@@ -71,18 +71,28 @@ def test_large_counts_are_near_the_kalman_gradient():
     assert (np.abs(mean - [near[name] for name in params]) < 4 * error + 0.05 * np.abs(mean)).all()
 
 
-def test_through_a_repeat_and_a_rounded_start_with_particles_that_die():
+def slopes_of_survivors(survey):
     model = pj.Model(
         priors={"size": "Uniform(0, 999)", "rate": "Uniform(0, 9)"},
         initial="round(size)",
         processes=[pj.Repeat(3, [pj.Hazards({"died": "rate"}, once=True)])],
-        observations={"y": pj.observe.Binomial(0.95)},
+        observations={"y": survey},
     )
     system = pj.bind(model, {"y": {"year": [0, 1], "y": [np.nan, 130]}})
-    mean, error = slopes(Filter("bootstrap", 4096), system, {"size": 200.0, "rate": 0.5})
+    return slopes(Filter("bootstrap", 4096), system, {"size": 200.0, "rate": 0.5})
+
+
+def test_through_a_repeat_with_particles_that_die():
+    (_, mean), (_, error) = slopes_of_survivors(pj.observe.Binomial(0.95))
     alive = 0.95 * np.exp(-0.5)
-    by_size = np.diff(stats.binom.logpmf(130, [199, 201], alive))[0] / 2
-    assert (np.abs(mean - [by_size, -130 + 70 * alive / (1 - alive)]) < 4 * error + [1e-3, 0]).all()
+    assert abs(mean - (-130 + 70 * alive / (1 - alive))) < 4 * error < 0.3
+
+
+def test_through_a_rounded_start_where_the_survey_is_smooth_in_the_count():
+    (mean, _), (error, _) = slopes_of_survivors(pj.observe.Normal(5))
+    alive = np.arange(202)[:, None]
+    heights = np.log((stats.binom.pmf(alive, [199, 201], np.exp(-0.5)) * stats.norm.pdf(130, alive, 5)).sum(0))
+    assert abs(mean - np.diff(heights)[0] / 2) < 4 * error + 1e-3 < 0.01
 
 
 def test_values_stay_as_they_are_and_closures_and_forward_mode_agree():
