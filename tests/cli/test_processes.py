@@ -107,6 +107,7 @@ def test_a_killed_fit_resumes_to_the_identical_summary_without_compiling_again(t
         assert (tmp_path / "broken" / name).read_text() == (tmp_path / "unbroken" / name).read_text()
 
 
+@pytest.mark.slow
 def test_a_pre_empted_job_of_two_processes_saves_and_stops(tmp_path):
     arguments = "-c", DYING, int(signal.SIGTERM), 3, *FIT, "--out", tmp_path
     processes = [start(*arguments, *flags) for flags in joining()]

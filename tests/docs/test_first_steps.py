@@ -33,6 +33,7 @@ def test_the_readmes_model(monkeypatch):
     assert_shows("README.md", names["fit"])
 
 
+@pytest.mark.slow
 def test_the_readmes_commands(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "data", "data")

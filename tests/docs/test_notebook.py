@@ -1,5 +1,6 @@
 import nbclient
 import nbformat
+import pytest
 
 import popjax as pj
 from tests.docs.pages import ROOT
@@ -14,6 +15,7 @@ class Watching(nbclient.NotebookClient):
         return super().process_message(message, cell, index)
 
 
+@pytest.mark.slow
 def test_the_example_notebook_shows_its_model_progress_and_fit():
     client = Watching(nbformat.read(ROOT / "examples" / "first_fit.ipynb", 4))
     outputs = [cell.outputs for cell in client.execute().cells if cell.cell_type == "code"]

@@ -62,7 +62,9 @@ def test_a_stage_gets_its_share_of_what_is_left_and_hands_back_the_rest(clock):
     assert Budget().affordable(1e9, math.inf) == 1e9
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", [pytest.param(name, marks=pytest.mark.slow) if name in ("gibbs", "if2") else name for name in METHODS]
+)
 def test_every_method_ends_in_time_with_its_draws_and_a_true_verdict(clock, method):
     system, limit = pj.bind(enumerated.MODEL, enumerated.DATA), 150
     with warnings.catch_warnings(action="ignore"):

@@ -212,6 +212,7 @@ def test_many_sites_with_repeated_visits_and_a_shared_environment():
     assert float(slopes[0]) == pytest.approx((truth(0.301) - truth(0.299)) / 0.002, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_default_fit_sums_widens_its_bound_and_can_be_updated():
     """Few are seen of many, so the first bound is too low."""
     model = dataclasses.replace(BASE, processes=[pj.Survival("phi"), pj.Release(4, law="poisson")])

@@ -72,7 +72,7 @@ def test_a_proposal_gives_the_counts_of_a_model():
     assert agrees(runs(Filter(particles=128, proposal=wide), system, {"a": 0.5}), exact(0.5, Y[3:]))
 
 
-@pytest.mark.parametrize("kind", ["bootstrap", "guided"])
+@pytest.mark.parametrize("kind", ["bootstrap", pytest.param("guided", marks=pytest.mark.slow)])
 def test_stepping_and_resuming_repeat_a_whole_run(kind):
     system, params, filter = pj.bind(enumerated.MODEL, enumerated.DATA), enumerated.PARAMS, Filter(kind, 64)
     whole, step = jax.jit(filter)(KEY, system, params), jax.jit(filter.step)

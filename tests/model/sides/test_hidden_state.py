@@ -76,6 +76,7 @@ def check_fit(fit, grid, likelihood, name, state):
     assert abs(posterior.log_evidence - np.log(likelihood.mean())) < 4.5 * posterior.log_evidence_error + 0.003
 
 
+@pytest.mark.slow
 def test_the_fit_with_density_dependence_is_exact_and_is_saved_whole(tmp_path):
     grid = np.linspace(0.005, 0.595, 60)
     likelihood, sizes = np.array([crowded(b) for b in grid]).T
