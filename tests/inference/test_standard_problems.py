@@ -76,7 +76,7 @@ def test_the_default_fit_by_particles_alone(name):
 def test_the_ricker_maximum_and_profile_against_a_grid():
     y = pd.read_csv(SHIPPED / "ricker" / "y.csv")["y"].to_numpy()
     axes = np.linspace(3.5, 4.2, 8), np.linspace(9, 11, 21)
-    sigmas = [0.15, 0.2, 0.25, 0.3, 0.35, 0.45, 0.55]
+    sigmas = [0.2, 0.27, 0.35, 0.44, 0.54, 0.65, 0.78, 0.92]
     exact = np.array([max(suite.ricker(y, r, sigma, axes[1]).max() for r in axes[0]) for sigma in sigmas])
     fit = pj.fit("ricker", method="mle", progress=False)
     log_r, sigma, phi = fit.summary()["estimate"]

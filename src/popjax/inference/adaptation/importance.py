@@ -26,6 +26,9 @@ _POWERS = 2.0 ** -np.arange(0, 60, 0.25)
 _LIKELIHOOD_POWER, _PRIOR_POWER = 0.8, 0.6
 """The mixture is fitted to a flatter density than the posterior. A ridge's end, once lost, is seldom found again."""
 
+_WORTH_DOUBLING = 2 * math.log(2)
+"""Noise of variance v costs a factor of e^v in effective draws, so only above this do twice the particles repay."""
+
 _STAGE = "Tempering from the prior"
 
 
@@ -97,12 +100,14 @@ class TemperedProposal:
         points = self._points[resample(0.5, self._log_weights, 32)]
         self.variance = noise(problem, self.likelihood, points, most_points=16)
         self._is_measured = self.power == 1
-        if self.fixed or self.variance * self.power**2 <= 1.3 * aim:
+        if self.fixed or self.variance * self.power**2 <= _WORTH_DOUBLING:
             return False
         self.is_too_noisy = self.variance * self.power**2 * problem.filter_work(self.likelihood) > aim * self.most_work
         if self.is_too_noisy or not (finer := self.likelihood.refined(min(growth(self.variance, aim), 4))):
             return False
-        self.likelihood, self._pool, self._is_measured = finer, [], False
+        self.likelihood, self._is_measured = finer, False
+        if self.power < 1:  # any filter is unbiased for the likelihood, but not for a power of it
+            self._pool = []
         return True
 
     def _draws_in_a_round(self) -> int:
