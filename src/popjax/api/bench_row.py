@@ -20,7 +20,6 @@ from popjax.api.likelihood import loglik
 from popjax.errors import InputError, one_of
 from popjax.inference import Posterior, sample
 from popjax.inference.diagnostics.chains import mixing
-from popjax.inference.diagnostics.weights import log_mean
 from popjax.inference.problem import Problem
 from popjax.io.benchfile import Bench, Case, Cell, load_bench
 from popjax.model.parameters.space import ParameterSpace
@@ -30,10 +29,8 @@ _FEWEST_DRAWS = 8
 
 def figures_of(config: Bench, cell: Cell) -> dict[str, Any]:
     """The times, memory and errors of one run."""
-    case, options = (
-        config.models[cell.model],
-        (config.filters if cell.kind == "filter" else config.methods)[cell.method],
-    )
+    case = config.models[cell.model]
+    options = (config.filters if cell.kind == "filter" else config.methods)[cell.method]
     options = options | ({"particles": cell.particles} if cell.particles else {})
     if cell.kind == "filter":
         return _filter_figures(case, options, cell.seed, config.replicates)
@@ -43,7 +40,7 @@ def figures_of(config: Bench, cell: Cell) -> dict[str, Any]:
 def _filter_figures(case: Case, options: dict[str, Any], seed: int, replicates: int) -> dict[str, Any]:
     with _watched() as costs:
         result = loglik(case.model, case.params or {}, case.data, replicates=replicates, seed=seed, **options)
-    estimate = log_mean(result.log_likelihood)[0]
+    estimate = result.pooled()[0]
     variance = result.log_likelihood.var(ddof=1)
     seconds = float(np.median(result.seconds))
     return costs | {
