@@ -10,6 +10,7 @@ import numpy as np
 from popjax.errors import InputError
 from popjax.execution.memory import check_memory
 from popjax.execution.runner import Results, Runner
+from popjax.inference import settings
 from popjax.inference.targets import Evaluated, ExactPosterior
 from popjax.likelihoods.base import Cost, Likelihood
 from popjax.likelihoods.gaussian.likelihood import KALMAN, Kalman
@@ -93,16 +94,16 @@ class Problem:
     def _evaluated(
         self, likelihood: Likelihood, positions: np.ndarray, seeds: np.ndarray | None, paths: bool, least: int | None
     ) -> Evaluated:
-        def trim(found: Evaluated) -> Evaluated:
-            return found._replace(extras={name: x for name, x in found.extras.items() if paths or name != "path"})
-
         items = np.asarray(positions, jnp.result_type(float)), self.seeds(len(positions)) if seeds is None else seeds
-        found = self.runner.map(self.posterior(likelihood), self.system, items, self.batch(likelihood), trim, least)
+        # A small filter keeps its path regardless, since that costs less than compiling a second program.
+        posterior = self.posterior(likelihood, paths or self.filter_work(likelihood) < settings.COMPILING_WORK)
+        trim = (lambda found: found) if paths else Evaluated.without_path
+        found = self.runner.map(posterior, self.system, items, self.batch(likelihood), trim, least)
         self.seconds_each[likelihood] = self.runner.seconds / len(found.points)
         return in_float64(found)
 
-    def posterior(self, likelihood: Likelihood) -> ExactPosterior:
-        return ExactPosterior(self.space, likelihood, self.cost(likelihood).compile_fast)
+    def posterior(self, likelihood: Likelihood, with_path: bool = True) -> ExactPosterior:
+        return ExactPosterior(self.space, likelihood, self.cost(likelihood).compile_fast, with_path)
 
     def prepare(self, likelihood: Likelihood) -> None:
         """Have `evaluate(likelihood, ...)` compiled in the background."""

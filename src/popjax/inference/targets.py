@@ -34,6 +34,9 @@ class Evaluated(NamedTuple):
     def log_posterior(self) -> Any:
         return self.log_prior + self.log_likelihood
 
+    def without_path(self) -> "Evaluated":
+        return self._replace(extras={name: x for name, x in self.extras.items() if name != "path"})
+
 
 def take(tree: Any, index: Any) -> Any:
     """The chosen rows of every array of a pytree."""
@@ -67,6 +70,7 @@ class ExactPosterior:
     space: ParameterSpace
     likelihood: Likelihood
     compile_fast: bool = True
+    with_path: bool = True
 
     def __call__(self, system: StateSpace, position: Array, seed: Array, scores: Array | None = None) -> Evaluated:
         point, latent = jnp.split(position, [self.space.size])
@@ -75,7 +79,8 @@ class ExactPosterior:
             scores, log_prior = latent, log_prior + _log_prior_of_scores(latent)
         value, status, extras = self.likelihood.estimate(seed, system, params, scores)
         value = jnp.where(jnp.isfinite(log_prior + value), value, -jnp.inf)
-        return Evaluated(point, seed, log_prior, value, extras | {"status": status})
+        found = Evaluated(point, seed, log_prior, value, extras | {"status": status})
+        return found if self.with_path else found.without_path()
 
 
 @dataclass(frozen=True)
