@@ -58,6 +58,10 @@ def data_notes(system: System, survey: Survey) -> list[str]:
     data, first = survey.series, system.layout.first_year
     apart = gaps_between(system.model, data)
     notes = [*survey.cautions, *(words for length, words in apart if length > 10 and system.model.step == "year")]
+    dated_by_sides = system.model.initial is not None and not system.model.surveys and system.model.first_time is None
+    for name, side in system.model.sides.items():
+        if name in data:
+            notes += side.notes(name, data[name], dated_by_sides and (side.span(data[name]) or [None])[0] == first)
     for name in system.model.surveys:
         years = data[name].years
         if years is not None and np.isfinite(data[name].values[years < first]).any():

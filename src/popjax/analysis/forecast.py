@@ -19,6 +19,8 @@ from popjax.analysis.scenario import Scenario
 from popjax.backend.jit import quick_jit, tuned_jit
 from popjax.errors import USE_FLOAT64, InputError, located, one_of
 from popjax.model.calendar import Calendar, rounded
+from popjax.model.data import Data
+from popjax.model.model import Model
 from popjax.model.parameters.space import Params
 from popjax.model.processes import Harvest
 from popjax.model.readings import Random
@@ -126,7 +128,7 @@ def forecast(fit: Fitted, years: int, scenarios: Mapping[str, Scenario], draws: 
         with located(f"scenario '{name}'"):
             model = scenario.applied_to(whole.model)
             data = scenario.extended(model, fit.survey.whole.series, future)
-            system = bind(model, data, checked_from=whole.steps).measuring("sample")
+            system = _longer(whole, model, data, int(future[-1]))
         known = {c: np.isfinite(model.requests[c].aligned(data[c], future)).all() for c in model.covariates}
         idle = {s for s, reads in system.layout.survey_reads if not all(known.get(read, True) for read in reads)}
         overrides = tuple((key, rate) for key, rate in scenario.rates.items() if key in model.priors)
@@ -159,6 +161,20 @@ def forecast(fit: Fitted, years: int, scenarios: Mapping[str, Scenario], draws: 
     ]
     joined = xr.concat([result[shared] for result in results], pd.Index(list(scenarios), name="scenario"))
     return Futures(joined, fit.labels, list(dict.fromkeys(notes)), fit.model.calendar)
+
+
+def _longer(fitted: System, model: Model, data: Data, until: int) -> System:
+    """The system of a scenario's model, up to the last year of the forecast."""
+    try:
+        return bind(model, data, checked_from=fitted.steps, until=until).measuring("sample")
+    except InputError as error:
+        timed = [name for name, parameter in fitted.space.parameters.items() if parameter.timed]
+        for name in (name for name in timed if f"the prior of '{name}'" in error.places):
+            raise InputError(
+                f"the prior of '{name}' lists a value for each fitted {model.step}, and has none for later ones. Give it "
+                "one value for all, and scale the parameter by a covariate where it is used."
+            ) from None
+        raise
 
 
 def _starts(

@@ -39,7 +39,7 @@ def pointwise(fit: Fitted) -> dict[str, xr.Dataset]:
 def data_axes(fit: Fitted, name: str, everywhere: bool = False) -> dict[str, Any]:
     """The labels along each axis of a variable's values: as fitted, or with the sites that have no data too."""
     series, request = fit.survey.series[name], (at_all_sites(fit.model) if everywhere else fit.model).requests[name]
-    if request.layout:
+    if request.has_records:
         return {
             f"{name}_{axis}": np.arange(1, n + 1)
             for axis, n in zip(("record", "occasion"), series.values.shape, strict=False)

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from popjax.analysis.fitted import STATISTICS, short, table_of, verdict_lines
 from popjax.backend.jit import quick_jit
+from popjax.backend.stamps import restamped
 from popjax.errors import InputError
 from popjax.inference import Posterior, Problem
 from popjax.inference.diagnostics.chains import mixing
@@ -31,10 +32,10 @@ Bare = FromFunctions | Panel
 def with_data(system: Bare, data: Any) -> Bare:
     """The system, with other data if any are given."""
     if data is None:
-        return system
+        return restamped(system)
     if isinstance(system, Panel):
         raise InputError("a panel has its data already. Make another with `popjax.panel`.")
-    return system.with_data(data)
+    return restamped(system.with_data(data))
 
 
 def space_of(system: Bare | System) -> ParameterSpace:

@@ -1,5 +1,6 @@
 """Fit a model, with checkpoints and a record of how it was done."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -30,9 +31,11 @@ from popjax.inference import Posterior
 from popjax.inference.methods import smc2
 from popjax.inference.problem import NothingFits, Problem
 from popjax.inference.sampling import check_options, solve
+from popjax.io.ownership import working_in
 from popjax.io.results.checkpoint import Checkpoint
 from popjax.io.results.saved import RUN_RECORD, claim_for_fit, load_fit, save_fit
 from popjax.io.survey import input_files
+from popjax.model.changes import has_changed
 from popjax.model.data import Survey
 from popjax.model.model import Model
 from popjax.random.numerics import count_limit
@@ -47,6 +50,10 @@ _AS_RELEASED = {
     ", steps=None, history=None": "",
     ", interpolate=False": "",
     ", accumulate=False": "",
+    ", first_year=None, inp_group=None": "",
+    ", intervals=(), met=None": "",
+    "pairs=None": "pairs=False",
+    ", hidden_zero_inflation=None": "",
 }
 """Arguments that release 0.2.0 lacked. At their defaults, they must not stop its checkpoints from resuming."""
 
@@ -95,38 +102,61 @@ def fit(
     if resume and folder is None:
         raise InputError("there is nothing to resume without `out`. Give the folder of the interrupted fit.")
     system, survey = surveyed(model, data)
-    chosen = chosen_devices(devices)
-    checkpoint, stages = None, dict[str, float]()
-    settings = {"seed": check_seed(seed), "options": options}
-    if folder is not None:
-        identity = _identity(system.model, survey, method, settings)
-        if resume and (folder / RUN_RECORD).exists() and not overwrite:
-            claim_for_fit(folder, input_files(survey), overwrite=True)
-            done = load(folder, None if system.model.source else system.model)
-            if _identity(done.model, done.survey, done.posterior.method, done.run) == identity:
-                if leads and report and not (folder / "report.html").exists():
-                    done.save_report(folder)
-                return done
-        claim_for_fit(folder, input_files(survey), overwrite, bool(system.model.site_dimension))
-        probed = None if system.model.source else behaviour(system)
-        checkpoint = Checkpoint(
-            folder, identity, _versions(), resume=resume, overwrite=overwrite, behaviour=probed, writes=leads
-        )
-    try:
-        with showing_progress(progress and leads, stages) as show:
-            posterior = solve(Problem(system, system.space, seed, Runner(chosen, checkpoint, show)), method, options)
-            posterior = completed(Fitted(system, survey, posterior), np.random.default_rng([seed, 1]), show).posterior
-    except NothingFits as error:
-        if checkpoint:
-            checkpoint.remove()
-        params = system.space.constrain(jnp.asarray(error.point, dtype=float))[0]
-        reason = explain_failure(system, survey.series, params, Filter(), np.zeros(2, np.uint32))
-        raise InputError(f"model '{system.model.name}': {error}. At the prior's median, {reason}") from None
-    finally:
-        if checkpoint:
-            checkpoint.flush()
-    result = _announced(finished(system, survey, posterior, settings, chosen, started, stages))
-    if folder is not None and checkpoint and leads:
+    job = _Job(system, survey, method, {"seed": check_seed(seed), "options": options}, chosen_devices(devices), started)
+    if folder is None:
+        return _announced(job.run(None, progress and leads))
+    with working_in(folder) if leads else contextlib.nullcontext():
+        return _fit_into(folder, job, resume, overwrite, progress, report)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    """One fit of a model. `settings` are its seed and options."""
+
+    system: System
+    survey: Survey
+    method: str
+    settings: dict[str, Any]
+    devices: list[Any]
+    started: float
+
+    def run(self, checkpoint: Checkpoint | None, progress: bool) -> Fit:
+        system, survey, seed, stages = self.system, self.survey, self.settings["seed"], dict[str, float]()
+        try:
+            with showing_progress(progress, stages) as show:
+                problem = Problem(system, system.space, seed, Runner(self.devices, checkpoint, show))
+                fitted = Fitted(system, survey, solve(problem, self.method, self.settings["options"]))
+                posterior = completed(fitted, np.random.default_rng([seed, 1]), show).posterior
+        except NothingFits as error:
+            if checkpoint:
+                checkpoint.remove()
+            params = system.space.constrain(jnp.asarray(error.point, dtype=float))[0]
+            reason = explain_failure(system, survey.series, params, Filter(), np.zeros(2, np.uint32))
+            raise InputError(f"model '{system.model.name}': {error}. At the prior's median, {reason}") from None
+        finally:
+            if checkpoint:
+                checkpoint.flush()
+        return finished(system, survey, posterior, self.settings, self.devices, self.started, stages)
+
+
+def _fit_into(folder: Path, job: _Job, resume: bool, overwrite: bool, progress: bool, report: bool) -> Fit:
+    """The fit, with its checkpoints and results in a folder. Of several processes, only the first writes."""
+    model, leads = job.system.model, jax.process_index() == 0
+    identity = _identity(model, job.survey, job.method, job.settings)
+    if resume and (folder / RUN_RECORD).exists() and not overwrite:
+        claim_for_fit(folder, input_files(job.survey), overwrite=True)
+        done = load(folder, None if model.source else model)
+        if _identity(done.model, done.survey, done.posterior.method, done.run) == identity:
+            if leads and report and not (folder / "report.html").exists():
+                done.save_report(folder)
+            return done
+    claim_for_fit(folder, input_files(job.survey), overwrite, bool(model.site_dimension))
+    probed = None if model.source else behaviour(job.system)
+    checkpoint = Checkpoint(
+        folder, identity, _versions(), resume=resume, overwrite=overwrite, behaviour=probed, writes=leads
+    )
+    result = _announced(job.run(checkpoint, progress and leads), stacklevel=4)
+    if leads:
         claim_for_fit(folder, [], overwrite=True)
         save_fit(result, folder)
         checkpoint.remove()
@@ -135,9 +165,9 @@ def fit(
     return result
 
 
-def _announced(fit: AnyFit) -> AnyFit:
+def _announced(fit: AnyFit, stacklevel: int = 3) -> AnyFit:
     if problems := fit.posterior.problems:
-        warnings.warn(f"This fit has NOT CONVERGED. {' '.join(problems)}", ConvergenceWarning, stacklevel=3)
+        warnings.warn(f"This fit has NOT CONVERGED. {' '.join(problems)}", ConvergenceWarning, stacklevel=stacklevel)
     return fit
 
 
@@ -154,6 +184,7 @@ def finished(
     if system.layout.whole_animals and not posterior.approximation and posterior.paths["n"].max() > count_limit() / 2:
         crowded = f"Counts come near {count_limit():,.0f}, above which they cannot be kept whole. {USE_FLOAT64}"
         posterior = dataclasses.replace(posterior, problems=(*posterior.problems, crowded))
+    has_changed(system.model)  # from now on, a change is one since the fit
     posterior = dataclasses.replace(posterior, decisions=(*data_notes(system, survey), *posterior.decisions))
     record = {
         **settings,

@@ -10,6 +10,7 @@ from popjax.errors import InputError, located
 from popjax.io.modelfile import load_model
 from popjax.io.survey import read_survey
 from popjax.io.tables.text import decode, read_bytes
+from popjax.model.changes import as_it_is_now
 from popjax.model.data import Survey
 from popjax.model.model import Model
 from popjax.model.parameters.space import Params
@@ -23,13 +24,13 @@ ParamsLike = Mapping[str, Any] | str | Path
 
 
 def as_model(model: ModelLike) -> Model:
-    return model if isinstance(model, Model) else load_model(model)
+    return as_it_is_now(model) if isinstance(model, Model) else load_model(model)
 
 
 def prepared(model: ModelLike, data: Any) -> tuple[System, Survey]:
     loaded = as_model(model)
     survey = read_survey(loaded, data)
-    with located(f"model '{loaded.name}'" if model is loaded else model):
+    with located(f"model '{loaded.name}'" if isinstance(model, Model) else model):
         return binding.bind(at_all_sites(loaded), survey.series), survey
 
 

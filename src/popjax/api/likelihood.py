@@ -102,7 +102,8 @@ def loglik(
             raise InputError("only the counts of a Model can be summed over. Use another filter.")
         summed, at_bound = settled_sum(system, given, bound)
         if at_bound > 1e-3:
-            notes.append(f"Counts reach the bound of {summed.bound}, so this is too low. Give a higher one.")
+            cure = "Give a higher one." if bound else "A higher one would cost too much: use the filter 'bootstrap'."
+            notes.append(f"Counts reach the bound of {summed.bound}, so this is too low. {cure}")
     elif bound is not None:
         raise InputError("a `bound` is for the filter 'enumerated'. Remove it.")
     if estimator:

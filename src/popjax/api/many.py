@@ -102,17 +102,21 @@ def fit_many(
     if isinstance(data_sets, str | Path) or not len(data_sets):
         raise InputError("give a list of data sets, with at least one.")
     named = data_sets if isinstance(data_sets, Mapping) else {str(i): data for i, data in enumerate(data_sets)}
-    loaded, chosen, jobs = as_model(model), chosen_devices(devices), []
+    loaded, chosen, jobs, refusals = as_model(model), chosen_devices(devices), {}, dict[str, InputError]()
     for i, (name, data) in enumerate(named.items()):
-        with located(f"data set '{name}'"):
-            jobs.append(
-                _job(*surveyed(loaded, data), method, {"seed": check_seed(seed + i), "options": options}, chosen)
-            )
+        settings = {"seed": check_seed(seed + i), "options": options}
+        try:
+            with located(f"data set '{name}'"):
+                jobs[str(name)] = _job(*surveyed(loaded, data), method, settings, chosen)
+        except InputError as error:
+            refusals[str(name)] = error
+    if not jobs:
+        raise next(iter(refusals.values()))
     with showing_progress(progress, {}) as show, threadpool_limits(1, user_api="blas"):
         runner = Runner(chosen, progress=show)
-        results = dict(
-            zip(map(str, named), side_by_side(jobs, runner, runner.accelerated or len(chosen) > 1), strict=True)
-        )
+        found = side_by_side(list(jobs.values()), runner, runner.accelerated or len(chosen) > 1)
+    outcomes = dict(zip(jobs, found, strict=True)) | {name: str(error) for name, error in refusals.items()}
+    results = {str(name): outcomes[str(name)] for name in named}
     fits = {name: result for name, result in results.items() if isinstance(result, Fit)}
     if unsound := len(results) - sum(fit.converged for fit in fits.values()):
         warnings.warn(
@@ -126,9 +130,13 @@ def _job(system: Any, survey: Any, method: str, settings: Any, devices: list[Any
         started, seed = time.perf_counter(), settings["seed"]
         try:
             posterior = run_method(Problem(system, system.space, seed, runner), method, settings["options"])
+            whole = completed(Fitted(system, survey, posterior), np.random.default_rng([seed, 1]), runner.progress)
+            return finished(system, survey, whole.posterior, settings, devices, started, {})
         except NothingFits as error:
             return f"{error}. Fit this data set alone to learn why."
-        whole = completed(Fitted(system, survey, posterior), np.random.default_rng([seed, 1]), runner.progress)
-        return finished(system, survey, whole.posterior, settings, devices, started, {})
+        except InterruptedError:
+            raise
+        except Exception as error:  # whatever it is, it must not cost the other fits
+            return str(error) if isinstance(error, InputError) else f"It failed ({type(error).__name__}: {error})."
 
     return run

@@ -20,10 +20,11 @@ from popjax.analysis.pointwise import pointwise
 from popjax.analysis.scenario import Scenario
 from popjax.inference.maximum_likelihood.profiles import profile_table
 from popjax.inference.problem import Problem
-from popjax.io.files import write_file, write_files
-from popjax.io.ownership import claim
+from popjax.io.files import write_file
+from popjax.io.ownership import claim, working_in
 from popjax.io.results.saved import REPORT_FILES, as_tree, claim_for_fit, save_fit
 from popjax.io.survey import input_files
+from popjax.model.changes import warn_if_changed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -93,6 +94,7 @@ class Fit(Fitted):
             draws: how many futures to simulate for each.
             seed: of all random numbers.
         """
+        warn_if_changed(self.model)
         return Forecast(**vars(forecast(self, years, named_scenarios(scenarios), draws, seed)))
 
     def demography(self, year: int | None = None, *, draws: int = 200, seed: int = 0) -> xr.Dataset:
@@ -103,6 +105,7 @@ class Fit(Fitted):
             draws: how many of the posterior's to use.
             seed: of all random numbers.
         """
+        warn_if_changed(self.model)
         return demography(self, year, draws, seed)
 
     def predictive_check(self) -> pd.DataFrame:
@@ -138,10 +141,14 @@ class Fit(Fitted):
         return profile_table(Problem(self.system, self.system.space, seed), self.posterior, name, points, level)
 
     def report(self) -> str:
-        """A self-contained HTML page about the fit."""
+        """A self-contained HTML page about the fit. If a section fails, it warns, and the page has the rest."""
         from popjax.report.page import render
 
-        return render(self)
+        warn_if_changed(self.model)
+        page = render(self)
+        for section, reason in page.failures.items():
+            warnings.warn(f"The report lacks its section '{section}', because {reason}", stacklevel=2)
+        return page.html
 
     def to_arviz(self) -> Any:
         """The fit in ArviZ's groups, with replicate surveys and each observation's log likelihood given its state.
@@ -162,10 +169,11 @@ class Fit(Fitted):
             overwrite: whether to replace a finished fit there.
             report: whether to make the report afterwards.
         """
-        claim_for_fit(Path(folder), input_files(self.survey), overwrite, bool(self.model.site_dimension))
-        save_fit(self, Path(folder))
-        if report:
-            self.save_report(folder)
+        with working_in(Path(folder)):
+            claim_for_fit(Path(folder), input_files(self.survey), overwrite, bool(self.model.site_dimension))
+            save_fit(self, Path(folder))
+            if report:
+                self.save_report(folder)
 
     def save_report(self, folder: str | Path) -> None:
         """Write `report.html` and `fit.png`. If they cannot be made, it warns, and the page says why.
@@ -176,14 +184,16 @@ class Fit(Fitted):
         from popjax.report.figures import as_png
 
         claim(folder := Path(folder), REPORT_FILES)
-        try:
-            with np.errstate(all="ignore"):
-                contents = self.report().encode(), as_png(self.plot())
-            write_files({folder / name: content for name, content in zip(REPORT_FILES, contents, strict=True)})
-        except Exception as error:  # whatever it is, it must not cost the draws
-            failure = f"The report could not be made ({type(error).__name__}: {error}). The fit itself is saved."
-            write_file(folder / "report.html", f"<!doctype html><!-- popjax --><p>{html.escape(failure)}</p>")
-            warnings.warn(failure, stacklevel=3)
+        for name, make in zip(REPORT_FILES, (lambda: self.report().encode(), lambda: as_png(self.plot())), strict=True):
+            try:
+                with np.errstate(all="ignore"):
+                    write_file(folder / name, make())
+            except Exception as error:  # whatever it is, it must not cost the draws
+                what = "The report" if name.endswith(".html") else name
+                failure = f"{what} could not be made ({type(error).__name__}: {error}). The fit itself is saved."
+                if name.endswith(".html"):
+                    write_file(folder / name, f"<!doctype html><!-- popjax --><p>{html.escape(failure)}</p>")
+                warnings.warn(failure, stacklevel=3)
 
     def _lines(self) -> list[str]:
         return verdict_lines(self.posterior, f"'{self.model.name}'", self.survey.simulated)

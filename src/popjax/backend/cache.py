@@ -18,17 +18,24 @@ default_folder: Path | None = None
 """Where code is kept if `POPJAX_CACHE` is not set. The command sets it; the library leaves it as None."""
 
 
-def user_folder() -> Path:
-    """This user's usual place for caches."""
-    if sys.platform == "win32":
-        return Path(os.environ.get("LOCALAPPDATA") or "~/AppData/Local").expanduser() / "popjax"
-    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
-    return Path(os.environ.get("XDG_CACHE_HOME") or usual).expanduser() / "popjax"
+def user_folder() -> Path | None:
+    """This user's usual place for caches; None if they have no home folder."""
+    usual = {"win32": "~/AppData/Local", "darwin": "~/Library/Caches"}.get(sys.platform, "~/.cache")
+    return _expanded(
+        Path(os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME") or usual, "popjax")
+    )
+
+
+def _expanded(path: Path) -> Path | None:
+    try:
+        return path.expanduser()
+    except RuntimeError:
+        return None
 
 
 def folder() -> Path | None:
     named = os.environ.get("POPJAX_CACHE", "")
-    return None if named.lower() == "off" else Path(named).expanduser() if named else default_folder
+    return None if named.lower() == "off" else _expanded(Path(named)) if named else default_folder
 
 
 def _checksum(key: str, content: bytes) -> bytes:

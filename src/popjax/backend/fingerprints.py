@@ -18,7 +18,7 @@ import numpy as np
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _KNOWN_CODE = (str(_PACKAGE) + os.sep, str(Path(jax.__file__).resolve().parent) + os.sep)
-_PLAIN = (type(None), bool, int, float, str, bytes, range, slice)
+_PLAIN = (type(None), bool, int, float, str, bytes, range, slice, type(...))
 
 
 class _Opaque(Exception):
@@ -62,7 +62,9 @@ def _parts(thing: Any) -> Any:
         if not os.path.realpath(code.co_filename).startswith(_KNOWN_CODE):
             raise _Opaque
         cells = [cell.cell_contents for cell in thing.__closure__ or ()]
-        return thing.__globals__["__name__"], code.co_qualname, code.co_code, cells, thing.__defaults__
+        return thing.__globals__["__name__"], code, cells, thing.__defaults__, thing.__kwdefaults__
+    if isinstance(thing, types.CodeType):
+        return thing.co_qualname, thing.co_code, thing.co_names, thing.co_consts
     if not type(thing).__module__.startswith("popjax."):
         raise _Opaque
     if hasattr(type(thing), "compiled_parts"):

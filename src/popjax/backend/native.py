@@ -4,6 +4,7 @@ The JAX function is the definition. It runs on every other device, in float64, o
 exported code, and wherever the twin cannot be built. Each `.c` file lies beside the module that it mirrors.
 """
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -60,21 +61,35 @@ def build_ahead() -> None:
 def _registered(cc: str) -> bool:
     key = hashlib.sha256(repr([cc, installation()]).encode()).hexdigest()
     try:
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "popjax.so")
-            if kept := cache.read(key):
-                path.write_bytes(kept)
-            else:
-                _build(cc, path)
-                cache.write(key, path.read_bytes())
-            library = ctypes.CDLL(str(path))
+        library = _from_cache(key) or _built(cc, key)
         for name in re.findall(r"^EXPORT\((\w+)", _source(), re.MULTILINE):
             jax.ffi.register_ffi_target(PREFIX + name, jax.ffi.pycapsule(library[PREFIX + name]))
     except (OSError, subprocess.SubprocessError, jax.errors.JaxRuntimeError) as error:
-        reason = getattr(error, "stderr", None) or error
-        logging.getLogger("popjax").info("Filters will run in plain JAX, since %s failed: %s", cc, reason)
+        reason = str(getattr(error, "stderr", None) or error).strip()[:300]
+        logging.getLogger("popjax").warning(
+            "Filters will run in plain JAX, which is slower, since %s failed: %s. Set POPJAX_CC=off to skip it.",
+            cc,
+            reason,
+        )
         return False
     return True
+
+
+def _from_cache(key: str) -> ctypes.CDLL | None:
+    """The library that was kept, unless it will not load."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.suppress(OSError):
+        if kept := cache.read(key):
+            (path := Path(folder, "popjax.so")).write_bytes(kept)
+            return ctypes.CDLL(str(path))
+    return None
+
+
+def _built(cc: str, key: str) -> ctypes.CDLL:
+    with tempfile.TemporaryDirectory() as folder:
+        _build(cc, path := Path(folder, "popjax.so"))
+        library = ctypes.CDLL(str(path))
+        cache.write(key, path.read_bytes())
+    return library
 
 
 def _source() -> str:

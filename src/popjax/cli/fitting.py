@@ -29,7 +29,7 @@ from popjax.cli.options import (
 )
 from popjax.errors import InputError
 from popjax.inference import METHODS
-from popjax.io.ownership import claim
+from popjax.io.ownership import claim, working_in
 from popjax.io.results.saved import DRAWS, as_json, claim_for_fit
 
 
@@ -38,7 +38,7 @@ def loglik(
     params: Annotated[Path, Option(help="A JSON file of parameters.")],
     data: Data = None,
     filter: Annotated[
-        str, Option(help="bootstrap, auxiliary, guided, grouped, enumerated or kalman (approximate).")
+        str, Option(help="bootstrap, auxiliary, local, guided, grouped, enumerated or kalman (approximate).")
     ] = "bootstrap",
     particles: Annotated[int, Option(min=1)] = 1024,
     replicates: Annotated[int, Option(min=1, max=10**7)] = 1,
@@ -105,7 +105,7 @@ def fit(
         int | None, Option(min=1, help="Particles in each filter, or in all of SIS's runs; by default, chosen for you.")
     ] = None,
     filter: Annotated[
-        str | None, Option(help="bootstrap, auxiliary, guided, grouped or enumerated; by default, chosen for you.")
+        str | None, Option(help="bootstrap, auxiliary, local, guided, grouped or enumerated; by default, chosen for you.")
     ] = None,
     chains: Annotated[int | None, Option(help="Parallel chains, for pmmh and gibbs.")] = None,
     correlation: Annotated[
@@ -202,12 +202,13 @@ def fit_many(
 ) -> None:
     """Fit one model to many data sets, with a verdict for each."""
     set_up(float64, devices)
-    claim(out, many.FILES)
-    if (out / many.FILES[0]).exists() and not overwrite:
-        raise InputError(f"{out} already holds such results. Choose another folder, or pass --overwrite.")
     options, data_sets = given(target_ess=target_ess, max_seconds=max_seconds), {str(path): path for path in folders}
-    result = popjax.fit_many(model, data_sets, method=method, seed=seed, devices=devices, **options)
-    result.save(out)
+    with working_in(out):
+        claim(out, many.FILES)
+        if (out / many.FILES[0]).exists() and not overwrite:
+            raise InputError(f"{out} already holds such results. Choose another folder, or pass --overwrite.")
+        result = popjax.fit_many(model, data_sets, method=method, seed=seed, devices=devices, **options)
+        result.save(out)
     say(f"{result}\n\nWrote {' and '.join(str(out / name) for name in many.FILES)}")
 
 
@@ -221,9 +222,10 @@ def update(
 ) -> None:
     """Take new years of data into a saved fit, without starting over."""
     set_up(float64)
-    claim_for_fit(out, [fit, fit / DRAWS], overwrite)
-    result = popjax.update(fit, tables(data), seed=seed)
-    result.save(out, overwrite=overwrite)
+    with working_in(out):
+        claim_for_fit(out, [fit, fit / DRAWS], overwrite)
+        result = popjax.update(fit, tables(data), seed=seed)
+        result.save(out, overwrite=overwrite)
     _announce(result, out)
 
 

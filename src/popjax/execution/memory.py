@@ -13,6 +13,8 @@ from popjax.errors import InputError
 def host_memory(root: Path = Path("/")) -> int:
     """The machine's memory in bytes, or the lowest limit of the control groups that SLURM and containers set."""
     limits = [psutil.virtual_memory().total]
+    if hasattr(psutil, "RLIMIT_AS"):
+        limits += [limit for limit in psutil.Process().rlimit(psutil.RLIMIT_AS) if limit > 0]
     membership = root / "proc/self/cgroup"
     for line in membership.read_text().splitlines() if membership.exists() else []:
         _, controllers, group = line.split(":", 2)

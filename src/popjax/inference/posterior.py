@@ -89,7 +89,7 @@ def assembled(problem: Problem, method: str, draws: Evaluated, figures: Mapping[
         "spoilt": float(np.mean(invalid * np.minimum(draws.extras.get("dropped", 1.0) / _SPOILING, 1))),
         "impossible": float(np.mean(draws.log_likelihood == -np.inf)) if draws.log_likelihood is not None else 0.0,
     }
-    shares |= {"at_bound": float(np.mean(draws.extras["at_bound"]))} if "at_bound" in draws.extras else {}
+    shares |= {name: float(np.mean(draws.extras[name])) for name in ("at_bound", "reach") if name in draws.extras}
     return Posterior(
         method,
         problem.params(draws.points),

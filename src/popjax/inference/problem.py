@@ -12,6 +12,7 @@ from popjax.execution.memory import check_memory
 from popjax.execution.runner import Results, Runner
 from popjax.inference import settings
 from popjax.inference.targets import Evaluated, ExactPosterior
+from popjax.likelihoods import choices
 from popjax.likelihoods.base import Cost, Likelihood
 from popjax.likelihoods.gaussian.likelihood import KALMAN, Kalman
 from popjax.model.parameters.restricted import Restricted, restricted_prior
@@ -61,10 +62,14 @@ class Problem:
             self._costs[likelihood] = likelihood.cost(self.system, self.example)
         return self._costs[likelihood]
 
+    def second_opinion(self, likelihood: Likelihood) -> Likelihood | None:
+        return choices.second_opinion(likelihood, self.system, self.example)
+
     def filter_work(self, likelihood: Likelihood) -> float:
         """About how many draws one evaluation makes. Copying a number counts as a quarter of one."""
         shape = outline(self.system, self.example)
-        return self.cost(likelihood).particles * self.system.steps * (shape.later_scores + shape.size / 4)
+        cost = self.cost(likelihood)
+        return cost.particles * cost.passes * self.system.steps * (shape.later_scores + shape.size / 4)
 
     def seeds(self, count: int) -> np.ndarray:
         return self.rng.integers(2**32, size=(count, 2), dtype=np.uint32)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from popjax.backend.stamps import restamped
 from popjax.errors import InputError, one_of
 from popjax.execution.budget import Budget
 from popjax.execution.runner import Devices, Runner, chosen_devices
@@ -15,6 +16,8 @@ from popjax.inference.default.fit import auto
 from popjax.inference.methods import gibbs, kalman, mle, pmmh, sis, smc2
 from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
+from popjax.likelihoods.counts.enumerated import ENUMERATED
+from popjax.likelihoods.particle.filter import KINDS
 from popjax.model.parameters.space import ParameterSpace
 from popjax.system.protocol import StateSpace
 
@@ -29,6 +32,8 @@ def check_options(method: str, options: Mapping[str, Any]) -> None:
     valid.append("max_seconds")
     for name in set(options) - set(valid):
         raise InputError(f"the method '{method}' has no option '{name}'. It takes: {', '.join(valid)}.")
+    if (kind := options.get("filter")) is not None:
+        one_of("filter", kind, [*KINDS, *[ENUMERATED] * (method == "auto")])
     if not options.get("target_ess", 1) >= 1:
         raise InputError("the target ESS must be at least 1.")
     if not options.get("max_seconds", 1) > 0:
@@ -56,7 +61,7 @@ def sample(
     """
     check_options(method, options)
     space = priors if isinstance(priors, ParameterSpace) else ParameterSpace(priors)
-    return solve(Problem(system, space, seed, Runner(chosen_devices(devices))), method, options)
+    return solve(Problem(restamped(system), space, seed, Runner(chosen_devices(devices))), method, options)
 
 
 def solve(problem: Problem, method: str, options: Mapping[str, Any]) -> Posterior:

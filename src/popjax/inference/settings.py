@@ -26,6 +26,10 @@ WIDEST_EMPTY_SUM = 40
 FEW_FOR_WEIGHTS = 12
 """Up to this many parameters, draws from a fitted mixture have usable importance weights, as the blowflies' six do."""
 
+FEW_FOR_STEERING = 6
+"""Up to this many, locally steered filters fit a model sooner than a gradient compiles. They also keep the tail where
+a survey is precise, which a linearisation can lose unseen, as in the random `gompertz` models."""
+
 WILD_SWING = 20
 """A series whose high values are this many times its low ones, as in chaos and outbreaks, defeats a linearisation."""
 
@@ -82,6 +86,9 @@ FILTER_VARIANCE = 0.4
 
 WEIGHTING_VARIANCE = 0.7
 """The same, where the draws themselves cost nothing. The best is 1, but weights then begin to seem heavy-tailed."""
+
+WORTH_A_RIVAL = 3e5
+"""Where a steady enough filter would take more work than this, another kind is worth compiling and measuring."""
 
 ROUND_WORK = 5e7
 """The work of a round of tempering."""
@@ -145,8 +152,8 @@ CONVICTING = 7.0
 PROBE_DISTANCES = (3.0, 6.0, 12.0)
 """The SDs by which draws are shifted along each main parameter, to look for mass that the chains never reached."""
 
-MOST_MISSED = 0.1
-"""The mass that may lie beyond the draws, relative to theirs. A long gap on a log scale can hide several times more."""
+MOST_MISSED = 0.03
+"""The mass that may lie beyond the draws, relative to theirs. Much more would move the end of a 95% interval."""
 
 # The shares of the time that is left which each stage may take, under `max_seconds`.
 

@@ -32,7 +32,7 @@ _KEYS = (
 )
 _TYPES: dict[str, Any] = {
     **dict.fromkeys(("name", "description", "along", "after", "table", "column", "law", "record", "step"), str),
-    **dict.fromkeys(("frequency", "lost", "animal", "marked", "found", "censored", "known_resident"), str),
+    **dict.fromkeys(("lost", "animal", "marked", "found", "censored", "known_resident"), str),
     **dict.fromkeys(("deterministic", "plus_group", "skip_first", "pairs", "from_model"), bool),
     **dict.fromkeys(("once", "interpolate", "accumulate"), bool),
     **dict.fromkeys(("times", "steps"), int),
@@ -40,10 +40,11 @@ _TYPES: dict[str, Any] = {
     "noise": dict,
     **dict.fromkeys(("rates", "shares", "codes", "seen_as", "inp_groups"), dict),
     **dict.fromkeys(("matrix", "distance", "constraints", "processes", "by_interval"), list),
-    **dict.fromkeys(("columns", "no_effort", "inp_covariates", "coordinates", "unit"), list),
+    **dict.fromkeys(("columns", "no_effort", "inp_covariates", "coordinates", "unit", "intervals"), list),
     **dict.fromkeys(("hidden", "kernel", "edge"), str),
     "knots": int | str,
-    "most": int,
+    **dict.fromkeys(("most", "inp_group"), int),
+    **dict.fromkeys(("frequency", "met"), str | bool),
     **dict.fromkeys(("by", "variable", "states"), str | list),
     **dict.fromkeys(("last_year", "first_month", "per_year"), int),
     **dict.fromkeys(("low", "high", "censored_below", "censored_above"), int | float | str),

@@ -44,6 +44,18 @@ def spelling(name: Cell) -> str:
     return re.sub(r"[\s_,:/'-]+|(?<!\d)\.|\.(?!\d)", "", text).casefold()
 
 
+def label_spelling(label: Cell) -> str:
+    """A label's `spelling`, except that a break between two digits counts: 1_12 is not 11_2."""
+    parts = re.split(r"(?<=\d)[\s_,:/'-]+(?=\d)", as_text(label))
+    sign = "-" if re.match(r"[-\u2212]\d", parts[0]) else ""
+    return sign + "_".join(map(spelling, parts))
+
+
+def as_label(cell: Cell) -> str:
+    """A cell as text, without the .0 that a whole number gains when it is saved as a fraction."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", as_text(cell))
+
+
 def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.casefold() in _MISSING
 

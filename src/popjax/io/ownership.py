@@ -3,17 +3,21 @@
 Each is known by what it holds, so a folder needs no list of them, and those of any release are recognised.
 """
 
+import contextlib
 import json
 import re
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
+
+import filelock
 
 from popjax.errors import InputError
 from popjax.io.files import PARTIAL, cannot_write
 
 SIMULATED = "These files are simulated, not real data."
+_LOCK = ".popjax-lock"
 _STATISTICS = r"mean,sd,q2\.5,q50,q97\.5"
 _HEADERS = {
     "summary.csv": rf"name,{_STATISTICS},ess,mcse(,r_hat)?(,estimate)?",
@@ -91,3 +95,28 @@ def claim(
         tempfile.TemporaryFile(dir=nearest, suffix=PARTIAL).close()
     except OSError as error:
         raise cannot_write(folder, error) from None
+
+
+@contextlib.contextmanager
+def working_in(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a folder. The system lifts the lock if this one is killed."""
+    claim(folder, ())
+    made, path = [part for part in (folder.absolute(), *folder.absolute().parents) if not part.exists()], folder / _LOCK
+    lock = filelock.FileLock(path.absolute(), timeout=0, is_singleton=True)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"another run is writing to {folder}. Wait for it, or choose another folder.") from None
+    except OSError as error:
+        raise cannot_write(folder, error) from None
+    try:
+        yield
+    finally:
+        if lock.lock_counter == 1:
+            with contextlib.suppress(OSError):
+                path.unlink()
+        lock.release()
+        with contextlib.suppress(OSError):  # they are left if anything was written
+            for part in made:
+                part.rmdir()

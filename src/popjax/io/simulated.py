@@ -71,7 +71,10 @@ def _filled(model: Model, survey: Survey, name: str) -> bytes:
     for variable, request in requests.items():
         series = survey.series[variable]
         assert series.places is not None
-        if request.kind == "histories" or (request.kind == "rows" and series.places[:, 0].tolist() != table.rows):
+        regrouped = (
+            request.kind == "rows" and request.layout["frequency"] and series.places[:, 0].tolist() != table.rows
+        )
+        if request.kind == "histories" or regrouped:
             if len(requests) > 1:
                 raise InputError(f"simulating '{variable}' changes the rows of its table. Give it a table of its own.")
             if request.kind == "histories":
@@ -85,7 +88,7 @@ def _filled(model: Model, survey: Survey, name: str) -> bytes:
             rows = {i: list(table.grid[row]) for i, row in enumerate(series.places[:, 0])}
             series = dataclasses.replace(series, places=np.column_stack([list(rows), series.places[:, 1]]))
         cells: list[tuple[np.ndarray, Any]] = [(series.values, series.places)]
-        for title in request.layout.get("needed", ()):
+        for title in (title for title in request.layout.get("needed", ()) if table.find(title) is not None):
             cells.append((series.columns[title], series.places * [1, 0] + [0, table.need(title)]))  # type: ignore[operator]
         for values, places in cells:
             for value, (row, column) in zip(values.ravel().tolist(), places.reshape(-1, 2), strict=True):

@@ -8,10 +8,14 @@ from typing import Any
 
 from popjax.errors import InputError, located, one_of
 from popjax.io.field_data.cohorts import COHORT_NAMES, read_cohorts
+from popjax.io.field_data.encounters import NEST_COLUMNS
 from popjax.io.field_data.histories import read_histories
-from popjax.io.field_data.history_layouts import ANIMALS, FREQUENCIES, STRINGS, inp_grid
+from popjax.io.field_data.labels import with_one_spelling
+from popjax.io.field_data.mark_files import histories_grid, mark_text, recovery_grid
 from popjax.io.field_data.records import read_rows, record_names
+from popjax.io.field_data.roles import ANIMALS, FREQUENCIES
 from popjax.io.field_data.sites import read_sites, with_group_columns
+from popjax.io.field_data.strings import STRINGS
 from popjax.io.ownership import read_record
 from popjax.io.tables.series import known_names, read_series
 from popjax.io.tables.table import Table
@@ -29,6 +33,7 @@ _READERS: dict[str, Callable[[Table, str, Request], Series]] = {
     "histories": read_histories,
     "sites": read_sites,
 }
+_MARK_FILES = {"histories": histories_grid, "cohorts": recovery_grid}
 
 
 def read_survey(model: Model, data: Any = None) -> Survey:
@@ -52,9 +57,9 @@ def read_survey(model: Model, data: Any = None) -> Survey:
         requests = {variable: r for variable, r in model.requests.items() if r.table == name}
         tables[name], found = _read(name, sources[name], requests, model.calendar)
         series |= found
-    series = with_group_columns(model, series)
+    series, respellings = with_one_spelling(model, with_group_columns(model, series))
     simulated = tuple(name for name in tables if _is_path(sources[name]) and _is_simulated(Path(sources[name])))
-    cautions = tuple(text for table in tables.values() for text in table.cautions)
+    cautions = (*(text for table in tables.values() for text in table.cautions), *respellings)
     return Survey(series, simulated, tables, tuple(name for name in tables if name not in given), cautions)
 
 
@@ -64,19 +69,20 @@ def _read(
     yearly = {variable: request for variable, request in requests.items() if request.kind not in _READERS}
     known, grid = known_names(yearly), None
     for variable, request in requests.items():
-        known |= (
-            record_names(variable, request) if request.layout else set(COHORT_NAMES if variable not in yearly else ())
-        )
-        known |= set(request.layout.get("coordinates", ()))
+        if request.kind == "cohorts":
+            known |= set(COHORT_NAMES)
+        elif request.has_records:
+            known |= {*record_names(variable, request), *request.layout.get("coordinates", ())}
         if request.kind == "histories":
-            known |= {*STRINGS, *FREQUENCIES, *ANIMALS}
-            if _is_path(source) and Path(source).suffix.lower() == ".inp":
-                grid = inp_grid(Path(source), request.layout)
+            known |= {*STRINGS, *FREQUENCIES, *ANIMALS, *NEST_COLUMNS}
+        if request.kind in _MARK_FILES and _is_path(source) and (text := mark_text(Path(source))) is not None:
+            grid = _MARK_FILES[request.kind](text, Path(source), request.layout)
     table = Table(source, os.fspath(source) if _is_path(source) else f"table '{name}'", known, name, grid, calendar)
     series = {
         variable: _READERS[r.kind](table, variable, r) for variable, r in requests.items() if variable not in yearly
     }
-    return table, series | (read_series(table, yearly) if yearly else {})
+    lists_sites = any(request.kind == "sites" for request in requests.values())
+    return table, series | (read_series(table, yearly, lists_sites) if yearly else {})
 
 
 def input_files(survey: Survey) -> list[Path]:

@@ -32,7 +32,8 @@ class Estimate(NamedTuple):
         log_likelihood: unbiased before the log is taken, unless the likelihood names an `approximation`.
         status: a `Status`.
         extras: the "path" of recorded states, each (steps, ...). A particle filter adds the largest share of its
-            particles that it "dropped" at any step, and a sum how often a count is "at_bound".
+            particles that it "dropped" at any step, and a sum how often a count is "at_bound" or beyond it.
+            Over that, a sum's "reach" is about how high the counts beyond it go.
     """
 
     log_likelihood: Array
@@ -48,12 +49,14 @@ class Cost(NamedTuple):
         work: about how many numbers it updates in one step.
         compile_fast: whether its program is many small operations, which do not repay the full compiler.
         particles: how many paths it holds in memory.
+        passes: how many times each runs through a step.
     """
 
     floats: int
     work: float
     compile_fast: bool = True
     particles: int = 1
+    passes: int = 1
 
 
 class Likelihood:

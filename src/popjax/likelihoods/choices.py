@@ -10,10 +10,11 @@ from popjax.likelihoods.counts.enumerated import ENUMERATED
 from popjax.likelihoods.gaussian.groups import LARGEST_WHOLE, own_observations
 from popjax.likelihoods.gaussian.likelihood import KALMAN, Kalman
 from popjax.likelihoods.particle.filter import UNGUIDED, Filter
+from popjax.likelihoods.particle.local import MOST_SCORES
 from popjax.likelihoods.scores.likelihood import EXACT, SCORES, Scores, needs_no_filter
 from popjax.system.protocol import StateSpace, outline
 
-_FIRST_PARTICLES = {"grouped": 64, "guided": 64, "bootstrap": 256, "auxiliary": 256}
+_FIRST_PARTICLES = {"grouped": 64, "guided": 64, "local": 64, "bootstrap": 256, "auxiliary": 256}
 _LARGEST_UNGROUPED = 64
 """Up to this many classes, one guided filter is steady enough, and is cheaper than one for each group."""
 
@@ -41,12 +42,25 @@ def _filters(system: StateSpace, params: Any) -> list[str]:
     size = outline(system, params).size
     if not LARGEST_WHOLE < size <= _LARGEST_UNGROUPED and own_observations(system, params):
         return ["grouped", "guided", "bootstrap"]
-    return ["guided", "bootstrap"]
+    return ["guided", *["local"] * can_steer_locally(system, params), "bootstrap"]
+
+
+def can_steer_locally(system: StateSpace, params: Any) -> bool:
+    """Whether a step has just a few draws, of which some are continuous, and surveys that can steer them."""
+    shape = outline(system, params)
+    few = max(shape.first_scores, shape.later_scores) <= MOST_SCORES
+    return few and shape.later_continuous and system.has_working_form() and not system.reads_path()
 
 
 def unguided(system: StateSpace, params: Any) -> Likelihood:
     """The likelihood that rests on no approximation."""
     return Scores.of(system, params) if needs_no_filter(system, params) else UNGUIDED
+
+
+def second_opinion(likelihood: Likelihood, system: StateSpace, params: Any) -> Likelihood | None:
+    """The likelihood's own; but the local filter for the bootstrap, where it can. That misses precise surveys less."""
+    other = likelihood.second_opinion()
+    return Filter("local", _FIRST_PARTICLES["local"]) if other == UNGUIDED and can_steer_locally(system, params) else other
 
 
 def repeating(figures: Mapping[str, Any], system: StateSpace, params: Any, roomy: bool = False) -> Likelihood | None:

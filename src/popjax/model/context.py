@@ -10,6 +10,7 @@ from popjax.model.classes import Selection, Selector
 from popjax.model.contracts import check_broadcasts
 from popjax.model.draws import Draw
 from popjax.model.names import RESERVED, STATE, Names, Rate, Unavailable, check_range
+from popjax.model.shared_names import shares_its_name
 from popjax.model.sites import Places
 
 
@@ -26,6 +27,7 @@ class Context(Names):
             raise AttributeError(name)
         return self.lookup(name)
 
+    @shares_its_name
     def record(self, name: str | None, value: Any) -> None:
         """Name a value, for later processes and observations to read, and for the fit to report."""
         if name in (*RESERVED, *self._inputs.names, *self._inputs.definitions, *self.values):
@@ -33,10 +35,12 @@ class Context(Names):
         if name is not None:
             self.values[name] = self.classes.lift(value)
 
+    @shares_its_name
     def probability(self, rate: Rate, default: float = 0.0) -> Array:
         """The value of a rate that must lie from 0 to 1."""
         return self._held(check_range(self._for_classes(rate, default), "a probability", 1))
 
+    @shares_its_name
     def amount(self, rate: Rate, default: float = 0.0) -> Array:
         """The value of a rate that must not be negative."""
         return self._held(check_range(self._for_classes(rate, default), "a rate or number"))
@@ -49,6 +53,7 @@ class Context(Names):
             )
         return value
 
+    @shares_its_name
     def number(self, rate: Rate, draw: Draw) -> Array:
         """A number of animals to add or take. One that is worked out from the counts or the parameters is rounded, if
         animals are whole. One that is given, such as a catch in tonnes, is kept as it is.
@@ -62,6 +67,7 @@ class Context(Names):
     def _held(self, rate: Any) -> Array:
         return self._draw.hold(self.classes.lift(rate)) if self._draw else self.classes.lift(rate)
 
+    @shares_its_name
     def animals(self, which: Selector | Rate) -> tuple[Selection, Array]:
         """Animals given by a selector or by an expression: the block of classes, and its values."""
         labels = [label for labels in self.classes.labels.values() for label in labels]

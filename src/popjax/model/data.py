@@ -43,6 +43,11 @@ class Request(NamedTuple):
     any_times: bool = False
     """Whether its rows may fall within a step."""
 
+    @property
+    def has_records(self) -> bool:
+        """Whether its table has a row for each record, and not for each year."""
+        return self.kind in ("rows", "histories", "sites")
+
     def aligned(self, series: "Series", times: np.ndarray) -> np.ndarray:
         """The variable at these times, NaN where it has no value. A covariate of whole steps holds throughout each."""
         if series.years is None or self.kind != "covariate":

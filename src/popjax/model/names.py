@@ -17,6 +17,7 @@ from popjax.model.calendar import Calendar
 from popjax.model.classes import Classes
 from popjax.model.draws import Draw
 from popjax.model.expressions import MATHEMATICS, Scope, label_of
+from popjax.model.shared_names import plain, shares_its_name
 from popjax.model.sites import Places
 from popjax.random.numerics import add_up
 
@@ -168,6 +169,10 @@ class Names(Scope):
                 known[key] = inner.rate(self._inputs.definitions[name])
         return known[key]
 
+    def _has(self, name: str) -> bool:
+        return name in self.values or name in self._inputs.definitions or name in self._inputs.names
+
+    @shares_its_name
     def rate(self, rate: Rate, default: float = 0.0) -> Any:
         """The value of a rate. Classes that a mapping leaves out get `default`; later entries win."""
         if isinstance(rate, str):
@@ -179,7 +184,7 @@ class Names(Scope):
                 value = (np if _is_constant(part) and _is_constant(value) else jnp).where(mask, part, value)
             return value
         if callable(rate):
-            return rate(self)  # type: ignore[arg-type]
+            return plain(rate(self))  # type: ignore[arg-type]
         if np.ndim(rate) or not isinstance(rate, int | float | np.number | Array):
             raise InputError(f"a rate is a number, an expression or {{label: rate}}, not {rate!r}.")
         return rate

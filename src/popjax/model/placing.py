@@ -71,7 +71,7 @@ def data_at_sites(model: Model, data: Mapping[str, Series], dimension: str, posi
     """The variables of the whole `model`, with only these positions of the dimension."""
     cut = dict(data)
     for name, request in model.requests.items():
-        if dimension in request.labels and not request.layout:
+        if dimension in request.labels and not request.has_records:
             series, axis = data[name], list(request.labels).index(dimension) - len(request.labels)
             places = None if series.places is None else series.places.take(positions, axis - 1)
             cut[name] = dataclasses.replace(series, values=series.values.take(positions, axis), places=places)

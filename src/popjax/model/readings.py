@@ -34,7 +34,7 @@ class Expected(Draw):
     """Every draw is its mean. `used` counts the scores that the other readings would take."""
 
     def __init__(self, particles: int = 1) -> None:
-        self.particles, self.used, self.drew_counts = particles, 0, False
+        self.particles, self.used, self.drew_counts, self.drew_continuous = particles, 0, False, False
 
     def round(self, value: Array) -> Array:
         return value
@@ -42,6 +42,7 @@ class Expected(Draw):
     def _read(self, law: Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
         self.used += math.prod(scores_shape[:-1])
         self.drew_counts |= law not in laws.CONTINUOUS
+        self.drew_continuous |= law in laws.CONTINUOUS
         return law.mean(*arguments)
 
     def _within(self, index: Array, given: Any) -> Self:
@@ -50,6 +51,7 @@ class Expected(Draw):
     def _absorb(self, times: int, last: Any, by_products: Any) -> None:
         self.used += times * last.used
         self.drew_counts |= last.drew_counts
+        self.drew_continuous |= last.drew_continuous
 
 
 class _ByInversion(Draw):

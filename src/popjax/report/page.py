@@ -1,9 +1,9 @@
 """`report.html`: one self-contained page about a fit, for a reader who is not a statistician."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
@@ -59,11 +59,24 @@ def _forecast(result: Futures, fit: Fitted) -> dict[str, Any]:
     return {"risk": result.risk().iloc[0], "notes": result.notes, "image": as_data_url(plots.forecast(result, fit=fit))}
 
 
-def _optional(analysis: Future[Any], section: Callable[[Any, Fitted], dict[str, Any]], fit: Fitted) -> dict[str, Any]:
-    try:
-        return section(analysis.result(), fit)
-    except InputError as error:
-        return {"missing": error.reason}  # without its place, which may be a private path
+class Page(NamedTuple):
+    """A report's text, and each section that failed for a reason that no user could foresee, with that reason."""
+
+    html: str
+    failures: dict[str, str]
+
+
+def _made(sections: Mapping[str, Callable[[], Any]]) -> tuple[dict[str, Any], dict[str, str], dict[str, str]]:
+    """Each section's content, or None; why each such one is missing; and those of the reasons that are faults."""
+    contents, missing, failures = dict.fromkeys(sections), {}, {}
+    for name, make in sections.items():
+        try:
+            contents[name] = make()
+        except InputError as error:
+            missing[name] = error.reason  # without its place, which may be a private path
+        except Exception as error:  # whatever it is, it must cost only this section
+            missing[name] = failures[name] = f"it could not be made ({type(error).__name__}: {str(error)[:300]})."
+    return contents, missing, failures
 
 
 def _analyses(fit: Fitted, pool: ThreadPoolExecutor) -> dict[str, Future[Any]]:
@@ -98,38 +111,61 @@ def _analyses(fit: Fitted, pool: ThreadPoolExecutor) -> dict[str, Future[Any]]:
     return {name: pool.submit(run, name, analysis) for name, analysis in analyses.items()}
 
 
-def render(fit: Fitted) -> str:
+def _sections(fit: Fitted, analyses: Mapping[str, Future[Any]]) -> dict[str, Callable[[], Any]]:
+    """How to make each part of the page that suits this fit. Figures come as data URLs."""
+
+    def figure(draw: Callable[[], Any]) -> Callable[[], str]:
+        return lambda: as_data_url(draw())
+
+    sides = analyses["sides"].result
+    sections: dict[str, Callable[[], Any]] = {
+        "overlap": lambda: checks.overlap(fit),
+        "priors": figure(lambda: plots.priors_and_posteriors(fit)),
+        "correlations": figure(lambda: plots.correlations(fit)),
+        "redundancy": lambda: str(analyses["redundancy"].result()),
+    }
+    if fit.model.surveys:
+        sections["data"] = figure(lambda: plots.fit_to_data(fit))
+    if fit.model.surveys and _is_small(fit):
+        sections["residuals"] = figure(lambda: plots.residuals(checks.residuals(fit), fit.labels))
+    if can_map(fit):
+        sections["maps"] = figure(lambda: plots.maps(fit))
+    if fit.model.initial is not None:
+        sections |= {
+            "latest": lambda: np.quantile(fit.totals()[-1], [0.025, 0.5, 0.975]).tolist(),
+            "population": figure(lambda: plots.population(fit)),
+            "diagram": figure(lambda: process_diagram(fit.system, analyses["stages"].result())),
+            "demography": lambda: _demography(analyses["demography"].result(), fit),
+            "forecast": lambda: _forecast(analyses["forecast"].result(), fit),
+        }
+    return sections | {
+        "replicates": lambda: as_data_url(plots.against_replicates(sides(), fit.labels)) if sides() else None,
+        "predictive": lambda: list(checks.predictive_check(fit, sides()).iterrows()),
+    }
+
+
+def render(fit: Fitted) -> Page:
+    """The page. A section that cannot be made says why, and the others are unharmed."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {"short": short, "percent": "{:.0%}".format}
     template = environment.from_string(resources.files("popjax.report").joinpath("page.html").read_text("utf-8"))
-    populated, summary, overlap = fit.model.initial is not None, fit.summary(), checks.overlap(fit)
     with ThreadPoolExecutor(cores()) as pool:
-        analyses = _analyses(fit, pool)
-        return template.render(
-            fit=fit,
-            posterior=fit.posterior,
-            years=fit.system.years,
-            step=fit.model.step,
-            when=fit.model.calendar.words,
-            horizon=FORECAST_YEARS,
-            latest=np.quantile(fit.totals()[-1], [0.025, 0.5, 0.975]),
-            summary=summary,
-            overlap=overlap[overlap.index.isin(summary.index)],
-            maps_image=as_data_url(plots.maps(fit)) if can_map(fit) else "",
-            data_image=as_data_url(plots.fit_to_data(fit)) if fit.model.surveys else "",
-            population_image=as_data_url(plots.population(fit)) if populated else "",
-            priors_image=as_data_url(plots.priors_and_posteriors(fit)),
-            correlations_image=as_data_url(plots.correlations(fit)),
-            demography=_optional(analyses["demography"], _demography, fit),
-            forecast=_optional(analyses["forecast"], _forecast, fit),
-            identifiability=_optional(analyses["redundancy"], lambda result, _: {"text": str(result)}, fit),
-            residuals_image=as_data_url(plots.residuals(checks.residuals(fit), fit.labels))
-            if fit.model.surveys and _is_small(fit)
-            else "",
-            predictive=checks.predictive_check(fit, sides := analyses["sides"].result()),
-            sides_image=as_data_url(plots.against_replicates(sides, fit.labels)) if sides else "",
-            diagram_image=as_data_url(process_diagram(fit.system, analyses["stages"].result())) if populated else "",
-            populated=populated,
-        )
+        made, missing, failures = _made(_sections(fit, _analyses(fit, pool)))
+    summary = fit.summary()
+    is_parameter = summary.index.isin(fit.system.space.names)
+    html = template.render(
+        fit=fit,
+        posterior=fit.posterior,
+        years=fit.system.years,
+        step=fit.model.step,
+        when=fit.model.calendar.words,
+        horizon=FORECAST_YEARS,
+        parameters=summary[is_parameter],
+        derived=summary[~is_parameter],
+        populated=fit.model.initial is not None,
+        made=made,
+        missing=missing,
+    )
+    return Page(html, failures)

@@ -39,14 +39,17 @@ Shocks = tuple[tuple[str, tuple[str, ...], int], ...]
 """For each parameter that holds scores: its name, whether it varies by interval, and how many it holds."""
 
 
-def bind(model: Model, data: Data, *, checked_from: int = 0, whole_steps: bool = False) -> System:
+def bind(
+    model: Model, data: Data, *, checked_from: int = 0, until: int | None = None, whole_steps: bool = False
+) -> System:
     """The system for a model and its variables.
 
-    A forecast checks just the processes' inputs, from step `checked_from` on, and leaves the side data out.
+    A forecast runs `until` a later year. It checks just the processes' inputs, from step `checked_from` on, and leaves
+    the side data out.
     With `whole_steps`, surveys that fall within a step are left out.
     """
     model = placed(model, data)
-    layout = _calendar(model, data, whole_steps)
+    layout = _calendar(model, data, whole_steps, until)
     if layout.steps * math.prod(model.structure.shape) > MOST_STATES:
         raise InputError(f"the limit is {MOST_STATES:,} classes times years. Merge some classes.")
     span = model, layout.calendar_start, layout.last_year + 1, jnp.result_type(float), _groups(model, data)
@@ -104,7 +107,7 @@ def spans(model: Model, data: Data) -> dict[str, tuple[int, int]]:
     return {name: span for name, span in found.items() if span}
 
 
-def _calendar(model: Model, data: Data, whole_steps: bool) -> Layout:
+def _calendar(model: Model, data: Data, whole_steps: bool, until: int | None) -> Layout:
     if not model.observations:
         raise InputError("the model has no observation, so it has no years. Add one.")
     covered = spans(model, data)
@@ -119,6 +122,7 @@ def _calendar(model: Model, data: Data, whole_steps: bool) -> Layout:
     earliest = min((covered[name][0] for name in model.surveys or covered), default=1)
     first = model.first_time if isinstance(model.first_time, int) else earliest - (model.first_time == "before")
     last = max([end for _, end in covered.values()] + ([] if model.surveys else [first + 1]))
+    last = last if until is None else max(last, until)
     start = min([first, *(covered[name][0] for name in model.sides if name in covered)])
     if last < first or last - start >= MOST_YEARS:
         raise InputError(

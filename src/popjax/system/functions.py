@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from popjax.backend.stamps import stamp
 from popjax.errors import InputError, located
 from popjax.model.contracts import check_alike, check_broadcasts, check_state
 from popjax.model.draws import Draw, for_each_particle
@@ -43,6 +44,8 @@ class FromFunctions(StateSpace):
     """
 
     functions: tuple[tuple[str, Callable[..., Any]], ...] = eqx.field(static=True)
+    stamp: str = eqx.field(static=True)
+    """Of all that the functions read, so that code which was compiled for other values is not used."""
     space: ParameterSpace | None = eqx.field(static=True)
     data: Any
     times: Array | None
@@ -65,6 +68,7 @@ class FromFunctions(StateSpace):
     ) -> None:
         given = {"initial": initial, "step": step, "log_density": log_density, "working": working, "sample": sample}
         self.functions = tuple((role, function) for role, function in given.items() if function is not None)
+        self.stamp = stamp(self.functions)
         self.space = None if priors is None else ParameterSpace(priors)
         self.data, self.covariates = as_arrays(data), as_arrays(covariates)
         self.times = self.gaps = None

@@ -144,6 +144,8 @@ class Outline(NamedTuple):
     carried: State
     first_scores: int
     later_scores: int
+    later_continuous: bool
+    """Whether a later step draws anything but counts."""
 
     @property
     def size(self) -> int:
@@ -187,7 +189,7 @@ def _outline(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> Outlin
             system.step(later, params, system.carried(system.initial(first, params)), jnp.ones((), int))
         )
 
-    return Outline(jax.eval_shape(trace, *structure.unflatten(leaves)), first.used, later.used)
+    return Outline(jax.eval_shape(trace, *structure.unflatten(leaves)), first.used, later.used, later.drew_continuous)
 
 
 def closes_over_tracers(system: StateSpace, params: Any) -> bool:

@@ -6,6 +6,7 @@ rounds are weighted as those of one mixture (Cornuet et al. 2012). None of them 
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,19 +43,21 @@ class TemperedProposal:
     """A `mixture` that is fitted to the posterior, with the likelihood raised to a `power`.
 
     Args:
-        likelihood: the first filter. It is refined while it is too noisy, unless it is `fixed`.
+        likelihoods: the first filter, and any rivals. While it is too noisy, it gives way to a rival that is steadier
+            for its cost, or is refined unless it is `fixed`.
         most_work: that of the costliest filter that may be used.
     """
 
-    def __init__(self, problem: Problem, likelihood: Likelihood, fixed: bool, most_work: float) -> None:
-        self.problem, self.likelihood, self.fixed, self.most_work = problem, likelihood, fixed, most_work
+    def __init__(self, problem: Problem, likelihoods: Sequence[Likelihood], fixed: bool, most_work: float) -> None:
+        self.problem, self.fixed, self.most_work = problem, fixed, most_work
+        self.likelihood, *self._rivals = likelihoods
         self.power, self.variance, self.is_too_noisy = 0.0, math.nan, False
         problem.runner.progress(_STAGE, 0.0)
         self._dimensions = max(problem.space.size, 8)  # a curved ridge needs several components, even in a plane
         self._pool: list[_Round] = []
         self._is_measured = False
         """Whether the filter's variance has been measured at the full power."""
-        self._refit(_Round(None, possible_draws(problem, likelihood, self._draws_in_a_round())))
+        self._refit(_Round(None, possible_draws(problem, self.likelihood, self._draws_in_a_round())))
 
     def settle(self) -> None:
         """Run rounds until the power is 1 and the mixture has enough draws behind it, or there is no hope of that."""
@@ -102,13 +105,23 @@ class TemperedProposal:
         self._is_measured = self.power == 1
         if self.fixed or self.variance * self.power**2 <= _WORTH_DOUBLING:
             return False
-        self.is_too_noisy = self.variance * self.power**2 * problem.filter_work(self.likelihood) > aim * self.most_work
-        if self.is_too_noisy or not (finer := self.likelihood.refined(min(growth(self.variance, aim), 4))):
+        work = self.variance * problem.filter_work(self.likelihood)
+        finer = self._better_rival(points) if work * self.power**2 > aim * settings.WORTH_A_RIVAL else None
+        self.is_too_noisy = not finer and work * self.power**2 > aim * self.most_work
+        if self.is_too_noisy or not (finer := finer or self.likelihood.refined(min(growth(self.variance, aim), 4))):
             return False
         self.likelihood, self._is_measured = finer, False
         if self.power < 1:  # any filter is unbiased for the likelihood, but not for a power of it
             self._pool = []
         return True
+
+    def _better_rival(self, points: np.ndarray) -> Likelihood | None:
+        """The next rival, if it has less variance for its cost at these points. Each is measured once."""
+        if not self._rivals:
+            return None
+        rival, cost = self._rivals.pop(0), self.problem.cost
+        variance = noise(self.problem, rival, points, most_points=16)
+        return rival if variance * cost(rival).work < self.variance * cost(self.likelihood).work else None
 
     def _draws_in_a_round(self) -> int:
         """More where they cost little, since those search the prior and the tails better."""

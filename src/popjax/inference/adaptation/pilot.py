@@ -43,7 +43,7 @@ def noise(
     weights = np.full(count, 1 / count)
     if log_densities is not None and np.isfinite(steady).any():
         weights = normalised(steady + found.log_prior[::_REPEATS][:count] - log_densities[rows[:count]])
-    if (other := trial.second_opinion()) and not problem.runner.budget.is_spent():
+    if (other := problem.second_opinion(trial)) and not problem.runner.budget.is_spent():
         theirs = problem.evaluate_in_time(other, chosen[: estimates.size : 2]).log_likelihood
         ours = np.arange(len(theirs)) // (_REPEATS // 2)
         if shortfall(steady[ours], theirs, weights[ours]):
@@ -96,7 +96,7 @@ def least_noisy(
         futile = particles >= settings.FUTILE_PARTICLES and variance * particles > MOST_PARTICLES
         if budget.is_spent():
             break
-        compiled = len(latest) < len(candidates) and candidates[len(latest)] == best.second_opinion()
+        compiled = len(latest) < len(candidates) and candidates[len(latest)] == problem.second_opinion(best)
         if len(latest) < len(candidates) and (variance > 4 * aim or (compiled and variance > aim / 4)):
             index = len(latest)
             latest.append(candidates[index])

@@ -42,6 +42,7 @@ def facts_of(problem: Problem, kind: str | None, particles: int | None) -> Facts
         typical_count=_typical_count(system) if isinstance(system, System) else math.inf,
         insists=insists,
         not_gaussian=why_not_gaussian(problem) if scores.latent_size and kind in (None, "bootstrap") else "",
+        few_draws=free and choices.can_steer_locally(system, example),
         gradient_work=system.steps * (shape.size + shape.later_scores) ** 2 if kalman else math.inf,
     )
 

@@ -1,5 +1,8 @@
 """The faults for which a route is left: those of a short trial, and those of its finished result."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from popjax.inference import settings
@@ -10,6 +13,7 @@ from popjax.inference.diagnostics.verdict import contradicted
 from popjax.inference.posterior import Posterior
 from popjax.inference.targets import end_to_end
 from popjax.likelihoods.base import Likelihood
+from popjax.likelihoods.counts.bounds import needed_bound
 
 _TRIAL_MARGIN = 5
 """A trial has few draws, so it must show this many times the loss that a result may have."""
@@ -27,7 +31,7 @@ class RouteLeft(Exception):
 def fault_of(posterior: Posterior, route: Route) -> Fault | None:
     """What is wrong with a checked result, if anything is."""
     if route.most_lost and posterior.diagnostics.get("at_bound", 0) > route.most_lost:
-        return _lost()
+        return _lost(posterior.diagnostics)
     if not posterior.problems:
         return None
     reason = posterior.problems[0].partition(". ")[0].rstrip(".")
@@ -47,14 +51,10 @@ def too_slow(chains: GradientChains, route: Route) -> Fault | None:
 
 def trial_fault(chains: GradientChains, exact: Likelihood, trial: Weighted, route: Route) -> Fault | None:
     """What a few weighted draws show to be wrong with the cheap posterior, if anything."""
-    if route.most_lost and np.mean(trial.exact.extras["at_bound"]) > _TRIAL_MARGIN * route.most_lost:
-        return _lost()
-    if (
-        route.most_lost
-        and not exact.is_noisy
-        and -np.expm1(-trial.log_weights).mean() > _TRIAL_MARGIN * route.most_lost
-    ):
-        return _lost()
+    if route.most_lost:
+        gained = 0.0 if exact.is_noisy else -np.expm1(-trial.log_weights).mean()
+        if max(np.mean(trial.exact.extras["at_bound"]), gained) > _TRIAL_MARGIN * route.most_lost:
+            return _lost(trial.exact.extras)
     if trial.spread > route.most_spread:
         return Fault(Cause.FAR, "the cheap posterior is far from the exact one")
     return None
@@ -77,8 +77,8 @@ def beyond_an_edge(chains: GradientChains, exact: Likelihood, trial: Weighted) -
     return np.isfinite(problem.evaluate(exact, outside, paths=False).log_posterior).sum() / len(positions)
 
 
-def _lost() -> Fault:
-    return Fault(Cause.BOUNDED, "the sum lost too much of the posterior beyond its bound")
+def _lost(figures: Mapping[str, Any]) -> Fault:
+    return Fault(Cause.BOUNDED, "the sum lost too much of the posterior beyond its bound", needed_bound(figures))
 
 
 def edge_fault(share: float) -> Fault | None:

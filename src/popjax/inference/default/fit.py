@@ -55,7 +55,7 @@ def _merit(posterior: Posterior) -> tuple[bool, float]:
 def _follow(problem: Problem, route: Route, target_ess: float, fixed: bool, decisions: list[str]) -> Posterior:
     """The checked posterior of one route. With `fixed`, the user gave the number of particles."""
     if route.cheap:
-        for likelihood in filter(None, [route.exact[0], route.exact[0].second_opinion()]):
+        for likelihood in filter(None, [route.exact[0], problem.second_opinion(route.exact[0])]):
             problem.prepare(likelihood)
         return Correction(warmed_up(problem, route.cheap), route, target_ess, fixed, decisions).posterior()
     follow = particles_alone.by_weights if route.by_weights else particles_alone.by_tempered_chains

@@ -31,7 +31,7 @@ def by_weights(problem: Problem, route: Route, target_ess: float, fixed: bool, d
     """The checked posterior from independent draws of a fitted mixture, each weighted by its own filter."""
     budget = problem.runner.budget
     with budget.portion(settings.WARM_UP_SHARE):
-        proposal = TemperedProposal(problem, route.exact[0], fixed, route.most_work)
+        proposal = TemperedProposal(problem, route.exact, fixed, route.most_work)
     for _ in range(_ATTEMPTS):
         with budget.portion(settings.WARM_UP_SHARE):
             proposal.settle()

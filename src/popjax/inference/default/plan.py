@@ -27,10 +27,11 @@ class Cause(enum.Enum):
 
 
 class Fault(NamedTuple):
-    """A `cause`, and the `reason` as a clause for the user."""
+    """A `cause`, the `reason` as a clause for the user, and for a sum the `bound` that it would have needed."""
 
     cause: Cause
     reason: str
+    bound: int = 0
 
 
 class Route(NamedTuple):
@@ -83,6 +84,7 @@ class Facts(NamedTuple):
         typical_count: the most animals that the data show at a typical site; infinite if they are not counts.
         insists: whether the user asked for a sum.
         not_gaussian: a reason to doubt the Gaussian approximation, as a clause; empty if there is none.
+        few_draws: whether a step has so few that a filter can steer each particle by itself.
         gradient_work: about how many numbers a gradient of the Kalman filter updates, over all steps.
     """
 
@@ -99,21 +101,28 @@ class Facts(NamedTuple):
     typical_count: float = math.inf
     insists: bool = False
     not_gaussian: str = ""
+    few_draws: bool = False
     gradient_work: float = math.inf
 
 
 def plan(facts: Facts) -> Generator[Route, Fault, None]:
     """The routes in turn. Each is answered with the fault that ended it."""
-    for cheap, exact, bound in facts.sums:
+    needed, not_gaussian = 0, facts.not_gaussian
+    if facts.few_draws and facts.parameters <= settings.FEW_FOR_STEERING:
+        not_gaussian = not_gaussian or "there are few parameters, and few draws in a step"
+    for cheap, exact, bound in (each for each in facts.sums if each.bound >= needed):
         reason = f"The counts are small, so the chains followed {cheap}."
         fault = yield Route(cheap, exact, reason, most_lost=settings.MOST_LOST)
         empty = fault.cause is Cause.NO_START and (facts.insists or bound < settings.WIDEST_EMPTY_SUM)
+        needed = fault.bound
+        if needed > 2 * bound:
+            not_gaussian = "the counts are small, and yet can leap"
         if not empty and fault.cause is not Cause.BOUNDED:
             break
     weighs = facts.parameters <= settings.FEW_FOR_WEIGHTS
-    if weighs and facts.not_gaussian:
+    if weighs and not_gaussian:
         rival = settings.COMPILING_WORK + settings.GRADIENTS_PER_FILTER * facts.gradient_work
-        reason = f"Because {facts.not_gaussian}, the fit tempered from the prior by particle filters alone."
+        reason = f"Because {not_gaussian}, the fit tempered from the prior by particle filters alone."
         most_work = min(rival, settings.MOST_FILTER_WORK)
         fault = yield Route(None, facts.unguided, reason, by_weights=True, most_work=most_work)
         weighs = fault.cause is Cause.SLOW and most_work < settings.MOST_FILTER_WORK

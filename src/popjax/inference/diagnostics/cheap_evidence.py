@@ -54,11 +54,14 @@ class BentNormal(NamedTuple):
 
 
 def cheap_evidence(chains: GradientChains, draws: HamiltonianState) -> tuple[float, float]:
-    """The log integral and its standard error. The law is fitted to the first half of the (chains, draws, ...)."""
-    problem, half = chains.problem, draws.position.shape[1] // 2
-    if half < FEWEST_DRAWS or problem.runner.budget.is_spent():
+    """The log integral and its standard error. The law is fitted to half of the (chains, draws, ...).
+
+    Whole chains are held out. The later draws of a chain lie near its earlier ones, and would make the estimate too low.
+    """
+    problem = chains.problem
+    if draws.position.shape[1] < 2 * FEWEST_DRAWS or problem.runner.budget.is_spent():
         return WITHHELD
-    first, held_out = end_to_end(take(draws, np.s_[:, :half])), take(draws, np.s_[:, half:])
+    first, held_out = end_to_end(take(draws, np.s_[::2])), take(draws, np.s_[1::2])
     count = problem.runner.filling(4096 if chains.size < 500 and not chains.costly else 1024, chains.block)
     if chains.tuning.jumps:
         mixture = fit_mixture(problem.rng, first.position)

@@ -50,7 +50,7 @@ def second_opinion(
         positions: the (draws, size) points with their latent scores, if the likelihood has any.
     """
     problem.runner.progress("Asking for a second opinion", 0.0)
-    budget, other, figures = problem.runner.budget, likelihood.second_opinion(), dict[str, Any]()
+    budget, other, figures = problem.runner.budget, problem.second_opinion(likelihood), dict[str, Any]()
     if budget.is_spent():
         return {"unchecked": True}
     stats = end_to_end(posterior.sample_stats)

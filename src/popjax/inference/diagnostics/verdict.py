@@ -145,7 +145,7 @@ def _has_poor_draws(figures: Mapping[str, Any]) -> bool:
 def _from_figures(figures: Mapping[str, Any]) -> Iterator[str]:
     if figures.get("guide_shortfall", 0) > 0:
         yield (
-            f"The guide is misled: bootstrap filters find the log likelihood {figures['guide_shortfall']:.1f} higher. "
+            f"The guide is misled: unguided filters find the log likelihood {figures['guide_shortfall']:.1f} higher. "
             "Use the filter 'bootstrap'."
         )
     if figures.get("missed_evidence", 0) > 0:
@@ -165,7 +165,7 @@ def _from_figures(figures: Mapping[str, Any]) -> Iterator[str]:
     if figures.get("at_bound", 0) > settings.MOST_AT_BOUND:
         yield (
             f"Counts reach the bound of {figures['bound']}, so the sum over them may miss part of the posterior. Use "
-            "the filter 'guided'."
+            "the filter 'bootstrap'."
         )
     if figures.get("unchecked"):
         yield "The time ran out before a second opinion could check the draws. Allow more with `max_seconds`."

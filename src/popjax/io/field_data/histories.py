@@ -1,23 +1,20 @@
 """Read capture histories into events with their covariates, and write them back."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from popjax.errors import InputError, unknown
-from popjax.io.field_data.history_layouts import (
-    ANIMALS,
-    FREQUENCIES,
-    Codes,
-    Layout,
-    by_occasion,
-    first_occasion,
-    read_codes,
-    timed_columns,
-)
-from popjax.io.field_data.records import holds_numbers, numbered, read_column, respelt, wanted_columns
-from popjax.io.notation import spelling
+from popjax.io.field_data.codes import Codes, Layout
+from popjax.io.field_data.history_layouts import read_codes
+from popjax.io.field_data.labels import respelt
+from popjax.io.field_data.mark_files import group_title, groups_of
+from popjax.io.field_data.occasion_columns import by_occasion, timed_columns
+from popjax.io.field_data.records import holds_numbers, numbered, read_column, wanted_columns
+from popjax.io.field_data.roles import FREQUENCIES, frequency_column, naming_columns, note_unused_tally
+from popjax.io.notation import is_missing, spelling
 from popjax.io.tables.table import Table
 from popjax.model.data import Request, Series
 from popjax.model.sides.marked import FREQUENCY
@@ -25,75 +22,139 @@ from popjax.model.sides.segments import RESTART, UNSEEN
 
 
 def read_histories(table: Table, name: str, request: Request) -> Series:
+    """A record for each history, with its events, its frequency and the columns that the model reads."""
     layout = request.layout
     if not 1 <= layout["first_month"] <= (layout["per_year"] or 1):
         raise InputError("`per_year` is at least 1, and `first_month` from 1 up to it.")
-    read, titled = read_codes(table, request), timed_columns(table)
-    occasions = _occasions(read, layout)
-    needed = [*layout["columns"], *filter(None, [layout["frequency"]])]
-    wanted = wanted_columns(table, [title for title in needed if title not in titled], request)
-    groups = dict(layout["inp_groups"] or {}) if table.path and table.path.suffix.lower() == ".inp" else {}
-    counted = [table.need(f"group {label}") for labels in groups.values() for label in labels]
-    counted = counted or [
-        j for j in [table.find(*([layout["frequency"]] if layout["frequency"] else FREQUENCIES))] if j is not None
-    ]
-    varying = {
-        title: titled[spelling(title)]
-        for title in (*layout["optional"], *needed)
-        if title not in wanted and spelling(title) in titled
-    }
-    numeric = [j for title, j in wanted.items() if holds_numbers(table, title, j, request)]
-    table.will_read(
-        dict.fromkeys([*numeric, *(j for part in varying.values() for j in part.values())], "real")
-        | dict.fromkeys(counted, "year")
-    )
-    columns = {
-        title: read_column(table, title, j, request)[read.rows] for title, j in wanted.items() if j not in counted
-    }
-    columns |= {title: by_occasion(table, part, read, layout) for title, part in varying.items()}
+    table.skip_totals()
+    read = read_codes(table, layout)
+    groups, counted = _frequency_columns(table, read, layout)
+    columns = _covariates(table, read, request, counted)
     frequencies = np.stack([table.numbers(j, "real")[read.rows] for j in counted] or [np.ones(len(read.rows))], axis=1)
     lines = np.array(table.rows)[read.rows]
     for record, j in np.argwhere(frequencies % 1 != 0)[:1]:
-        raise InputError("a frequency is a whole number. Correct it.", table.place(lines[record], counted[j]))
+        raise InputError(
+            "a frequency is a whole number. Correct it; or if the column counts no animals, set frequency = false.",
+            table.place(lines[record], counted[j]),
+        )
     records, group = np.nonzero(frequencies)
     if not len(records):
         raise InputError("every frequency is 0. Correct them.", table.name)
-    columns = {title: values[records] for title, values in columns.items()} | {
-        FREQUENCY: np.abs(frequencies[records, group])
-    }
-    for dimension, labels in groups.items():
-        columns[dimension] = respelt([str(labels[g]) for g in group], request.labels.get(dimension, ()))
-    places = np.column_stack([lines[records], np.full(len(records), -1)])
+    columns = {title: values[records] for title, values in columns.items()}
+    columns[FREQUENCY] = np.abs(frequencies[records, group])
+    for dimension in groups[0]:
+        columns[dimension] = respelt([groups[g][dimension] for g in group], request.labels.get(dimension, ()))
     series = Series(
         np.zeros(0),
         None,
         table.name,
-        places,
+        np.column_stack([lines[records], np.full(len(records), -1)]),
         table.place,
-        None,
-        numbered(columns, name, request, len(records)),
-        occasions,
+        columns=numbered(columns, name, request, len(records)),
+        occasions=_occasions(table, read, layout),
     )
     lost = (frequencies[records, group] < 0) | _lost(table, layout, read)[records]
     events = _events(read.codes[records], lost, series, layout)
     _describe(table, events, series, layout)
+    if read.animal is None:
+        _note_doubts(table, read, series, layout, bool(counted))
     return series.with_records(np.arange(len(events)), events, {})
+
+
+def _frequency_columns(table: Table, read: Codes, layout: Layout) -> tuple[list[dict[str, str]], list[int]]:
+    """The labels of each group that has frequencies of its own, and the columns of those."""
+    groups = groups_of(layout)
+    if groups[0] and table.find(group_title(groups[0])) is not None:
+        return groups, [table.need(group_title(labels)) for labels in groups]
+    if layout["frequency"] is None and table.find(*FREQUENCIES) not in table.unused():
+        return [{}], []
+    column = frequency_column(table, layout["frequency"])
+    if column is not None and read.animal is not None and layout["frequency"] is None:
+        names = table.cells(read.animal)
+        if len({(name, str(size).lstrip("-")) for name, size in zip(names, table.cells(column), strict=True)}) > len(
+            set(names)
+        ):  # it counts the times that an animal was met
+            return [{}], []
+    return [{}], [] if column is None else [column]
+
+
+def _covariates(table: Table, read: Codes, request: Request, counted: list[int]) -> dict[str, np.ndarray]:
+    """The columns that the model reads, for each record, or for each record and occasion."""
+    layout, titled = request.layout, timed_columns(table)
+    wanted = wanted_columns(table, [title for title in layout["columns"] if title not in titled], request)
+    wanted |= _own_clock(table, read, layout)
+    varying = {
+        title: titled[spelling(title)]
+        for title in (*layout["optional"], *layout["columns"])
+        if title not in wanted and spelling(title) in titled
+    }
+    numeric = [j for title, j in wanted.items() if holds_numbers(table, title, j, request)]
+    numeric += [j for columns in varying.values() for j in columns.values()]
+    table.will_read(dict.fromkeys(numeric, "real") | dict.fromkeys(counted, "year"))
+    return (
+        {title: read_column(table, title, j, request)[read.rows] for title, j in wanted.items() if j not in counted}
+        | {title: by_occasion(table, columns, read, layout) for title, columns in varying.items()}
+        | dict(read.columns)
+    )
+
+
+def _own_clock(table: Table, read: Codes, layout: Layout) -> dict[str, int]:
+    """A column 'month', if a rate reads that name and the occasions have no months of their own."""
+    own = {}
+    for name in (name for name in layout["clock"] if table.find(name) in table.unused()):
+        if name == "month" and read.per_year == 1:
+            own[name] = table.need(name)
+        else:
+            table.cautions.append(
+                f"{table.name}: in a rate, `{name}` is worked out from the occasions, and the column of that name is "
+                "not used. To read the column, rename it."
+            )
+    return own
 
 
 def _lost(table: Table, layout: Layout, read: Codes) -> np.ndarray:
     if not layout["lost"]:
         return np.zeros(len(read.rows), bool)
     flags = np.nan_to_num(table.numbers(table.need(layout["lost"]), "count")) > 0
-    if len(read.rows) == len(flags):
+    if read.animal is None:
         return flags[read.rows]
-    names = np.array(table.texts(table.find(*filter(None, [layout["animal"]]), *ANIMALS) or 0))
+    names = np.array(table.texts(read.animal))
     return np.isin(names[read.rows], names[flags])
 
 
-def _occasions(read: Codes, layout: Layout) -> np.ndarray:
-    start = first_occasion(read, layout)
-    times = (read.per_year + layout["first_month"] - 1 if start is None else start) + np.arange(read.codes.shape[1])
+def _occasions(table: Table, read: Codes, layout: Layout) -> np.ndarray:
+    """The year of each occasion, and its number within that."""
+    start, count, lengths = read.first_occasion(layout), read.codes.shape[1], layout["intervals"]
+    if lengths and len(lengths) != count - 1:
+        raise InputError(f"it has {count - 1} intervals, and `intervals` {len(lengths)}. Correct one.", table.name)
+    if lengths and start is not None:
+        years = start + np.floor(np.cumsum([0, *lengths]) + 1e-9).astype(int)
+        return np.column_stack([years, np.arange(count) - np.searchsorted(years, years) + 1])
+    times = (read.per_year + layout["first_month"] - 1 if start is None else start) + np.arange(count)
     return np.column_stack([times // read.per_year * (-1 if start is None else 1), times % read.per_year + 1])
+
+
+def _note_doubts(table: Table, read: Codes, series: Series, layout: Layout, counted: bool) -> None:
+    """Note what may have been misread in a table with a row for each animal."""
+    met = ~np.isin(read.codes, ("0", ""))
+    missed = (read.codes == "") & met.any(0) & (met.cumsum(1) > 0) & (met[:, ::-1].cumsum(1)[:, ::-1] > 0)
+    after = (read.codes == "") & met.any(0) & (met.cumsum(1) > 0)
+    if not layout.get("tracked") and not (read.codes == "0").any() and (missed.any() or after.any(1).mean() > 0.5):
+        table.cautions.append(
+            f"{table.name}: it has no 0, and a blank means that nobody looked. Write 0 where an animal was not met."
+        )
+    if not counted and layout["frequency"] is None:
+        described = [read.codes, *(x.reshape(len(x), -1).astype(str) for x in series.columns.values())]
+        distinct = len(np.unique(np.hstack(described), axis=0)) == len(read.codes)
+        note_unused_tally(table, distinct, "animal", any_title=True)
+    for column in naming_columns(table):
+        names = [cell for cell in table.cells(column) if not is_missing(cell)]
+        if column in table.unused() and len(names) / 2 < len(set(names)) < len(names):
+            twice = next(name for name, rows in Counter(names).items() if rows > 1)
+            table.cautions.append(
+                f"{table.name}: each row counts as another animal, yet '{twice}' has several in the column "
+                f"'{table.header[column]}'. Give each animal one row, or rename the column."
+            )
 
 
 def _events(codes: np.ndarray, lost: np.ndarray, series: Series, layout: Layout) -> np.ndarray:
@@ -165,9 +226,12 @@ def _titles(occasions: np.ndarray) -> list[str]:
 def histories_as_rows(series: Series, request: Request) -> tuple[list[str], list[Sequence[Any]]]:
     """A header and rows, with a column for each occasion, that read back as the same histories."""
     assert series.occasions is not None
-    layout, titles = request.layout, _titles(series.occasions)
+    layout = request.layout
+    titles = _titles(-series.occasions if layout["intervals"] and series.occasions[0, 0] > 0 else series.occasions)
     codes = {UNSEEN: "0", RESTART: "+"} | dict(enumerate(layout["codes"], 1))
-    columns: dict[str, Any] = {layout["frequency"] or "freq": series.columns[FREQUENCY]}
+    columns: dict[str, Any] = {}
+    if layout["frequency"] is not False:
+        columns[layout["frequency"] or "freq"] = series.columns[FREQUENCY]
     columns |= {layout["lost"]: np.zeros(len(series.values))} if layout["lost"] else {}
     for name, values in series.columns.items():
         if values.ndim == 2:

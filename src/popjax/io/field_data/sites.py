@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from popjax.errors import InputError, located, unknown
+from popjax.io.field_data.labels import names_of
 from popjax.io.field_data.records import holds_numbers, read_column
 from popjax.io.tables.table import Table
 from popjax.model.classes import Classes
@@ -16,6 +17,7 @@ from popjax.model.sides.columns import as_labels
 
 def read_sites(table: Table, name: str, request: Request) -> Series:
     """The labels come under their dimension's name. Knots have none."""
+    table.skip_totals()
     dimension, axes = request.layout["dimension"], {title: table.need(title) for title in request.layout["coordinates"]}
     found = {title: table.find(title) for title in (*request.layout["optional"], *request.labels) if title != dimension}
     others = {title: j for title, j in found.items() if j is not None and title not in axes}
@@ -33,7 +35,7 @@ def read_sites(table: Table, name: str, request: Request) -> Series:
 
 
 def _labels(table: Table, dimension: str, column: int) -> np.ndarray:
-    labels, first = table.texts(column), dict[str, int]()
+    labels, first = names_of(table, column), dict[str, int]()
     for row, label in zip(table.rows, labels, strict=True):
         if not label or first.setdefault(label, row) != row:
             why = (

@@ -52,7 +52,7 @@ def as_json(value: Any) -> str:
 def run_record(fit: Fitted) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION
-        if fit.model.summaries or any(r.layout for r in fit.model.requests.values())
+        if fit.model.summaries or any(r.has_records for r in fit.model.requests.values())
         else 1,
         "model": fit.model.name,
         "method": fit.posterior.method,
@@ -98,7 +98,9 @@ def as_tree(fit: Fitted) -> xr.DataTree:
         )
     groups |= {f"popjax_{part}": _unlabelled(getattr(fit.posterior, part)) for part in _ARRAYS}
     groups |= {f"popjax_{part}": _unlabelled(x) for part in _OPTIONAL_ARRAYS if (x := getattr(fit.posterior, part))}
-    if records := {name: fit.survey.series[name] for name, request in fit.model.requests.items() if request.layout}:
+    if records := {
+        name: fit.survey.series[name] for name, request in fit.model.requests.items() if request.has_records
+    }:
         arrays = {f"{name}_{i}": x for name, series in records.items() for i, x in enumerate(series.columns.values())}
         arrays |= {f"{name}_occasions": series.occasions for name, series in records.items()}
         titles = json.dumps({name: list(series.columns) for name, series in records.items()})

@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from popjax.errors import InputError, located
-from popjax.io.notation import Cell, as_cell, is_number, is_words, spelling
+from popjax.io.notation import Cell, as_cell, is_missing, is_number, is_words, spelling
 from popjax.io.tables.text import decode, read_bytes
 from popjax.io.tables.workbooks import MOST_CELLS, is_workbook, read_sheets, too_large
+from popjax.io.tables.years import is_calendar_year, year_in_title
 
 HEADER_WITHIN = 50
 """How many filled rows are searched for a header."""
@@ -25,6 +26,8 @@ class Grid(NamedTuple):
     notes: tuple[str, ...] = ()
     first_line: int = 1
     """The number that messages give to the first row."""
+    cautions: tuple[str, ...] = ()
+    """What may have been misread."""
 
 
 def names_in(row: Sequence[Cell], known: Collection[str]) -> int:
@@ -32,9 +35,15 @@ def names_in(row: Sequence[Cell], known: Collection[str]) -> int:
     return len({name for cell in row if is_words(cell) and (name := spelling(str(cell).lstrip("#"))) in known})
 
 
+def _years_in(row: Sequence[Cell]) -> int:
+    """How many of a row's cells name the year after that of the one before."""
+    years = [year_in_title(cell) for cell in row[:200]]
+    return sum(earlier is not None and later == earlier + 1 for earlier, later in itertools.pairwise(years))
+
+
 def _best_header(rows: Sequence[Sequence[Cell]], known: Collection[str]) -> int:
-    filled = (row for row in rows if any(cell != "" for cell in row))
-    return max((names_in(row, known) for row in itertools.islice(filled, HEADER_WITHIN)), default=0)
+    filled = itertools.islice((row for row in rows if any(cell != "" for cell in row)), HEADER_WITHIN)
+    return max((names_in(row, known) + _years_in(row) for row in filled), default=0)
 
 
 def read_grid(source: Any, name: str, known: Collection[str] = (), sheet: str = "") -> Grid:
@@ -76,13 +85,19 @@ def split_text(text: str, known: Collection[str] = ()) -> Grid:
             rows = [list(map(as_cell, row)) for row in itertools.islice(_fields(text[:100_000], delimiter), 200)]
         except csv.Error:
             return -1, 0
+        if delimiter == " " and _is_tabbed(text) and len({len(row) for row in rows if row}) > 1:
+            return -1, 0
         cells = [cell for row in rows for cell in row]
         broken = sum(is_words(cell) and bool(re.match(r"[-+\d]", str(cell))) for cell in cells)
+        broken += sum(is_number(cell) and str(cell).endswith(",") for cell in cells)
         return _best_header(rows, known), sum(map(is_number, cells)) - broken
 
     declared = re.match(r'(?i)"?sep=([^"\n])"?\n', text)
     # Commas and spaces lose ties, since they may stand within numbers.
     delimiter = declared[1] if declared else max("\t;|, ", key=merit)
+    cautions: tuple[str, ...] = ()
+    if delimiter == "," and not declared:
+        delimiter, cautions = _for_one_column(text)
     rows: list[list[Cell]] = []
     cells = 0
     try:
@@ -94,7 +109,27 @@ def split_text(text: str, known: Collection[str] = ()) -> Grid:
                 raise too_large()
     except csv.Error:
         raise InputError(f"row {len(rows) + 1} opens a quote that takes in later rows. Close or remove it.") from None
-    return Grid(rows, delimiter)
+    return Grid(rows, delimiter, cautions=cautions)
+
+
+def _is_tabbed(text: str) -> bool:
+    """Whether the first lines all have tabs, and as many as each other."""
+    tabs = {line.count("\t") for line in text[:100_000].split("\n")[:-1][:200] if line.strip()}
+    return len(tabs) == 1 and 0 not in tabs
+
+
+def _for_one_column(text: str) -> tuple[str, tuple[str, ...]]:
+    """The delimiter and any doubt. Under one title, 12,5 is a number with a decimal comma, or a row's name and a 5."""
+    title, _, body = text.strip().partition("\n")
+    lines = [] if "," in title else [line for line in body.split("\n") if not is_missing(as_cell(line))]
+    if not lines or not all(re.fullmatch(r"-?\d+(,\d+)?", line.strip()) for line in lines):
+        return ",", ()
+    names = [int(line.partition(",")[0]) for line in lines]
+    if names != sorted(set(names)) or not all("," in line for line in lines):
+        return ("," if all(re.fullmatch(r"\d+|-?\d{1,3},\d{3}", line.strip()) for line in lines) else ";"), ()
+    if (names[0] in (0, 1) and names[-1] - names[0] == len(names) - 1) or is_calendar_year(str(names[0])):
+        return ",", ()
+    return ",", (f"'{lines[0]}' was read as a row's name and a value. If it is one number, write it with a point.",)
 
 
 def _fields(text: str, delimiter: str) -> Iterator[list[str]]:

@@ -12,6 +12,10 @@ from popjax.io.tables.years import TIME, is_calendar_year, year_in_title
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z]+(/0)?[!?])")
 _NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")
+_NAMES_RECORDS = re.compile(
+    r"(id|animal|individual|ring|band|tag|bird|collar|nest|box|nestbox|brood|site|plot|square|stop|route|station|"
+    r"transect|territory|unit|record|row|sample)(id|no|nr|number|code|name)?"
+)
 
 
 class Layout(NamedTuple):
@@ -51,6 +55,11 @@ def find_layout(grid: Grid, known: Collection[str]) -> Layout:
     return Layout(top, tuple(header), rows, skipped)
 
 
+def names_records(title: str) -> bool:
+    """Whether a title is that of labels, such as ring or box numbers, which are no measurements."""
+    return bool(_NAMES_RECORDS.fullmatch(spelling(title)))
+
+
 def _is_comment(row: Sequence[Cell]) -> bool:
     return str(row[0]).startswith("#") and not _SPREADSHEET_ERROR.fullmatch(str(row[0]))
 
@@ -86,7 +95,10 @@ def _above(row: list[Cell], header: list[str]) -> str:
 def _below(row: list[Cell], header: list[str], at_the_foot: bool, named_by_hash: bool, known: Collection[str]) -> str:
     """Why a row under the header holds no data; empty if it does."""
     if _is_comment(row) and not named_by_hash:
-        if len(row) == len(header) and sum(map(is_number, row)) > 1 and header[0] and spelling(header[0]) not in known:
+        # A label that the model knows was struck out. Any other may be a name, such as that of ring #22.
+        named = names_records(header[0]) and spelling(str(row[0])[1:]) not in known and any(map(is_number, row))
+        unknown = header[0] and spelling(header[0]) not in known and sum(map(is_number, row)) > 1
+        if len(row) == len(header) and (named or unknown):
             raise InputError("it starts with '#', so may be a comment. Remove the '#', or else the row.")
         return "a comment"
     if len(row) >= len(header) > 1 and all(not a or a == as_text(b) for a, b in zip(header, row, strict=False)):

@@ -33,13 +33,15 @@ def known_names(requests: Mapping[str, Request]) -> set[str]:
     return names
 
 
-def read_series(table: Table, requests: Mapping[str, Request]) -> dict[str, Series]:
-    """All the variables that one table serves."""
+def read_series(table: Table, requests: Mapping[str, Request], lists_sites: bool = False) -> dict[str, Series]:
+    """All the variables that one table serves. In one that `lists_sites`, a column of years is no time."""
     dimensions = list(dict.fromkeys(d for request in requests.values() for d in request.labels))
     observed = [name for name, request in requests.items() if request.kind != "covariate"]
     timed = observed or table.calendar.origin or table.find(*TIME) is not None or not table.header[0]
-    time = table.time_column(TIME) if timed else None
-    if time is None and table.turn(dimensions, next(iter(requests))):
+    own = [table.find(*request.columns or (name,)) for name, request in requests.items() if name not in observed]
+    has_own_columns = any(column is not None and not table.is_notes(column) for column in own)
+    time = table.time_column(TIME) if timed and not (lists_sites and has_own_columns and not observed) else None
+    if time is None and not has_own_columns and table.turn(dimensions, next(iter(requests))):
         time = 0
     if time is None and observed:
         raise InputError(
@@ -83,7 +85,7 @@ def _series(table: Table, name: str, request: Request, plan: _Plan, time: int | 
     for (category, cell), column in plan.columns.items():
         at = labels | dict(zip(plan.wide, cell, strict=True))
         cells = np.ravel_multi_index((steps, category, *(at[d] for d in request.labels)), shape)  # type: ignore[arg-type]
-        numbers = table.numbers(column, request.kind)
+        numbers = table.numbers(column, "animals" if request.animals and request.kind == "amount" else request.kind)
         order = np.lexsort((np.isnan(numbers) & repeats, cells))
         distinct, first, copies = np.unique(cells[order], return_index=True, return_counts=True)
         kept = np.repeat(order[first], copies)
@@ -115,11 +117,11 @@ def _repeated(name: str, what: list[str], earlier: int, step: str) -> str:
 
 def _value_columns(table: Table, name: str, request: Request, free: list[int]) -> Columns:
     # A lone column needs no name, unless a covariate shares its table, which would make that a guess.
-    if not request.columns and table.find(name) is None and (request.kind != "covariate" or request.table == name):
-        numeric = free if len(free) == 1 else [column for column in free if not table.is_notes(column)]
-        usual = [column for column in free if spelling(table.header[column]) in ("count", "value")]
-        if len(lone := usual or numeric) == 1:
-            return {(0, ()): lone[0]}
+    unnamed = not request.columns and table.find(name) is None
+    if unnamed and (request.kind != "covariate" or request.table == name):
+        lone = table.lone_values(free)
+        if lone is not None:
+            return {(0, ()): lone}
     cure = "Rename one, or set `column` in the model."
     return {(category, ()): table.need(title, cure) for category, title in enumerate(request.columns or (name,))}
 

@@ -9,14 +9,27 @@ from typing import Any
 import numpy as np
 
 from popjax.errors import InputError, located, unknown
-from popjax.io.notation import Cell, Notation, as_text, is_missing, is_number, is_words, spelling
+from popjax.io.notation import (
+    Cell,
+    Notation,
+    as_label,
+    as_text,
+    is_missing,
+    is_number,
+    is_words,
+    label_spelling,
+    readings,
+    spelling,
+)
 from popjax.io.tables.grid import Grid, read_grid
-from popjax.io.tables.layout import find_layout
+from popjax.io.tables.layout import find_layout, names_records
+from popjax.io.tables.suspects import check_missing_codes, rows_of_totals
 from popjax.io.tables.years import YEARS, doubts_about, is_calendar_year, is_date, season_start, year_in_title
 from popjax.model.calendar import Calendar, rounded
 
-_SENTINELS = (99, 999, 9999, 99999, 999999, 99.9, 999.9, 99.99)
 _MOST_LISTED = 12
+_MOST_CHARACTERS = 50_000_000
+"""Of a column of labels, each counted at the length of the longest, which is how arrays hold them."""
 
 
 class Table:
@@ -51,7 +64,7 @@ class Table:
         width = max(len(header), *(len(grid.rows[row]) for row in self.rows))
         self.grid = [row + [""] * (width - len(row)) for row in grid.rows]
         self.delimiter, self.notes, self._first_line = grid.delimiter, list(grid.notes), grid.first_line
-        self.cautions: list[str] = []
+        self.cautions = [f"{name}: {text}" for text in grid.cautions]
         """What may have been misread, which goes wherever results do."""
         self._name_columns((*header, *[""] * (width - len(header))))
         self._turned: list[int] = []
@@ -96,6 +109,35 @@ class Table:
         """Whether a column holds words or nothing, and never a number."""
         return not any(map(is_number, set(self.cells(column))))
 
+    def unused(self) -> list[int]:
+        """The columns that have a title, and have not been read."""
+        return [column for column in self.columns.values() if column not in self._read]
+
+    def has_title_of_labels(self, column: int) -> bool:
+        return names_records(self.header[column])
+
+    def numbers_its_rows(self, column: int) -> bool:
+        """Whether a column only counts up from its first row."""
+        numbers = [readings(cell).get(".", math.nan) for cell in self.cells(column)]
+        return len(numbers) > 2 and bool((np.diff(numbers) == 1).all())
+
+    def lone_values(self, free: Sequence[int]) -> int | None:
+        """The one column among these that can hold a variable's values, if there is just one."""
+        numeric = [j for j in free if not self.is_notes(j)] if len(free) > 1 else free
+        fitting = [j for j in free if spelling(self.header[j]) in ("count", "value")] or numeric
+        if len(fitting) != 1:
+            return None
+        blank = [j for j in free if all(map(is_missing, self.cells(j))) and j != fitting[0]]
+        is_label = self.has_title_of_labels(fitting[0]) or (self.numbers_its_rows(fitting[0]) and blank)
+        return None if is_label and len(free) > 1 else fitting[0]
+
+    def skip_totals(self) -> None:
+        """Leave out the rows that add up the records above them."""
+        totals = rows_of_totals([self.grid[row] for row in self.rows], lambda i: self.place(self.rows[i], -1))
+        if totals:
+            self._skipped["a total of the rows above"] = [self.rows[i] for i in totals]
+            self.rows = [row for i, row in enumerate(self.rows) if i not in totals]
+
     def place(self, row: int, column: int) -> str:
         """A cell in words; or with a column of -1, its row."""
         if self._turned:
@@ -119,7 +161,20 @@ class Table:
         if time is None and self.calendar.is_plain and not self.header[0] and all(map(is_calendar_year, self.cells(0))):
             self.notes.append("The row names were taken as years.")
             return 0
+        if time is not None and self.calendar.is_plain and spelling(self.header[time]) not in YEARS[:3]:
+            self._refuse_other_years(time)
         return time
+
+    def _refuse_other_years(self, time: int) -> None:
+        """Refuse to take a column such as 'T' for the time, where another holds years that do not keep step with it."""
+        if all(map(is_calendar_year, self.cells(time))):
+            return
+        times = np.array([readings(cell).get(".", math.nan) for cell in self.cells(time)])
+        for column in (j for j in self.unused() if all(map(is_calendar_year, self.cells(j)))):
+            years = np.array([readings(cell).get(".", math.nan) for cell in self.cells(column)])
+            if np.ptp(years) < 1.5 * len(set(years)) and len(set(years)) > 2 and np.ptp(years - times) != 0:
+                titles = f"'{self.header[time]}' and '{self.header[column]}'"
+                raise InputError(f"{titles} could each hold the times. Rename the right one 'year'.", self.name)
 
     def turn(self, dimensions: Collection[str], name: str) -> bool:
         """If the years run across, make them run down, with a column for each row. A lone row is called `name`."""
@@ -151,7 +206,7 @@ class Table:
         """A column's values, checked against a `Request.kind`, with NaN where they are missing."""
         values = self._each(column, lambda cell: _checked(self.notation.number(cell, kind == "count"), kind))
         self.cautions += {f"{self.name}: {text}" for text in self.notation.cautions}.difference(self.cautions)
-        self._check_sentinels(column, values)
+        self.cautions += check_missing_codes(values, kind == "amount", lambda i: self.place(self.rows[i], column))
         self._read[column] = values
         return values
 
@@ -193,10 +248,10 @@ class Table:
         """Each row's position among the labels of a dimension."""
         exact, loose = {label: i for i, label in enumerate(labels)}, dict[str, list[int]]()
         for label, i in exact.items():
-            loose.setdefault(spelling(label), []).append(i)
+            loose.setdefault(label_spelling(label), []).append(i)
 
         def position(cell: Cell) -> float:
-            matches = [exact[str(cell)]] if cell in exact else loose.get(spelling(as_label(cell)), [])
+            matches = [exact[str(cell)]] if cell in exact else loose.get(label_spelling(as_label(cell)), [])
             if len(matches) != 1:
                 raise unknown(dimension, as_text(cell), labels[:2000])
             return matches[0]
@@ -207,7 +262,14 @@ class Table:
     def texts(self, column: int) -> list[str]:
         """A column as labels; a missing one is empty."""
         self._read[column] = None
-        return ["" if is_missing(cell) else as_label(cell) for cell in self.cells(column)]
+        texts = ["" if is_missing(cell) else as_label(cell) for cell in self.cells(column)]
+        longest = max(range(len(texts)), key=lambda i: len(texts[i]))
+        if len(texts[longest]) > max(
+            _MOST_CHARACTERS / len(texts) / len(self.header), 2 * np.median([*map(len, texts)])
+        ):
+            reason = f"it holds {len(texts[longest]):,} characters, where a label or a code should be. Shorten it."
+            raise InputError(reason, self.place(self.rows[longest], column))
+        return texts
 
     def _each(self, column: int, read: Any) -> np.ndarray:
         cells, values = self.cells(column), {}
@@ -218,17 +280,6 @@ class Table:
                 with located(self.place(self.rows[cells.index(cell)], column)):
                     raise
         return np.array([values[cell] for cell in cells], float)
-
-    def _check_sentinels(self, column: int, values: np.ndarray) -> None:
-        known = values[~np.isnan(values)]
-        for code in np.unique(known[np.isin(np.abs(known), _SENTINELS) | (known == -9)]):
-            others = known[known != code]
-            if len(others) and (abs(code) > 5 * np.abs(others).max() or code < 0 <= others.min()):
-                place = self.place(self.rows[int(np.argmax(values == code))], column)
-                doubt = f"{code:g} is far from the other values. If it stands for a missing one, write NA or a blank."
-                if code < -9:
-                    raise InputError(doubt, place)
-                self.cautions.append(f"{place}: {doubt}")
 
     def account(self) -> list[str]:
         """What was read from each row and column, and why the rest was not."""
@@ -254,10 +305,6 @@ class Table:
         ]
 
 
-def as_label(cell: Cell) -> str:
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", as_text(cell))
-
-
 def _as_in_r(name: str) -> str:
     """The name as R's `data.frame` rewrites it."""
     return re.sub(r"[^\w.]", ".", re.sub(r"^(?=[\d\W])", "X", name))
@@ -269,7 +316,7 @@ def _some(items: Sequence[str]) -> str:
 
 
 def _checked(value: float, kind: str) -> float:
-    if value < 0 and kind in ("count", "amount", "positive"):
+    if value < 0 and kind in ("count", "animals", "positive"):
         raise InputError(f"{value:g} is negative. If it stands for a missing value, write NA or leave it blank.")
     if value == 0 and kind == "positive":
         raise InputError("a log-normal observation cannot be 0. Write NA, or use a count distribution.")

@@ -8,8 +8,9 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
+from xml.etree import ElementTree
 
 from popjax.errors import InputError
 from popjax.io.notation import Cell, as_cell
@@ -18,6 +19,10 @@ from popjax.io.tables.text import LARGEST_FILE
 MOST_CELLS = 10_000_000
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
+_ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+
+Merged = tuple[int, int, int]
+"""A merged cell's top row, lowest row and column."""
 Sheet = tuple[list[list[Cell]], list[str]]
 """The rows, and notes on how they were read."""
 
@@ -36,7 +41,10 @@ def read_sheets(content: bytes) -> dict[str, Sheet]:
         if archive and sum(member.file_size for member in archive.infolist()) > 10 * LARGEST_FILE:
             raise too_large()
         with warnings.catch_warnings(action="ignore"):  # about styles and other things that are not read
-            return _xlsx(content, archive) if archive and "xl/workbook.xml" in archive.namelist() else _other(content)
+            members = archive.namelist() if archive else []
+            if archive and "xl/workbook.xml" in members:
+                return _xlsx(content, archive)
+            return _other(content, _merged_in_ods(archive) if archive and "content.xml" in members else {})
     except InputError:
         raise
     except Exception as error:  # the readers have no common type for a damaged workbook
@@ -63,7 +71,22 @@ def _xlsx(content: bytes, archive: zipfile.ZipFile) -> dict[str, Sheet]:
     return sheets
 
 
-def _other(content: bytes) -> dict[str, Sheet]:
+def _merged_in_ods(archive: zipfile.ZipFile) -> dict[str, list[Merged]]:
+    """The merged cells of each sheet, which Calamine does not report for this format."""
+    content, found = archive.read("content.xml"), dict[str, list[Merged]]()
+    for sheet in ElementTree.fromstring(content).iter(f"{_ODS}table") if b"rows-spanned" in content else ():
+        merged, top = found.setdefault(sheet.get(f"{_ODS}name", ""), []), 0
+        for row in sheet.iter(f"{_ODS}table-row"):
+            left = 0
+            for cell in row:
+                if (height := int(cell.get(f"{_ODS}number-rows-spanned", 1))) > 1:
+                    merged.append((top, top + height - 1, left))
+                left += int(cell.get(f"{_ODS}number-columns-repeated", 1))
+            top += int(row.get(f"{_ODS}number-rows-repeated", 1))
+    return found
+
+
+def _other(content: bytes, known_merged: Mapping[str, list[Merged]]) -> dict[str, Sheet]:
     from python_calamine import CalamineWorkbook
 
     book, sheets = CalamineWorkbook.from_filelike(io.BytesIO(content)), {}
@@ -72,7 +95,9 @@ def _other(content: bytes) -> dict[str, Sheet]:
         if sheet.end and (sheet.end[0] + 1) * (sheet.end[1] + 1) > MOST_CELLS:
             raise too_large()
         merged = [(top, low, left) for (top, left), (low, _) in sheet.merged_cell_ranges or ()]
-        sheets[title] = _filled_down(_trimmed(sheet.to_python(skip_empty_area=False)), merged)
+        sheets[title] = _filled_down(
+            _trimmed(sheet.to_python(skip_empty_area=False)), merged or known_merged.get(title, [])
+        )
     return sheets
 
 
@@ -91,8 +116,8 @@ def _trimmed(source: Iterable[Iterable[Any]]) -> list[list[Cell]]:
     return rows
 
 
-def _filled_down(rows: list[list[Cell]], merged: list[tuple[int, int, int]]) -> Sheet:
-    """Each row gets the value of a cell that is merged over it, given as (top row, lowest row, column)."""
+def _filled_down(rows: list[list[Cell]], merged: list[Merged]) -> Sheet:
+    """The rows, each with the value of any cell that is merged over it."""
     tall = [(top, low, left) for top, low, left in merged if top < min(low, len(rows)) and left < len(rows[top])]
     for top, low, left in tall:
         for row in filter(None, rows[top + 1 : low + 1]):

@@ -58,8 +58,9 @@ def drawn_by_branching(
     outcomes = jnp.stack([first, state[:, None] - first])
     logs = jnp.where(jnp.arange(moves.states) <= state[:, None], run((source, outcomes))[0].log_mass, -jnp.inf)
     chosen = choice(jnp.exp(logs - logs.max(1, keepdims=True)).T, uniforms[1])
-    # One animal's descendants have a bound of their own.
+    # One animal's descendants have a bound of their own. Beyond what rounding explains, all that is missing is lost.
     prolific = jnp.where((moves.outcomes.sum(0) == moves.outcomes.max())[:, None], part.weights, 0.0).sum(0)
+    prolific += jnp.maximum(1 - part.weights.sum(0) - 1e-5, 0)
     at_bound = odds[-1] / odds.sum(0) + source * prolific
     return Drawn(source, jnp.stack([chosen, state - chosen]), at_bound, part.invalid.any(0))
 

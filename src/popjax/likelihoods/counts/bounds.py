@@ -1,7 +1,8 @@
 """Decide whether to sum over the counts, at which sites, and up to what bound."""
 
+import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,8 @@ _MOST_IF_LONG = 100
 
 _FOR_ALL, _FOR_EACH, _FOR_EACH_OF_MANY, _POSSIBLE = 12_000, 3000, 50_000, 2e8
 """The moves that are affordable in a year; and in all years, whatever the cost."""
+
+_SCOUTS_FOR_ONE_ESTIMATE = 2**16
 
 _USUAL_YEARS = 25
 """A longer series shares out what this many years could afford for all sites."""
@@ -124,17 +127,30 @@ def again(system: Any, bound: int, roomy: bool) -> Enumerated:
     return _possible(system, structure, max(bound, roomy * wider(_first_bound(system, structure, _middle(system)))))
 
 
+def needed_bound(extras: Mapping[str, Any]) -> int:
+    """About the bound that would hold the counts which escaped from some estimates; 0 if few did."""
+    reach = np.nansum(extras["reach"]) / max(np.nansum(extras["at_bound"]), 1e-30)
+    return math.ceil(reach + 3 * math.sqrt(reach)) if math.isfinite(reach) else 0
+
+
 def settled_sum(system: System, params: Any, bound: int | None) -> tuple[Enumerated, float]:
-    """A sum whose bound is wide enough at these parameters, unless one is given, and how often it is reached."""
+    """A sum whose bound is wide enough at these parameters, and how often a count reaches or passes that.
+
+    If a `bound` is given, or a wide enough one would be too costly, it may be too narrow.
+    """
+    best: tuple[Enumerated, float] | None = None
     try:
         structure = structure_of(system, _MOST_CLASSES + 1)
         size = bound or wider(_first_bound(system, structure, params))
         while True:
-            summed = _possible(system, structure, size)
+            summed = dataclasses.replace(_possible(system, structure, size), scouts=_SCOUTS_FOR_ONE_ESTIMATE)
             found = fast_compiling_jit(summed.estimate)(np.zeros(2, np.uint32), system, params)
             hopeless = found.status == Status.INVALID or (found.log_likelihood == -np.inf and size > 100)
+            best = (summed, float(found.extras["at_bound"])) if found.log_likelihood > -np.inf else best
             if bound or hopeless or (found.log_likelihood > -np.inf and found.extras["at_bound"] < 1e-5):
                 return summed, float(found.extras["at_bound"])
-            size = wider(wider(size))
+            size = max(wider(wider(size)), needed_bound(found.extras))
     except NotEnumerable as error:
-        raise _refusal(error) from None
+        if best is None:
+            raise _refusal(error) from None
+        return best

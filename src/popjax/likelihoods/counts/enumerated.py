@@ -17,6 +17,7 @@ from popjax.backend.matrices import product
 from popjax.likelihoods.base import Cost, Estimate, Likelihood, Status
 from popjax.likelihoods.counts.backward_sampling import Drawn, Weighed, choice, drawn_by_branching, drawn_from_list
 from popjax.likelihoods.counts.branching import powers
+from popjax.likelihoods.counts.escapes import Summed, lost_mass
 from popjax.likelihoods.counts.forward_algorithm import Years, advanced, folded, forward, log_mass
 from popjax.likelihoods.counts.moves import Moves, Weights, moves_of
 from popjax.likelihoods.counts.readings import Replaying
@@ -36,11 +37,15 @@ _PATH_ROW = 2**31 - 1024  # of the random stream; no draw uses the rows from her
 
 @dataclass(frozen=True, eq=False)
 class Enumerated(Likelihood):
-    """The sum over every count up to `bound`, for the system that it was made `of` or one of the same design."""
+    """The sum over every count up to `bound`, for the system that it was made `of` or one of the same design.
+
+    In each year, an estimate sends out about so many `scouts` over all sites, to find the mass beyond the bound.
+    """
 
     structure: Structure
     bound: int
     moves: tuple[Moves, ...]
+    scouts: int = 32
 
     @staticmethod
     def of(system: System, structure: Structure, bound: int) -> "Enumerated":
@@ -87,15 +92,18 @@ class Enumerated(Likelihood):
 
     def log_density(self, system: Any, params: Params, latent: Array | None = None) -> Array:
         def at_sites(params: Params) -> Array:
-            _, start, years, outside = self._weighed(system, params)
-            return outside + log_mass(self.moves[1:], start, years)
+            _, start, years, log_scales, shared = self._weighed(system, params)
+            return log_scales.sum() + shared + log_mass(self.moves[1:], start, years)
 
         return (one_at_a_time(at_sites, params) if self.is_large else at_sites(params)) + system.side_log_likelihood(
             params
         )
 
-    def _weighed(self, whole: System, whole_params: Params) -> tuple[list[Weighed], Array, Years, Array]:
-        """Each segment's moves, the chances after the first year, the later years, and the log of their scale."""
+    def _weighed(self, whole: System, whole_params: Params) -> tuple[list[Weighed], Array, Years, Array, Array]:
+        """Each segment's moves, the chances after the first year, and the later years.
+
+        Then the log of their scale, as (years, sites), and the log density of the surveys that see no site.
+        """
         system, params = self.structure.view(whole, whole_params)
         counted, memories = np.arange(system.steps)[:, None] <= self.structure.last, _memories(system, params)
 
@@ -111,24 +119,22 @@ class Enumerated(Likelihood):
             self.moves[0], jnp.ones((1, counted.shape[1])), _merged(self.moves[0], first.weights), first.targets
         )
         mass = jnp.where(counted[0], start.sum(0), 1.0)
-        outside = jnp.where(counted[0], jnp.log(mass) + first.log_scale, 0.0).sum() + first.shared
-        for part in rest:
-            outside += (
-                jnp.where(counted[1:], part.log_scale, 0.0).sum()
-                + jnp.broadcast_to(part.shared, len(counted) - 1).sum()
-            )
+        later_scales = jnp.broadcast_to(sum(part.log_scale for part in rest), counted[1:].shape)
+        log_scales = jnp.where(counted, jnp.vstack([jnp.log(mass) + first.log_scale, later_scales]), 0.0)
+        shared = first.shared + sum(jnp.broadcast_to(part.shared, len(counted) - 1).sum() for part in rest)
         weights = [_merged(moves, part.weights) for moves, part in zip(self.moves[1:], rest, strict=True)]
         years = Years(weights, [part.targets for part in rest], jnp.asarray(counted[1:]))
-        return [first, *rest], start / jnp.where(mass > 0, mass, 1.0), years, outside
+        return [first, *rest], start / jnp.where(mass > 0, mass, 1.0), years, log_scales, shared
 
     def estimate(self, seed: Array, system: Any, params: Params, latent: Array | None = None) -> Estimate:
-        """The sum, a path, and how often a count or a draw is expected "at_bound" over all sites and years.
+        """The sum, a path, and how often a count or a draw is expected "at_bound" or beyond, over all sites and years.
 
         Sites are drawn backwards through their years with data, and are simulated from then on.
         """
-        (first, *later), start, years, outside = self._weighed(system, params)
+        (first, *later), start, years, log_scales, shared = self._weighed(system, params)
         last, chances, masses = forward(self.moves[1:], start, years)
-        total, sites = outside + jnp.log(masses).sum() + system.side_log_likelihood(params), jnp.arange(last.shape[1])
+        log_masses, sites = log_scales.at[1:].add(jnp.log(masses)), jnp.arange(last.shape[1])
+        total = log_masses.sum() + shared + system.side_log_likelihood(params)
         view = self.structure.view(system, params)
         memories = _memories(*view)
 
@@ -155,7 +161,10 @@ class Enumerated(Likelihood):
         invalid = begins[2] | ends[2].any() | jnp.isnan(total)
         status = jnp.where(invalid, Status.INVALID, jnp.where(total == -jnp.inf, Status.IMPOSSIBLE, Status.OK))
         path = self._replayed(seed, system, params, begins[0], ends[0])
-        return Estimate(total, status.astype(jnp.int32), {"path": path, "at_bound": begins[1] + ends[1].sum()})
+        summed, scouts = Summed(chances[0], log_masses, memories), max(self.scouts // len(sites), 2)
+        lost, reach = lost_mass(seed ^ 1, system, params, self.structure, self.bound, summed, scouts)
+        extras = {"path": path, "at_bound": begins[1] + ends[1].sum() + lost, "reach": reach}
+        return Estimate(total, status.astype(jnp.int32), extras)
 
     def _replayed(self, seed: Array, system: System, params: Params, first: Array, later: Array) -> dict[str, Array]:
         axis, watched = self.structure.axis(system), self.structure.watched

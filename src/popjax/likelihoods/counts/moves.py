@@ -1,17 +1,18 @@
 """A segment of the year as a list of moves between a site's states, and their weights at given parameters."""
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from popjax.backend.jaxprs import reached, variables
 from popjax.backend.jit import worked_out_now
-from popjax.likelihoods.counts.readings import Listing, NotEnumerable
+from popjax.likelihoods.counts.readings import BySite, Listing, NotEnumerable
 from popjax.likelihoods.counts.structure import Segment, Structure, example_params
 from popjax.model.parameters.space import Params
 from popjax.random.numerics import summed
@@ -20,6 +21,8 @@ from popjax.system.protocol import outline
 from popjax.system.year import Year
 
 _MOST_PADDING, _MOST_FROM_ONE = 8, 10
+_MOST_TO_FOLD = 4096
+"""The compiler works out functions of constants slowly, so it is not shown longer lists of moves."""
 
 
 class Weights(NamedTuple):
@@ -76,6 +79,8 @@ class Moves:
         counts, outcomes = (
             (own[0].reshape(*shape, 1), own[1]) if own else (self.counts.reshape(*within, -1), self.outcomes[:, None])
         )
+        if len(self.sources) > _MOST_TO_FOLD:
+            counts, outcomes = lax.optimization_barrier((counts, outcomes))
         counts = jnp.broadcast_to(jnp.asarray(counts, float), (*shape, outcomes.shape[-1]))
         draw = Listing(axis, sites, self.segment.span, counts, outcomes)
         if self.index:
@@ -93,19 +98,22 @@ class Moves:
         return jnp.where(inside, number, self.states), whole.all(0) | ~draw.possible
 
     def weights(self, system: System, params: Params, memory: Any, t: Any) -> Weights:
-        (draw, year), shared = self.run(system, params, memory, t), jnp.zeros(())
-        total, shape = draw.log_mass, (draw.sites, draw.particles)
-        for density in (year.measures[name] for name in self.segment.surveys):
-            if draw.axis is None or (density.ndim >= -draw.axis and density.shape[draw.axis] == draw.sites):
-                total += summed(draw.by_site(density))
-            elif self.structure.with_shared:
-                shared += density[..., 0].sum()
+        draw, year = self.run(system, params, memory, t)
+        densities, shape = [year.measures[name] for name in self.segment.surveys], (draw.sites, draw.particles)
+        total = draw.log_mass + site_log_density(draw, densities)
+        of_no_site = [x[..., 0].sum() for x in densities if not draw.sees_sites(x) and self.structure.with_shared]
+        shared = sum(of_no_site, jnp.zeros(()))
         if self.targets is None:
             targets, whole = self.reached(draw)
             total += jnp.where(whole, 0.0, jnp.nan)
         else:
             targets = jnp.asarray(self.targets)
         return Weights(jnp.broadcast_to(total, shape), jnp.broadcast_to(targets, shape), shared)
+
+
+def site_log_density(draw: BySite, densities: Iterable[Array]) -> Any:
+    """(sites, particles): the sum of those of the surveys' log densities that see the sites."""
+    return sum(summed(draw.by_site(density)) for density in densities if draw.sees_sites(density))
 
 
 def moves_of(system: System, structure: Structure, bound: int) -> tuple[Moves, ...]:

@@ -21,7 +21,7 @@ class NotEnumerable(InputError):
     """Why the states of a model cannot be summed over."""
 
 
-class _BySite(Draw):
+class BySite(Draw):
     """Deals out rows of outcomes, each (sites or 1, particles). The sites lie along `axis`; None is a single site."""
 
     def __init__(self, axis: int | None, sites: int, particles: int) -> None:
@@ -44,13 +44,23 @@ class _BySite(Draw):
         others = np.delete(shape[:-1], self.axis + 1).astype(int)
         return jnp.moveaxis(part.reshape(*others, *part.shape[1:]), -2, self.axis)
 
+    def sees_sites(self, values: Array) -> bool:
+        return self.axis is None or (values.ndim >= -self.axis and values.shape[self.axis] == self.sites)
+
     def by_site(self, values: Array) -> Array:
         """A model array as (what one site holds, sites or 1, particles)."""
         values = values[..., None, :] if self.axis is None else jnp.moveaxis(values, self.axis, -2)
         return values.reshape(-1, *values.shape[-2:])
 
+    def in_classes(self, values: Array, shape: Shape) -> Array:
+        """The inverse of `by_site`, for an array with a value for each class."""
+        if self.axis is None:
+            return values.reshape(*shape, -1)
+        others = np.delete(shape, self.axis + 1).astype(int)
+        return jnp.moveaxis(values.reshape(*others, *values.shape[1:]), -2, self.axis)
 
-class Tracing(_BySite):
+
+class Tracing(BySite):
     """Gives each process fresh `counts`, and each draw its process's `marks`, to show what depends on which."""
 
     def __init__(self, axis: int | None, sites: int, counts: Sequence[Array], marks: Sequence[Array]) -> None:
@@ -86,7 +96,7 @@ class Tracing(_BySite):
         return self.counts[self.finished - 1]
 
 
-class Listing(_BySite):
+class Listing(BySite):
     """Within the processes of `span`, each particle is one state with one of the `outcomes` of their draws.
 
     It adds up each particle's `log_mass`, notes which are `possible`, and keeps the counts that the span leads to.
@@ -138,7 +148,7 @@ class Listing(_BySite):
         return value
 
 
-class Replaying(_BySite):
+class Replaying(BySite):
     """At the `pinned` sites, draws take their `outcomes`, of shape (draws, sites). Elsewhere they are random."""
 
     def __init__(self, axis: int | None, outcomes: Array, pinned: Array, source: Random) -> None:
@@ -154,3 +164,30 @@ class Replaying(_BySite):
         if law is laws.MULTINOMIAL:
             value = jnp.concatenate([value, arguments[0] - value.sum(0, keepdims=True)])
         return jnp.where(self.pinned, value, self.source._read(law, scores_shape, arguments))
+
+
+class Scouting(BySite):
+    """Draws at random, and keeps each site's highest draw, or count after one of the processes that `end` a segment."""
+
+    def __init__(self, axis: int | None, sites: int, ends: Sequence[int], source: Random) -> None:
+        super().__init__(axis, sites, source.particles)
+        self.ends, self.source, self.peaks = ends, source, jnp.zeros((sites, source.particles))
+
+    def begin(self, section: str) -> None:
+        self.source.begin(section)
+
+    def watch(self, counts: Array) -> Array:
+        """The (sites, particles) peaks, once they take in these counts."""
+        self.peaks = jnp.maximum(self.peaks, self.by_site(counts).max(0))
+        return self.peaks
+
+    def finish(self, before: Array, after: Array) -> Array:
+        if self.finished in self.ends:
+            self.watch(after)
+        self.finished += 1
+        return after
+
+    def _read(self, law: laws.Law, scores_shape: Shape, arguments: Sequence[Array]) -> Array:
+        value = self.source._read(law, scores_shape, arguments)
+        self.watch(jnp.round(value[:-1] if law is laws.MULTINOMIAL else value))  # the last share is what is left
+        return value

@@ -22,6 +22,7 @@ from popjax.likelihoods.particle.gradient import Sloped, WithCountSlopes, scan_i
 from popjax.likelihoods.particle.grouped import run_grouped
 from popjax.likelihoods.particle.guide import build_guide
 from popjax.likelihoods.particle.guided import Guided
+from popjax.likelihoods.particle.local import NEWTON_STEPS, Local
 from popjax.likelihoods.particle.loop import Filtered, Generation
 from popjax.likelihoods.particle.online import FilterState
 from popjax.likelihoods.particle.paths import PathRecord
@@ -35,12 +36,12 @@ from popjax.system.panel import Panel
 from popjax.system.protocol import State, StateSpace, UserProposal, closes_over_tracers, flatten, outline
 
 STEERED = ("guided", "grouped")
-KINDS = ("bootstrap", "auxiliary", *STEERED)
+KINDS = ("bootstrap", "auxiliary", "local", *STEERED)
 MOST_PARTICLES = 2**16
 """A filter is not refined beyond this many."""
 
 _PATHS_AT_ONCE = 256
-_RELATIVE_COST = {"grouped": 3.0, "guided": 2.0, "auxiliary": 1.5, "bootstrap": 1.0}
+_RELATIVE_COST = {"local": 2.0 * NEWTON_STEPS, "grouped": 3.0, "guided": 2.0, "auxiliary": 1.5, "bootstrap": 1.0}
 _GUIDE_WORK = 500
 """Building even the smallest guide takes as long as stepping about this many particles."""
 _FEW_PARTICLES, _FEW_COUNTS = 256, 8192
@@ -55,7 +56,8 @@ class Filter(Likelihood):
     Attributes:
         kind: "bootstrap" suits any model; "auxiliary" looks one step ahead; "guided" looks at all later data, and is by
             far the most precise unless counts are tiny; "grouped" is the guided filter for many regions or other groups
-            that never affect each other.
+            that never affect each other; "local" steers a few continuous draws by each step's own data, and suits
+            precise surveys of a population that jumps.
         particles: how many.
         resampler: a name from `popjax.filters`, or a function `(key, weights) -> ancestors`.
         threshold: resample when the ESS falls below this share of the particles; 1 is always, 0 never.
@@ -148,7 +150,7 @@ class Filter(Likelihood):
 
     def _carrying(self, system: StateSpace, params: Any) -> StateSpace:
         carrying = with_own_parameters(system, params, self.particles)
-        if carrying is not system and (self.kind in STEERED or isinstance(system, Panel)):
+        if carrying is not system and (self.kind in (*STEERED, "local") or isinstance(system, Panel)):
             raise InputError(
                 "only the bootstrap and auxiliary filters of one unit let particles have their own parameters."
             )
@@ -216,6 +218,8 @@ class Filter(Likelihood):
         proposal: Any
         if self.kind in STEERED:
             proposal = Guided(moving, *parts, build_guide(system, params))
+        elif self.kind == "local":
+            proposal = Local(moving, *parts, system.gaussian())
         else:
             proposal = (Auxiliary if self.kind == "auxiliary" else Bootstrap)(moving, *parts)
         if sloped:
@@ -277,6 +281,7 @@ class Filter(Likelihood):
             work=max(counts, self.particles) * _RELATIVE_COST[self.kind] + (_GUIDE_WORK + 5 * guide if guide else 0),
             compile_fast=self.particles <= _FEW_PARTICLES and counts <= _FEW_COUNTS,
             particles=self.particles,
+            passes=1 + NEWTON_STEPS * (self.kind == "local"),
         )
 
     def estimate(self, seed: Array, system: StateSpace, params: Any, latent: Array | None = None) -> Estimate:
@@ -308,7 +313,7 @@ class Filter(Likelihood):
 
     def score_shape(self, system: StateSpace, params: Any) -> tuple[int, int, int]:
         """The shape of the scores that fix a whole run, resampling included."""
-        return system.steps, max(outline(system, params)[1:]) + 1, self.particles
+        return system.steps, max(outline(system, params)[1:3]) + 1, self.particles
 
     def resampling(self, seed: Array) -> Callable[[Array, Array, State], Array]:
         resampler = RESAMPLERS[self.resampler] if isinstance(self.resampler, str) else self.resampler

@@ -74,13 +74,9 @@ class LogNormal(Observation):
     kind: ClassVar[str] = "positive"
 
     def arguments(self, context: Context) -> tuple[Array, Array, bool]:
-        """The last says whether the quantity is a sum of whole animals, and not, say, the `exp` of the state."""
+        """The last says whether the quantity is a sum of the classes, and not, say, the `exp` of the state."""
         plain = not context.is_expression(self.of) and not callable(self.of)
-        return (
-            self._quantity(context),
-            self._per_cell(context, context.amount(self.sd)),
-            plain and context.whole_animals,
-        )
+        return self._quantity(context), self._per_cell(context, context.amount(self.sd)), plain
 
     def log_density(self, observed: Array, arguments: tuple[Array, Array, bool]) -> Array:
         return stats.norm.logpdf(jnp.log(observed), jnp.log(arguments[0]), arguments[1]) - jnp.log(observed)

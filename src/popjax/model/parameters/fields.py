@@ -16,6 +16,7 @@ from popjax.errors import InputError
 from popjax.model.parameters.structured import Axes, Structured, series
 from popjax.model.sites import Places
 
+_LARGEST_BASIS = 200_000_000
 _MARGIN = 2.0
 """The half-width of a Gaussian process's box, over that of the sites."""
 
@@ -77,6 +78,14 @@ class Process(NamedTuple):
         from numpyro.contrib.hsgp.laplacian import eigenfunctions
 
         centre, widths, counts = self.box(places)
+        if math.prod(counts) * len(places.everywhere) > _LARGEST_BASIS:
+            most = int(
+                self.functions * (_LARGEST_BASIS / math.prod(counts) / len(places.everywhere)) ** (1 / len(counts))
+            )
+            raise InputError(
+                f"{self.functions} functions along the longest axis make {math.prod(counts):,} in all, which is too "
+                f"many to hold for {len(places.everywhere):,} sites. Give fewer than {most}."
+            )
         with jax.ensure_compile_time_eval():
             return np.asarray(eigenfunctions(places.points - centre, widths, counts))
 

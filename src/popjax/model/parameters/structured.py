@@ -80,7 +80,10 @@ class Autoregressive(Structured):
             raise InputError(f"the correlation needs a row and a column for each label of '{list(by)[-1]}'.")
         if self.kind != "independent" and jnp.ndim(self.rho) == len(shape) and len(self.rho) > 1:
             raise InputError("`rho` cannot change along the series.")
-        if jnp.broadcast_shapes(shape, *map(jnp.shape, (self.mean, self.sd, self.rho))) != shape:
+        sizes = [zip(jnp.shape(x)[::-1], shape[::-1], strict=False) for x in (self.mean, self.sd, self.rho)]
+        if max(map(jnp.ndim, (self.mean, self.sd, self.rho))) > len(shape) or any(
+            own not in (1, wanted) for pairs in sizes for own, wanted in pairs
+        ):
             raise InputError(f"its arguments must suit the shape {shape}. Give one value for each label.")
         return by
 

@@ -101,6 +101,10 @@ class Side:
         """The first and last year."""
         return None
 
+    def notes(self, name: str, series: Series, starts_the_model: bool) -> list[str]:
+        """What a user may not expect of these data. `starts_the_model` says that they set the initial state's year."""
+        return []
+
     def labels(self, series: Series, group: str) -> set[str]:
         """Those of a group that the data hold."""
         return set(np.unique(series.columns.get(group, ())).tolist()) - {""}

@@ -40,14 +40,19 @@ class Cohorts(Side):
     Attributes:
         survival: the chance of surviving a year.
         table: the m-array; by default, the table with the observation's name.
+        first_year: for one of MARK's recovery matrices, the year of the first release.
+        inp_group: which of its groups to read, if it has several.
     """
 
     survival: Rate | Sequence[Rate]
     _: KW_ONLY
     table: str | None = None
+    first_year: int | None = None
+    inp_group: int | None = None
 
     def request(self, name: str, names: Names) -> Request:
-        return Request(self.table or name, (), {}, "cohorts")
+        layout = {"first_year": self.first_year, "inp_group": self.inp_group}
+        return Request(self.table or name, (), {}, "cohorts", layout=layout)
 
     def span(self, series: Series) -> tuple[int, int]:
         assert series.years is not None and series.later_years is not None

@@ -121,14 +121,21 @@ class Features(Scope):
                 comparators=[ast.Constant(value=str(label))],
             ):
                 texts = np.char.lower(as_labels(self._raw(name)))
-                if label.lower() not in texts and name not in self.coordinates and len(texts) > 20:
-                    raise unknown(f"value of '{name}'", label, np.unique(texts)[:200])
+                self._check_label(name, label, np.unique(texts[texts != ""]).tolist(), len(texts))
                 return np.where(texts == "", np.nan, (texts == label.lower()) == isinstance(test, ast.Eq))
             case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not()):  # a test of a gap must not pass for false
                 operands = [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
                 gaps = sum(np.isnan(self._number(operand)) for operand in operands)
                 return np.where(gaps, np.nan, super()._value(node))
         return super()._value(node)
+
+    def _check_label(self, name: str, label: str, held: list[str], records: int) -> None:
+        """Refuse a word that no record has, unless the model lists it, or a few records are all of another kind."""
+        listed = [str(known).lower() for known in self.coordinates.get(name, ())]
+        one_other_kind = records <= 20 and len(held) == 1 and held[0][0] != label[:1].lower() and held[0].isalpha()
+        if label.lower() not in (*held, *listed) and not one_other_kind:
+            error = unknown(f"value of '{name}'", label, held[:200])
+            raise InputError(f"{error} If no row has it, list the labels under `groups`.", self.series.source)
 
     def _number(self, node: ast.expr) -> Any:
         if node not in self._known:

@@ -16,10 +16,11 @@ from popjax import random
 from popjax.model.observe import counts
 from popjax.model.observe.base import Working
 from popjax.model.parameters.priors import CONTINUOUS
+from popjax.model.sides import tails
 from popjax.random import small_count_densities
 from popjax.random.numerics import at_least
 
-_TAIL_TERMS, _MOST_TRIES = 128, 10_000
+_MOST_TRIES = 10_000
 
 
 class Family:
@@ -58,16 +59,13 @@ class Family:
 
     def log_tails(self, bound: Array, terms: int) -> tuple[Array, Array]:
         """The log chances of a value below `bound`, and of one from it up. A count's `bound` is at most `terms`."""
-        steps = jnp.arange(max(terms, _TAIL_TERMS), dtype=float).reshape(-1, *[1] * jnp.ndim(self.log_density(bound)))
-        masses = self.log_density(steps[:terms])
-        below = special.logsumexp(jnp.where((steps[:terms] < bound) & (masses > -jnp.inf), masses, -1e30), axis=0)
+        steps = jnp.arange(terms, dtype=float).reshape(-1, *[1] * jnp.ndim(self.log_density(bound)))
+        masses = self.log_density(steps)
+        below = special.logsumexp(jnp.where((steps < bound) & (masses > -jnp.inf), masses, -1e30), axis=0)
         rest = -jnp.expm1(jnp.minimum(below, -1e-30))
         if terms == 1:
             return below, jnp.log(rest)
-        # A far tail is lost in 1 minus the rest, and is summed instead.
-        near = self.log_density(bound + steps[:_TAIL_TERMS])
-        summed = special.logsumexp(jnp.where(near > -jnp.inf, near, -1e30), axis=0)
-        return below, jnp.where(rest > 1e-3, jnp.log(rest), jnp.maximum(summed, jnp.log(at_least(rest - 1e-6, 1e-37))))
+        return below, jnp.where(rest > tails.FAR, jnp.log(rest), tails.count_tail(self.log_density, bound))
 
 
 def exact_at_the_point(residual: Array, variance: Array, log_density: Array) -> Working:
@@ -154,9 +152,14 @@ class BetaBinomial(Family):
     trials: Any
 
     def log_density(self, value: Array) -> Array:
+        """As two negative binomial counts, given their total. Log gamma functions would cancel for large a and b."""
         a, b, rest = self.a, self.b, at_least(self.trials - value, 0)
-        ways = -jnp.log1p(value + rest) - _log_beta(value + 1, rest + 1)
-        density = jnp.where(value <= self.trials, ways + _log_beta(value + a, rest + b) - _log_beta(a, b), -jnp.inf)
+        ratio = lax.stop_gradient(at_least(self.trials, 1) / (a + b))  # any gives the same result
+
+        def part(count: Any, size: Any) -> Array:
+            return random.negative_binomial_log_density(count, ratio * size, size)
+
+        density = jnp.where(value <= self.trials, part(value, a) + part(rest, b) - part(value + rest, a + b), -jnp.inf)
         return jnp.where((a > 0) & (b > 0) & (self.trials >= 0), density, jnp.nan)
 
     def moments(self) -> tuple[Array, Array]:
@@ -169,10 +172,6 @@ class BetaBinomial(Family):
 
     def allowing(self, value: Array) -> Family:
         return BetaBinomial(self.a, self.b, at_least(self.trials, value))
-
-
-def _log_beta(a: Any, b: Any) -> Array:
-    return special.gammaln(a) + special.gammaln(b) - special.gammaln(a + b)
 
 
 class Categorical(Family):
@@ -236,13 +235,16 @@ class FromNumPyro(Family):
             tail = jax.nn.log_sigmoid if isinstance(law, dist.Logistic) else special.log_ndtr
             below, above = tail(score), tail(-score)
         elif isinstance(law, dist.Exponential | dist.Weibull):
-            above = -law.rate * at if isinstance(law, dist.Exponential) else -((at / law.scale) ** law.concentration)
-            below = jnp.log(at_least(-jnp.expm1(above), 1e-37))
-        elif isinstance(law, dist.Gamma):
-            tails = (part(law.concentration, law.rate * at) for part in (special.gammainc, special.gammaincc))
-            below, above = (jnp.log(at_least(tail, 1e-37)) for tail in tails)
+            power, scale = (law.concentration, law.scale) if isinstance(law, dist.Weibull) else (1, 1 / law.rate)
+            log_hazard = power * jnp.log(at / scale)
+            above = -jnp.exp(log_hazard)
+            below = jnp.where(log_hazard < -20, log_hazard, jnp.log(-jnp.expm1(jnp.minimum(above, -1e-10))))
         else:
-            below, above = (jnp.log(at_least(tail, 1e-37)) for tail in (law.cdf(at), 1 - law.cdf(at)))
+            share = law.cdf(at)
+            below, above = (
+                jnp.where(near > tails.FAR, jnp.log(at_least(near, tails.FAR)), tails.continuous_tail(law, at, side))
+                for near, side in ((share, -1), (1 - share, 1))
+            )
         beneath = bound < at
         return (
             jnp.where(inside, below, jnp.where(beneath, -1e30, 0.0)),
@@ -302,18 +304,18 @@ class Recorded:
     def _log_between(self, low: Any, high: Any) -> Any:
         """The log chance of a value from `low` to `high`, both included."""
 
-        def tails(bound: Any, infinite: float) -> tuple[Any, Any]:
+        def both_tails(bound: Any, infinite: float) -> tuple[Any, Any]:
             below, above = self.family.log_tails(jnp.where(jnp.isfinite(bound), bound, 1.0), self.terms)
             return jnp.where(jnp.isfinite(bound), below, infinite), jnp.where(
                 jnp.isfinite(bound), above, -1e30 - infinite
             )
 
         if high is None:
-            return 0.0 if low is None else tails(low, -1e30)[1]
-        upper = tails(high + self.family.discrete, 0.0)
+            return 0.0 if low is None else both_tails(low, -1e30)[1]
+        upper = both_tails(high + self.family.discrete, 0.0)
         if low is None:
             return upper[0]
-        lower = tails(low, -1e30)
+        lower = both_tails(low, -1e30)
         # The difference is taken in whichever tail holds it.
         large, small = (jnp.where(lower[0] < lower[1], *pair) for pair in ((upper[0], lower[1]), (lower[0], upper[1])))
         return large + jnp.log(at_least(-jnp.expm1(small - large), 1e-37))

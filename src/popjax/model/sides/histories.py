@@ -15,7 +15,7 @@ from popjax.model.names import Rate, check_range
 from popjax.model.sides import following
 from popjax.model.sides.base import Binder
 from popjax.model.sides.forward import Chances
-from popjax.model.sides.marked import Marked, Plan, occasion_name
+from popjax.model.sides.marked import NO_RECOVERY, NO_TRAPPING, Marked, Plan, occasion_name
 from popjax.model.sides.scope import RecordScope
 from popjax.model.sides.segments import RESTART, UNSEEN, Units, first_encounters
 from popjax.model.sides.states import DEAD, Scheme, scheme_for, sides_of
@@ -92,8 +92,10 @@ class Histories(Marked):
     def __post_init__(self) -> None:
         if self.recapture is None and self.recovery is None:
             raise InputError("give `recapture`, `recovery` or both. If every animal's fate is known, use KnownFate.")
-        if self.from_model and (self.survival is not None or self.moves or self.states):
-            raise InputError("with `from_model`, the processes give `survival`, `moves` and `states`. Remove those.")
+        if self.from_model and (self.survival is not None or self.moves or self.states or self.intervals):
+            raise InputError(
+                "with `from_model`, the processes give `survival`, `moves`, `states` and `intervals`. Remove those."
+            )
         if self.survival is None and not self.from_model:
             raise InputError("give `survival`, or take it from the processes with from_model = true.")
         if (self.known_resident is None) != (self.confirmation is None) or (
@@ -162,7 +164,8 @@ class Histories(Marked):
             moves = jnp.moveaxis(scope.by_year(following.transitions(scope.context(), year, plan.steps[1])), 1, -1)
             return jnp.where(moves > -1e-6, jnp.maximum(moves, 0), jnp.nan)
         with located("survival"):
-            moves = _stacked(self._by_state(scope, scheme, self.survival, None), shape)[:, :, None]
+            rates = self._by_state(scope, scheme, self.survival, None)
+            moves = _stacked([self.over_the_interval(scope, rate) for rate in rates], shape)[:, :, None]
         for done, stage in enumerate(self._stages):
             table: list[list[Any]] = [[0.0] * size for _ in range(size)]
             with located("moves"):
@@ -188,12 +191,14 @@ class Histories(Marked):
             chances[usual - 1] = chances[usual - 1] + _rest(chances)
         return chances
 
-    def _encounters(self, scope: RecordScope, scheme: Scheme, dead: bool, shape: tuple[int, int]) -> Array:
+    def _encounters(self, scope: RecordScope, scheme: Scheme, plan: Plan, dead: bool, shape: tuple[int, int]) -> Array:
         rate = self.recovery if dead else self.recapture
         with located("recovery" if dead else "recapture"):
             met = self._by_state(scope, scheme, 0.0 if rate is None else rate, 0.0)
         if self.pairs and not dead:  # that format ends with an interval, and no occasion after it
             met = [jnp.where(scope.evaluate("last_occasion"), 0.0, chance) for chance in met]
+        if self.pairs and (idle := NO_RECOVERY if dead else NO_TRAPPING) in plan.columns:
+            met = [jnp.where(scope.evaluate(idle), 0.0, chance) for chance in met]
         codes = [self._recorded_as(scope, scheme, state, dead) for state in range(len(met))]
         table = [[p * row[event] for p, row in zip(met, codes, strict=True)] for event in range(len(scheme.codes))]
         return _stacked(table, shape)
@@ -233,8 +238,8 @@ class Histories(Marked):
         return Chances(
             *self._start(start, scheme, plan, units),
             self._moves(steps, scheme, plan, shape),
-            seen=self._encounters(steps, scheme, False, shape),
-            found=self._encounters(steps, scheme, True, shape),
+            seen=self._encounters(steps, scheme, plan, False, shape),
+            found=self._encounters(steps, scheme, plan, True, shape),
             found_later=jnp.zeros(len(scheme.codes)),
         )
 
@@ -304,6 +309,7 @@ class KnownFate(Marked):
     def chances(self, start: RecordScope, steps: RecordScope, plan: Plan, units: Units) -> Chances:
         (length, size), dead = units.follows.shape, jnp.array([0.0, 1.0])
         with located("survival"):
-            moves = jnp.broadcast_to(_chance(steps, self.survival, 1.0), (length, size))[:, None, None]
+            survival = self.over_the_interval(steps, _chance(steps, self.survival, 1.0))
+            moves = jnp.broadcast_to(survival, (length, size))[:, None, None]
         seen, found = (jnp.broadcast_to(x[:, None, None], (length, 2, 1, size)) for x in (1 - dead, dead))
         return Chances(jnp.ones((1, size)), jnp.zeros(size), moves, seen, found, dead)

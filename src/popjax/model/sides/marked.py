@@ -16,14 +16,16 @@ from popjax.model.context import Context
 from popjax.model.data import Request, Series
 from popjax.model.sides import segments
 from popjax.model.sides.base import Binder, Bound, Names, Side, Simulator, Statistic, Years
-from popjax.model.sides.columns import YEAR, Feature, Features, checked, possible_columns
+from popjax.model.sides.columns import YEAR, Feature, Features, as_labels, checked, possible_columns
 from popjax.model.sides.forward import Chances, forward, simulated
 from popjax.model.sides.scope import RecordScope
 from popjax.model.sides.segments import BLANK, UNSEEN, Pieces, Units
 from popjax.model.sides.states import Scheme
 
 FREQUENCY = "frequency"
-_CLOCK = (YEAR, "month", "occasion", "since_marking", "last_occasion")
+NO_TRAPPING, NO_RECOVERY = "no_trapping", "no_recovery"
+"""Columns with 1 where one kind of search stopped, which a point in MARK's LD format says."""
+_CLOCK = (YEAR, "month", "occasion", "since_marking", "last_occasion", "_interval")
 
 
 class Plan(NamedTuple):
@@ -50,12 +52,15 @@ class Marked(Side):
         per_year: how many occasions a year has, such as 12.
         no_effort: the years in which nobody looked. A blank says the same of one animal and occasion.
         frequency: the column of how many animals a row stands for. A negative number means that they were lost.
+            `False` says that no column does.
+        intervals: the time between each occasion and the next, if it varies. Survival is then that of one unit of time.
+        met: where each row is an animal and an occasion, the column that says whether it was met; or `False`.
         lost: a column with 1 for an animal that was not released after its last capture.
         animal: the column that names the animal, where each row is one encounter.
         marked: the column of the year of marking, where each row is one ringing.
         found: with `marked`, the column of the year of being found dead.
         pairs: whether the strings are in MARK's LD format, with two digits for each occasion.
-        inp_groups: for a `.inp` file, one dimension with the labels of its groups.
+        inp_groups: for a `.inp` file, the labels of its groups by dimension. The last changes fastest.
         inp_covariates: for a `.inp` file, the names of the numbers after the frequencies.
     """
 
@@ -67,12 +72,14 @@ class Marked(Side):
     first_month: int = 1
     per_year: int | None = None
     no_effort: Sequence[int] = ()
-    frequency: str | None = None
+    frequency: str | bool | None = None
+    intervals: Sequence[float] = ()
+    met: str | bool | None = None
     lost: str | None = None
     animal: str | None = None
     marked: str | None = None
     found: str | None = None
-    pairs: bool = False
+    pairs: bool | None = None
     inp_groups: Mapping[str, Sequence[str]] | None = None
     inp_covariates: Sequence[str] = ()
 
@@ -100,9 +107,14 @@ class Marked(Side):
 
     def request(self, name: str, names: Names) -> Request:
         layout = {field.name: getattr(self, field.name) for field in dataclasses.fields(Marked)}
-        scheme = self.scheme(names.classes)
+        scheme, read = self.scheme(names.classes), possible_columns(self.rates(), names)
+        self._check_layout()
         layout |= {
-            "optional": tuple(name for name in possible_columns(self.rates(), names) if name not in _CLOCK),
+            "optional": (
+                *(name for name in read if name not in _CLOCK),
+                *[NO_TRAPPING, NO_RECOVERY] * bool(self.pairs),
+            ),
+            "clock": tuple(name for name in _CLOCK if name in (*read, *names.groups)),
             "codes": scheme.codes,
             "aliases": scheme.aliases,
             "dead": scheme.dead,
@@ -110,6 +122,22 @@ class Marked(Side):
         }
         labels = {**names.classes.labels, **{group: () for group in names.groups if group not in _CLOCK}}
         return Request(self.table or name, (), labels, "histories", layout=layout)
+
+    def _check_layout(self) -> None:
+        if self.frequency is True or self.met is True:
+            raise InputError("`frequency` and `met` each name a column, or are false.")
+        if not all(isinstance(length, int | float) and length > 0 for length in self.intervals):
+            raise InputError("`intervals` is a list of positive numbers.")
+        if self.intervals and (self.per_year or (self.last_year is not None and self.first_year is None)):
+            raise InputError("`intervals` say when the occasions fall. Give just `first_year` with them.")
+        if not all(isinstance(labels, list | tuple) and labels for labels in (self.inp_groups or {}).values()):
+            raise InputError('`inp_groups` has a list of labels for each dimension, as in { sex = ["f", "m"] }.')
+
+    def over_the_interval(self, scope: RecordScope, survival: Any) -> Any:
+        """The chance of surviving a step, from that for one unit of time."""
+        if not self.intervals:
+            return survival
+        return jnp.where(survival == 0, 0.0, jnp.where(survival == 0, 1.0, survival) ** scope.evaluate("_interval"))
 
     def keeps_to_one_label(self, dimension: str, classes: Classes) -> bool:
         return dimension not in self.scheme(classes).labels[0]
@@ -121,7 +149,11 @@ class Marked(Side):
     def labels(self, series: Series, group: str) -> set[str]:
         assert series.occasions is not None
         clock = {"month": series.occasions[1:, 1], "occasion": np.arange(2, len(series.occasions) + 1)}
-        return set(map(str, clock[group])) if group in clock else super().labels(series, group)
+        if group in clock and group not in series.columns:
+            return set(map(str, clock[group]))
+        if group == "month":  # the table's own, which were read as numbers
+            return set(np.unique(as_labels(series.columns[group])).tolist()) - {""}
+        return super().labels(series, group)
 
     def _features(self, binder: Binder, events: np.ndarray) -> Features:
         series, first = binder.series, segments.first_encounters(events)[:, None]
@@ -132,6 +164,7 @@ class Marked(Side):
             "month": months,
             "occasion": times[0] + 1.0,
             "last_occasion": 1.0 * (times[0] == times.max()),
+            "_interval": np.array([1.0, *self.intervals]),
         }
 
         def variable(name: str, lag: int, at_marking: bool) -> np.ndarray:
@@ -140,7 +173,7 @@ class Marked(Side):
                 return np.maximum(now - 1.0 - first, 0)
             if name not in clock and name not in series.columns:
                 raise unknown("column", name, series.columns)
-            values = clock[name][None] if name in clock else series.columns[name].reshape(len(events), -1)
+            values = series.columns[name].reshape(len(events), -1) if name in series.columns else clock[name][None]
             if values.shape[1] == 1:
                 return values
             values = np.take_along_axis(
@@ -203,7 +236,14 @@ class Marked(Side):
         used = times == first[:, None], (times > first[:, None]) & (times <= watched[:, None])
 
         def filled(key: Feature, cells: np.ndarray) -> np.ndarray:
-            values = checked(key, np.broadcast_to(table.of(key), events.shape), cells, records, series)
+            values = np.broadcast_to(table.of(key), events.shape)
+            if cells[:, -1].any() and np.isnan(values[:, -1]).all() and not np.isnan(values[:, 0]).all():
+                raise InputError(
+                    f"'{key.text}' has no value for the last occasion, and a step reads that of its end. If the "
+                    "columns are labelled by the start of their interval, as in RMark, read them with lag().",
+                    series.source,
+                )
+            checked(key, values, cells, records, series)
             # A cell that no history needs may still be run, for the sake of those that share its unit.
             unsafe = values == -1 if key.position else ~np.isfinite(values)
             return np.where(unsafe, values[cells][0] if cells.any() else values.max(), values)

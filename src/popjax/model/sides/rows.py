@@ -4,7 +4,7 @@ import ast
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ class Rows(Side):
         censored_below: a limit at which a value says only "this or less".
         censored_above: a limit at which a value says only "this or more".
         censored: a column with 1 where the true value is at least the recorded one, and -1 where it is at most that.
-        frequency: a column with the number of like rows that each stands for.
+        frequency: a column with the number of like rows that each stands for; or `False`, to say that none has it.
         after: the process just after which the counts are read; by default, the end of the year.
     """
 
@@ -82,7 +82,7 @@ class Rows(Side):
     censored_below: float | str | None = None
     censored_above: float | str | None = None
     censored: str | None = None
-    frequency: str | None = None
+    frequency: str | Literal[False] | None = None
     after: str | None = None
 
     def _call(self) -> tuple[str, ast.Call]:
@@ -99,12 +99,14 @@ class Rows(Side):
         return self.low, self.high, self.censored_below, self.censored_above
 
     def request(self, name: str, names: Names) -> Request:
+        if not isinstance(self.frequency or "", str):
+            raise InputError("`frequency` names a column, or is false.")
         kind = "count" if not callable(self.distribution) and self._call()[0] in COUNTS else "real"
         used = possible_columns([self.distribution, self.zero_inflation, *self._limits], names)
         needed = tuple(filter(None, (*self.columns, self.censored, self.frequency)))
         labels = {**names.classes.labels, **dict.fromkeys(names.groups, ())}
         trials = kind == "count" and self._call()[0] in ("Binomial", "BetaBinomial")
-        layout = {"kind": kind, "needed": needed, "optional": used, "trials": trials}
+        layout = {"kind": kind, "needed": needed, "optional": used, "trials": trials, "frequency": self.frequency}
         return Request(self.table or name, (self.column,) if self.column else (), labels, "rows", layout=layout)
 
     def keeps_to_one_label(self, dimension: str, classes: Classes) -> bool:
@@ -113,6 +115,15 @@ class Rows(Side):
     def span(self, series: Series) -> tuple[int, int] | None:
         years = series.columns[YEAR][~np.isnan(series.values)] if YEAR in series.columns else ()
         return (int(min(years)), int(max(years))) if len(years) else None
+
+    def notes(self, name: str, series: Series, starts_the_model: bool) -> list[str]:
+        span = self.span(series)
+        if not starts_the_model or span is None or (first := int(series.columns[YEAR].min())) == span[0]:
+            return []
+        return [
+            f"{series.source} has no value before {span[0]}, so the initial state is that of {span[0]}. To start with "
+            f"its first row, set first_year = {first}."
+        ]
 
     def _scope(self, context: Context, first: int | None, plan: Plan, feature: Callable[[Feature], Any]) -> RecordScope:
         def contexts(at_marking: bool) -> tuple[Context, int | None]:
@@ -183,7 +194,7 @@ class Rows(Side):
         return plan._replace(features=tuple(wanted), terms=terms), cells, rows
 
     def _frequencies(self, series: Series) -> np.ndarray:
-        if self.frequency is None:
+        if not self.frequency:
             return np.ones(len(series.values))
         counts = _numbers(series, self.frequency)
         for row in np.flatnonzero(~np.isnan(series.values) & ~((counts >= 0) & (counts % 1 == 0)))[:1]:

@@ -18,6 +18,7 @@ from popjax.errors import InputError, located
 from popjax.model.context import Context
 from popjax.model.expressions import Scope, label_of, parse
 from popjax.model.names import LONGEST_LAG, Rate, Unavailable
+from popjax.model.shared_names import plain, shares_its_name
 from popjax.model.sides.columns import YEAR, Feature, expressions_in
 
 _MODEL, _TABLE, _MIXED = "the model", "the table", "both"
@@ -73,6 +74,10 @@ class RecordScope(Scope):
     def at_marking(self) -> "RecordScope":
         return self._with(_at_marking=True, _lag=0)
 
+    def _has(self, name: str) -> bool:
+        return name in self._columns or name in self._inputs.definitions or name in self._inputs.names
+
+    @shares_its_name
     def index(self, dimension: str) -> Any:
         """Each cell's position along a dimension; or its year."""
         if dimension in self._fixed:
@@ -82,6 +87,7 @@ class RecordScope(Scope):
             raise InputError(f"a value varies by '{dimension}', and the table has no such column. Add one{cure}.")
         return self._features(Feature(dimension, True, 0 if dimension == YEAR else self._lag, self._at_marking))
 
+    @shares_its_name
     def rate(self, rate: Rate, default: float = 0.0) -> Any:
         """As `Context.rate`."""
         if isinstance(rate, str):
@@ -94,7 +100,7 @@ class RecordScope(Scope):
                 chosen = self.picked(self._inputs.classes.select(selector).mask) > 0
                 value = jnp.where(chosen, self.rate(part, default), value)
             return value
-        return rate(self) if callable(rate) else self.context().rate(rate)  # type: ignore[arg-type]
+        return plain(rate(self)) if callable(rate) else self.context().rate(rate)  # type: ignore[arg-type]
 
     def picked(self, value: Any) -> Any:
         """From a value for each class and year, that of each cell."""

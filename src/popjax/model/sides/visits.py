@@ -12,16 +12,18 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from popjax.errors import InputError, one_of
-from popjax.model.data import Request
+from popjax.model.data import Request, Series
 from popjax.model.expressions import parse
+from popjax.model.names import Rate
 from popjax.model.sides.base import Binder, Bound, Names, Years
 from popjax.model.sides.columns import Feature, as_labels, possible_columns
-from popjax.model.sides.families import COUNTS, Family, Recorded, for_few
+from popjax.model.sides.families import COUNTS, Limits, Recorded, for_few
 from popjax.model.sides.rows import Cells, Plan, Rows
 from popjax.model.sides.scope import RecordScope
 from popjax.random import small_count_densities
 
 HIDDEN = "hidden"
+_LARGEST_BOUND, _MOST_TERMS = 10_000, 100_000_000
 
 
 class UnitPlan(NamedTuple):
@@ -46,17 +48,19 @@ class Visits(Rows):
         hidden: its law, such as `"Poisson(density)"` or `"Bernoulli(psi)"`.
         unit: the columns that together name a unit, such as `["site", "year"]`.
         most: the largest hidden count in the sum; by default, 20 more than twice the largest value.
+        hidden_zero_inflation: the chance that a unit is empty, whatever its law says.
     """
 
     hidden: str
     unit: Sequence[str]
     most: int | None = None
+    hidden_zero_inflation: Rate | None = None
 
     def __post_init__(self) -> None:
         if self.frequency or self.after or isinstance(self.unit, str) or not self.unit:
             raise InputError("`unit` is a list of columns, and Visits take no `frequency` or `after`.")
-        if self.most is not None and not 1 <= self.most <= 10_000:
-            raise InputError("`most` is from 1 to 10,000.")
+        if self.most is not None and not 1 <= self.most <= _LARGEST_BOUND:
+            raise InputError(f"`most` is from 1 to {_LARGEST_BOUND:,}.")
 
     def _hidden_call(self) -> tuple[str, ast.Call]:
         node = parse(self.hidden)
@@ -64,13 +68,22 @@ class Visits(Rows):
             raise InputError("`hidden` must name a law of counts, such as 'Poisson(density)'.")
         return one_of("law of counts", node.func.id, COUNTS), node
 
-    def _hidden(self, scope: RecordScope) -> Family:
+    def _hidden(self, scope: RecordScope) -> Recorded:
         name, node = self._hidden_call()
-        return scope.called(name, COUNTS[name], node)
+        empty = None if self.hidden_zero_inflation is None else scope.rate(self.hidden_zero_inflation)
+        return Recorded(scope.called(name, COUNTS[name], node), empty, Limits(), 1)
+
+    def notes(self, name: str, series: Series, starts_the_model: bool) -> list[str]:
+        if self.zero_inflation is None or self.hidden_zero_inflation is not None:
+            return []
+        return [
+            f"In '{name}', `zero_inflation` acts on each visit by itself. For units that are empty on all their "
+            "visits, use `hidden_zero_inflation`; to keep this model without this note, set that to 0."
+        ]
 
     def request(self, name: str, names: Names) -> Request:
         wanted = super().request(name, names)
-        optional = (*wanted.layout["optional"], *possible_columns([self.hidden], names))
+        optional = (*wanted.layout["optional"], *possible_columns([self.hidden, self.hidden_zero_inflation], names))
         layout = {"optional": tuple(title for title in optional if title != HIDDEN), "labelled": tuple(self.unit)}
         return wanted._replace(layout={**wanted.layout, **layout})
 
@@ -125,8 +138,14 @@ class Visits(Rows):
             kinds[2].ravel()[order]
         ]
         patterns, pattern = np.unique(slots, axis=0, return_inverse=True)
-        cells = jax.tree.map(lambda x: x[patterns.T], cells)
         most = 1 if self._hidden_call()[0] == "Bernoulli" else self.most or int(2 * cells.values.max() + 20)
+        if most > 2 * _LARGEST_BOUND + 20 or most * (patterns.size + len(firsts)) > _MOST_TERMS:
+            raise InputError(
+                f"with a value of {cells.values.max():,.0f}, the sum over hidden counts up to {most:,} is too large. "
+                "Correct the value, give a lower `most`, or use Rows with a NegativeBinomial.",
+                binder.series.record_place(rows[cells.values.argmax()]),
+            )
+        cells = jax.tree.map(lambda x: x[patterns.T], cells)
         units = Units(
             cells._replace(weights=1.0 * (patterns.T >= 0)), pattern.ravel(), tuple(features[k][firsts] for k in own)
         )
@@ -135,28 +154,36 @@ class Visits(Rows):
     def bound(self, binder: Binder) -> Bound:
         return Bound(*self._units(binder, checking=True)[:2])
 
-    def _joint(self, years: Years, plan: UnitPlan, units: Units) -> Array:
-        """(units, hidden counts): the log chance of the count and of the unit's visits."""
-        counts: Any = np.arange(plan.most + 1.0)
-        rows, cells = (
-            plan.rows,
-            jax.tree.map(lambda x: x[..., None], units.patterns),
-        )
-        context, plainly = (
-            years(rows.first, rows.years),
-            for_few if plan.most <= small_count_densities.MOST else lambda family: family,
-        )
+    def _parts(self, years: Years, plan: UnitPlan, units: Units, counts: Any) -> tuple[Array, Recorded]:
+        """The log chance of each unit's visits given each of these hidden `counts`, and the law of its count."""
+        rows, cells = plan.rows, jax.tree.map(lambda x: x[..., None], units.patterns)
+        context = years(rows.first, rows.years)
 
         def scope(keys: Sequence[Feature], values: Sequence[Array]) -> RecordScope:
             return self._scope(context, rows.first, rows, dict(zip(keys, values, strict=True)).__getitem__)
 
         law = self._law(scope(rows.features, cells.features).given(HIDDEN, jnp.asarray(counts)), rows, cells.limits)
-        law.family = plainly(law.family)
-        seen = jnp.where(
-            cells.weights > 0, jnp.maximum(law.log_density(cells.values), small_count_densities.NEVER), 0.0
-        ).sum(0)
-        prior = plainly(self._hidden(scope(plan.features, [x[:, None] for x in units.features]))).log_density(counts)
-        return seen[units.pattern] + jnp.maximum(prior, small_count_densities.NEVER)
+        hidden = self._hidden(scope(plan.features, [x[:, None] for x in units.features]))
+        if counts.max() <= small_count_densities.MOST:
+            law.family, hidden.family = for_few(law.family), for_few(hidden.family)
+        seen = jnp.maximum(law.log_density(cells.values), small_count_densities.NEVER)
+        return jnp.where(cells.weights > 0, seen, 0.0).sum(0)[units.pattern], hidden
+
+    def _joint(self, years: Years, plan: UnitPlan, units: Units) -> Array:
+        """(units, hidden counts): the log chance of the count and of the unit's visits."""
+        counts: Any = np.arange(plan.most + 1.0)
+        seen, hidden = self._parts(years, plan, units, counts)
+        return seen + jnp.maximum(hidden.log_density(counts), small_count_densities.NEVER)
+
+    def _lost(self, years: Years, plan: UnitPlan, units: Units) -> Array:
+        """The mass beyond the bound, relative to that within it, summed over the units.
+
+        The law and the visits are both followed far out, on a grid that widens by a tenth at each step.
+        """
+        edges = np.unique(np.ceil((plan.most + 1) * 1.1 ** np.arange(100)).clip(max=1e7))
+        seen, hidden = self._parts(years, plan, units, edges[:-1])
+        beyond = logsumexp(seen + hidden.log_density(jnp.asarray(edges[:-1])) + np.log(np.diff(edges)), axis=1)
+        return jnp.exp(beyond - logsumexp(self._joint(years, plan, units), axis=1)).sum()
 
     def information_root(self, years: Years, plan: Any, units: Any) -> Array:
         totals = logsumexp(self._joint(years, plan, units), axis=1)
@@ -176,11 +203,9 @@ class Visits(Rows):
         plan, units, _ = self._units(binder)
         if self._hidden_call()[0] == "Bernoulli":
             return None
-        joint = binder.compiled(self._joint, plan, units)
-        logs = (joint(params, None) for params in draws)
-        at_bound = np.nanmean([np.exp(x[:, -1] - np.logaddexp.reduce(x, axis=1)).sum() for x in logs])
+        lost = binder.compiled(self._lost, plan, units)
         reason = f"The hidden counts of '{binder.name}' reach their bound of {plan.most}, which cuts the sum short."
-        return f"{reason} Give a higher `most`." if at_bound > 1e-3 else None
+        return f"{reason} Give a higher `most`." if np.nanmean([lost(x, None) for x in draws]) > 1e-3 else None
 
     def fault(self, binder: Binder, params: Any, path: Any) -> str | None:
         plan, units, records = self._units(binder)
