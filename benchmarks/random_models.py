@@ -258,6 +258,13 @@ def model_of(family, width):
     )
 
 
+def around_the_mass(scores, masses):
+    """The range of the next grid. Where the mass reaches an end of this one, it extends further."""
+    held, width = scores[masses > 1e-8], scores[-1] - scores[0]
+    low, high = (width / 3 if mass > 1e-8 else 1.5 * width / len(scores) for mass in masses[[0, -1]])
+    return max(held[0] - low, -8), min(held[-1] + high, 12)
+
+
 class Study(NamedTuple):
     seed: int
     family: str
@@ -278,7 +285,7 @@ class Study(NamedTuple):
         family = FAMILIES[self.family]
         laws = {name: law for name, (_, law) in family.priors(self.width).items()}
         ranges = [(-8.0, 8.0)] * len(laws)
-        for points in (24, 24, 48) if len(laws) < 3 else (48, 48, 96):
+        for points in (20, 20, 20, 40) if len(laws) < 3 else (48, 48, 48, 96):
             axes = [np.linspace(*ends, points) for ends in ranges]
             values = [
                 np.where(z < 0, law.ppf(special.ndtr(z)), law.isf(special.ndtr(-z)))
@@ -288,8 +295,7 @@ class Study(NamedTuple):
                 logs = family.log_likelihood(self.y, self.size, **dict(zip(laws, np.ix_(*values), strict=True)))
             logs = np.nan_to_num(logs, nan=-np.inf) + sum(np.ix_(*(stats.norm.logpdf(z) for z in axes)))
             masses = [np.moveaxis(special.softmax(logs), i, 0).reshape(points, -1).sum(1) for i in range(len(laws))]
-            steps, held = [z[1] - z[0] for z in axes], [z[x > 1e-8] for z, x in zip(axes, masses, strict=True)]
-            ranges = [(z[0] - 1.5 * step, z[-1] + 1.5 * step) for z, step in zip(held, steps, strict=True)]
+            steps, ranges = [z[1] - z[0] for z in axes], list(map(around_the_mass, axes, masses))
         marginals = {name: Marginal(*pair) for name, *pair in zip(laws, values, masses, strict=True)}
         return special.logsumexp(logs) + np.log(steps).sum(), marginals
 

@@ -20,13 +20,15 @@ def unfused(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
     XLA otherwise repeats a sampler inside each of its consumers, and compiles every copy afresh.
     """
-    jitted = jax.jit(function, **options)
+    jitted, inlined = jax.jit(function, **options), jax.jit(function, inline=True, **options)
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
+        if not tuned_for_cpu():
+            return inlined(*args, **keywords)
         result = jitted(*args, **keywords)
         traced = all(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result))
-        return set_xla_metadata(result, inlineable="false") if traced and tuned_for_cpu() else result
+        return set_xla_metadata(result, inlineable="false") if traced else result
 
     return call
 

@@ -8,10 +8,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
+from popjax.backend.fusion import tuned_for_cpu
 from popjax.backend.jaxprs import needed, reached, run_part, variables
 
 
@@ -20,18 +23,23 @@ def row(values: Array, t: Any) -> Array:
     return lax.squeeze(lax.dynamic_slice_in_dim(values, t, 1, allow_negative_indices=False), (0,))
 
 
-def scan_steps(step: Callable[[Any, Array], tuple[Any, Any]], carry: Any, steps: int) -> tuple[Any, Any]:
-    """`lax.scan(step, carry, arange(1, steps))`. A gradient redoes each step, which is faster than storing it."""
+def scan_steps(
+    step: Callable[[Any, Array], tuple[Any, Any]], carry: Any, steps: int, largest: float = math.inf
+) -> tuple[Any, Any]:
+    """`lax.scan(step, carry, arange(1, steps))`. A gradient redoes each step, which is faster than storing it.
+
+    A value with over the `largest` number of cells stays in the loop, whatever it reads.
+    """
     times = jnp.arange(1, steps)
     closed, shapes = jax.make_jaxpr(step, return_shape=True)(carry, jnp.zeros((), times.dtype))
     program, (*carried, time) = closed.jaxpr, closed.jaxpr.invars
     equations = needed(program.eqns, program.outvars)
-    stateful = reached(equations, carried)
+    large = [result for e in equations for result in e.outvars if math.prod(result.aval.shape) > largest]
+    stateful = reached(equations, [*carried, *large])
     timed = reached(equations, [time]) - stateful
     # A value that is only repeated along an axis is cheaper to repeat inside the loop than to store.
-    stateful = reached(
-        equations, [*carried, *(e.outvars[0] for e in equations if e.outvars[0] in timed and _repeats(e))]
-    )
+    repeated = [e.outvars[0] for e in equations if e.outvars[0] in timed and _repeats(e)]
+    stateful = reached(equations, [*carried, *large, *repeated])
     timed -= stateful
 
     def among(chosen: set[Any]) -> list[Any]:
@@ -55,7 +63,24 @@ def scan_steps(step: Callable[[Any, Array], tuple[Any, Any]], carry: Any, steps:
         known = dict(zip([*carried, *passed], [*jax.tree.leaves(carry), *now], strict=True))
         return jax.tree.unflatten(jax.tree.structure(shapes), run_part(program, inside, fixed | known, program.outvars))
 
-    return lax.scan(jax.checkpoint(body, prevent_cse=False), carry, by_year(*rows.values()), length=steps - 1)
+    return scan_redoing(body, carry, by_year(*rows.values()), steps - 1, 2 if largest == math.inf else 1)
+
+
+def scan_redoing(step: Callable[[Any, Any], Any], carry: Any, inputs: Any, length: int, unroll: int = 2) -> tuple[Any, Any]:
+    """`lax.scan`, whose gradient keeps just the carried state, and redoes each step.
+
+    On a GPU each array that a gradient fills is a kernel in every step, so the inputs that have slopes become one.
+    """
+    if tuned_for_cpu():
+        return lax.scan(jax.checkpoint(step, prevent_cse=False), carry, inputs, length=length)
+    floats, others = eqx.partition(inputs, eqx.is_inexact_array)
+    row_of, unravel = lambda tree: ravel_pytree(tree)[0], ravel_pytree(jax.tree.map(lambda x: x[:1].sum(0), floats))[1]
+
+    def unpacked(carry: Any, now: tuple[Array, Any]) -> Any:
+        return step(carry, eqx.combine(unravel(now[0]), now[1]))
+
+    packed = jax.vmap(row_of, axis_size=length)(floats)
+    return lax.scan(jax.checkpoint(unpacked, prevent_cse=False), carry, (packed, others), length=length, unroll=unroll)
 
 
 def for_each_step(function: Callable[[Array], Any], steps: int) -> Any:

@@ -179,5 +179,5 @@ def _scan(options: dict[str, Any], values: list[_Value], lanes: int) -> list[_Va
         return carried(results[: last - first]), [value.array for value in results[last - first :]]
 
     inputs = [value.array for value in values[last:]]
-    carry, outputs = lax.scan(step, carried(values[first:last]), inputs, options["length"], options["reverse"])
+    carry, outputs = lax.scan(step, carried(values[first:last]), inputs, options["length"], options["reverse"], options["unroll"])
     return list(map(_Value, [*carry, *outputs], [*flags[first:last], *output_flags]))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from popjax.backend.fusion import tuned_for_cpu, unfused
+from popjax.backend.fusion import unfused
 from popjax.backend.native import twin
 
 _LONGEST_TWIN_SUM = 48
@@ -13,8 +13,8 @@ _LONGEST_TWIN_SUM = 48
 
 def product(left: Array, right: Array) -> Array:
     """A matrix product at full precision, which a GPU would otherwise trade for speed."""
-    if tuned_for_cpu() and min(left.ndim, right.ndim) >= 2 and 0 < max(*left.shape[-2:], right.shape[-1]) <= 16:
-        # A library call costs microseconds for each matrix of a batch, however small.
+    if min(left.ndim, right.ndim) >= 2 and 0 < max(*left.shape[-2:], right.shape[-1]) <= 16:
+        # A library call costs microseconds for each matrix of a batch, however small. On a GPU it is a kernel.
         return (left[..., None] * right[..., None, :, :]).sum(-2)
     return jnp.matmul(left, right, precision="highest")
 

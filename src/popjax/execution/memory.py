@@ -29,11 +29,16 @@ def host_memory(root: Path = Path("/")) -> int:
     return min(limits)
 
 
+def device_memory() -> int:
+    """The bytes that one device may use."""
+    stats = None if tuned_for_cpu() else jax.local_devices()[0].memory_stats()
+    return stats["bytes_limit"] if stats and "bytes_limit" in stats else host_memory()
+
+
 def check_memory(particles: int, floats_each: int, batch: int = 1) -> int:
     """How many runs, up to `batch`, fit side by side. Refuse at once if one cannot, and say what would."""
     each = floats_each * jnp.result_type(float).itemsize
-    stats = None if tuned_for_cpu() else jax.local_devices()[0].memory_stats()
-    room = stats["bytes_limit"] if stats and "bytes_limit" in stats else host_memory()
+    room = device_memory()
     if particles * each > room:
         raise InputError(
             f"{particles:,} particles need about {particles * each / 1e9:,.1f} GB, "

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from popjax.backend.fusion import tuned_for_cpu
 from popjax.errors import InputError
 from popjax.model import laws
 from popjax.model.draws import Draw, Probe, Shape
@@ -108,6 +109,14 @@ class InFilter(Random):
 
     def _rows(self, first: int, count: int) -> Array:
         rows = np.arange(first, first + count, dtype=np.uint32)[:, None]
+        return filter_scores(self.seed, self.step, rows, self.columns)
+
+    def _next_scores(self, shape: Shape) -> Array:
+        """For a GPU they are made in their final shape, so that they fuse with the sampler and are never stored."""
+        if tuned_for_cpu():
+            return super()._next_scores(shape)
+        first, self.used = self.used, self.used + math.prod(shape[:-1])
+        rows = np.arange(first, self.used, dtype=np.uint32).reshape(*shape[:-1], 1)
         return filter_scores(self.seed, self.step, rows, self.columns)
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import erfc
 
+from popjax.backend.fusion import tuned_for_cpu
 from popjax.random.numerics import anywhere, count_limit
 
 SMALL_MEAN = 8
@@ -111,7 +112,8 @@ def full_sum(score: Array, mean: Array, p: Array | float, wanted: Array, log_mas
                 count + (left - (added + mass) > lost),
             )
 
-        mass, added, count = lax.fori_loop(1, _TERMS_PER_PASS + 1, add_term, (jnp.exp(log_mass(k)), 0 * k, k))
+        sums = jnp.exp(log_mass(k)), 0 * k, k
+        mass, added, count = lax.fori_loop(1, _TERMS_PER_PASS + 1, add_term, sums, unroll=not tuned_for_cpu())
         rest = left - added
         exhausted = ((k > mean) & (mass * (1 - p) < negligible)) | (count >= count_limit())
         going = active & ~exhausted & (count == k + _TERMS_PER_PASS)

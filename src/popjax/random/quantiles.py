@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Real
 
-from popjax.backend.fusion import unfused
+from popjax.backend.fusion import tuned_for_cpu, unfused
 from popjax.backend.native import cell_by_cell
 from popjax.random import densities
 from popjax.random.inversion import SMALL_MEAN, any_mean, expansion, full_sum
@@ -33,8 +33,11 @@ def _held_exactly(count: Array, valid: Array) -> Array:
 
 
 def _fast(quantile: Callable[[Inverter], Array], score: Array, mean: Array) -> Array:
-    """Skip the sum where no mean is small, if there are enough draws to repay compiling both forms."""
-    if math.prod(jnp.broadcast_shapes(score.shape, mean.shape)) < _WORTH_A_BRANCH:
+    """Skip the sum where no mean is small, if there are enough draws to repay compiling both forms.
+
+    A GPU has arithmetic to spare, and would spend more on reading all the means once again.
+    """
+    if not tuned_for_cpu() or math.prod(jnp.broadcast_shapes(score.shape, mean.shape)) < _WORTH_A_BRANCH:
         return quantile(any_mean)
     return lax.cond(
         anywhere((mean < SMALL_MEAN) & (mean > 0)), lambda: quantile(any_mean), lambda: quantile(_large_mean)

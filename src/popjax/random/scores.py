@@ -90,7 +90,7 @@ def normal_scores(seed: Array, step: ArrayLike, rows: ArrayLike, columns: ArrayL
 
 @unfused
 def _row_keys(seed: Array, step: ArrayLike, rows: ArrayLike) -> Array:
-    return random_bits(seed, step, rows, np.arange(2)[:, None, None])
+    return random_bits(seed, step, rows, np.arange(2).reshape(2, *[1] * np.ndim(rows)))
 
 
 @unfused
@@ -111,7 +111,8 @@ def filter_scores(seed: Array, step: ArrayLike, rows: Array | np.ndarray, column
     unbiased. The hash decides only how nearly independent the particles are of each other.
     """
     indices = (jnp.asarray(index) for index in (step, rows, columns))
-    return twin("scores", _filter_scores, seed, *indices, shape=(len(rows), len(columns)), dtype=jnp.result_type(float))
+    shape = (*rows.shape[:-1], len(columns))
+    return twin("scores", _filter_scores, seed, *indices, shape=shape, dtype=jnp.result_type(float))
 
 
 def _filter_scores(seed: Array, step: Array, rows: Array, columns: Array) -> Array:

@@ -238,7 +238,7 @@ class Filter(Likelihood):
             steps: Any = self._loop(seed, system, params, keep, scores, shards, sloped)
             if self.kind == "grouped":
                 return run_grouped(steps.proposal, self.resampling, self.threshold, keep)
-            return steps.run(system.steps, scan_in_blocks if sloped else lax.scan)
+            return steps.run(system.steps, scan_in_blocks if sloped else None)
 
         if self.kind == "grouped" and sloped:
             raise InputError("the grouped filter has no gradient. Use the guided one.")

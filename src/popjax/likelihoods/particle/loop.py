@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from popjax.backend.fusion import tuned_for_cpu
+from popjax.backend.hoisting import scan_steps
 from popjax.likelihoods.base import Status
 from popjax.likelihoods.particle.sharding import Shards
 from popjax.random.numerics import anywhere
@@ -115,14 +117,20 @@ class Loop:
     keep: Callable[[Array, Generation], Any] | None = None
     shards: Shards = field(default_factory=Shards)
 
-    def run(self, steps: int, scan: Callable[..., Any] = lax.scan) -> Filtered:
+    def run(self, steps: int, scan: Callable[..., Any] | None = None) -> Filtered:
         """The result of so many steps."""
-        swarm, first = self.start()
+        (swarm, first), scan = self.start(), scan or self._scan
         later = (
             scan(self.step, swarm, jnp.arange(1, steps))[1] if steps > 1 else jax.tree.map(lambda x: x[None][:0], first)
         )
         figures = joined(first, later)
         return Filtered(figures.increment.sum(), figures.status, *figures)
+
+    def _scan(self, step: Callable[..., Any], swarm: Swarm, times: Array) -> tuple[Swarm, Figures]:
+        """On a GPU each rate and key would be a kernel of its own in every step, so they are worked out beforehand."""
+        if tuned_for_cpu():
+            return lax.scan(step, swarm, times)
+        return scan_steps(step, swarm, len(times) + 1, largest=self.proposal.particles - 1)
 
     def start(self) -> tuple[Swarm, Figures]:
         state, log_weights = self.proposal.start()
@@ -148,9 +156,12 @@ class Loop:
         if self.shards.count > 1:
             state, inherited, founders = lax.cond(due, choose, lambda same: same, (state, inherited, founders))
         else:
-            parents = lax.cond(
-                anywhere(due), lambda: jnp.where(due, choose(state), everyone).astype(jnp.int32), lambda: everyone
-            )
+
+            def resampled() -> Array:
+                return jnp.where(due, choose(state), everyone).astype(jnp.int32)
+
+            # A GPU would have to ask the host which way to go.
+            parents = lax.cond(anywhere(due), resampled, lambda: everyone) if tuned_for_cpu() else resampled()
         state, log_weights, parents = self.proposal.advance(t, state, parents, inherited)
         return self._settled(t, Generation(state, log_weights, parents, inherited[parents]), founders[parents])
 

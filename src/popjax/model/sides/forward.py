@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from popjax.backend.fusion import tuned_for_cpu
+from popjax.backend.hoisting import scan_redoing
 from popjax.model.sides.segments import BLANK, RESTART, UNSEEN, WAITING
 from popjax.random.numerics import summed
 
@@ -81,7 +83,8 @@ def forward(chances: Chances, follows: Array) -> tuple[Array, Array]:
 
     total = summed(chances.alive) + chances.gone
     start = given(chances.alive, chances.gone, total)
-    return total, lax.scan(step, start, (_outcomes(chances), chances.seen, follows))[1]
+    inputs = _outcomes(chances), chances.seen, follows
+    return total, (lax.scan(step, start, inputs) if tuned_for_cpu() else scan_redoing(step, start, inputs, len(follows)))[1]
 
 
 def simulated(chances: Chances, units: np.ndarray, design: np.ndarray, rng: np.random.Generator) -> np.ndarray:
