@@ -1,8 +1,9 @@
 """Fit random models whose exact posterior is known, and count those that were right, flagged, and wrong.
 
-Run with `python -m benchmarks.generated [--models 200] [--first 0] [--families NAME...] [--seeds N...]`. A fit is off if a
-mean, an SD, the mass beyond a true 2.5% or 97.5% point, or the evidence lies over 4.5 Monte Carlo errors from the truth.
-It is *wrong* if it is off and passes its checks, and *flagged* if it does not pass them, and *slow* if it is right but takes over a minute.
+Run with `python -m benchmarks.generated [--models 200] [--first 0] [--families NAME...] [--seeds N...]`. A fit is off
+if a mean, an SD, the mass beyond a true 2.5% or 97.5% point, or the evidence lies over 4.5 Monte Carlo errors from the
+truth. It is *wrong* if it is off and passes its checks, *flagged* if it does not pass them, and *slow* if it is right
+but takes over a minute.
 """
 
 import argparse

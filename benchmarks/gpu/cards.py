@@ -1,6 +1,7 @@
 """Compile for a named NVIDIA card, on a machine that has no card and no driver. Nothing is run."""
 
 import contextlib
+import functools
 import importlib.util
 from typing import NamedTuple
 from unittest import mock
@@ -55,6 +56,7 @@ class Card(NamedTuple):
             f"gpu_device_info {{ cuda_compute_capability {{ major: {major} minor: {minor} {features} }} {listed} }}"
         )
 
+    @functools.cache  # noqa: B019
     def devices(self, count=1):
         layout = f"1x1x{count}"
         return topologies.get_topology_desc(platform="cuda", target_config=self.description, topology=layout).devices
@@ -77,6 +79,7 @@ def as_if_on(card):
     with (
         mock.patch.object(jax, "default_backend", lambda: "gpu"),
         mock.patch("popjax.execution.memory.device_memory", lambda: card.memory),
+        mock.patch("popjax.execution.memory.device_cores", lambda: card.cores),
     ):
         yield
     jax.clear_caches()
@@ -87,7 +90,9 @@ def compiled(function, arguments, shardings):
     if not isinstance(shardings, tuple):
         shardings = (SingleDeviceSharding(shardings),) * len(arguments)
     shapes = [
-        jax.tree.map(lambda x, there=there: jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype, sharding=there), tree)
+        jax.tree.map(
+            lambda x, there=there: jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype, sharding=there), tree
+        )
         for tree, there in zip(arguments, shardings, strict=True)
     ]
     return jax.jit(function).lower(*shapes).compile({"xla_gpu_autotune_level": 0})

@@ -150,3 +150,14 @@ def test_a_kept_library_that_will_not_load_is_set_aside_and_a_failed_build_is_to
     with caplog.at_level(logging.WARNING):
         assert not native._registered("false")
     assert "plain JAX" in caplog.text
+
+
+def test_processes_share_the_data_sets_and_a_run_resumes(tmp_path):
+    model = pj.Model(priors={"mean": "Gamma(1, 0.1)"}, observations={"y": pj.observe.Rows("Poisson(mean)")})
+    data_sets, options = [{"y": {"y": [3, 4, last]}} for last in (5, 8, 11)], {"method": "mle", "progress": False}
+    first = pj.fit_many(model, data_sets, out=tmp_path, share=(0, 2), **options)
+    assert (first.names, (tmp_path / "verdicts.csv").exists()) == (["0", "2"], False)
+    resumed = pj.fit_many(model, data_sets, out=tmp_path, resume=True, **options)
+    assert list(resumed.fits) == ["1"]
+    assert resumed.summary()["estimate"].tolist() == pytest.approx([4, 5, 6], rel=0.01)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["summaries.csv", "verdicts.csv"]

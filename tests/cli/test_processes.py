@@ -156,3 +156,22 @@ def test_processes_find_each_other_from_slurms_variables():
     job |= dict.fromkeys(("SLURM_NTASKS", "SLURM_STEP_NUM_TASKS", "SLURM_STEP_TASKS_PER_NODE"), "2")
     processes = [start("-m", "popjax", "devices", **job, SLURM_PROCID=i, SLURM_LOCALID=i) for i in "01"]
     assert "in 2 process(es)" in "".join(process.communicate(timeout=300)[0] for process in processes)
+
+
+def test_processes_with_different_data_refuse_to_join(tmp_path):
+    (tmp_path / "params.json").write_text(json.dumps(enumerated.PARAMS))
+    pj.simulate(enumerated.FILE, enumerated.PARAMS, seed=1).save(tmp_path / "other")
+    own = [], ["--data", tmp_path / "other"]
+    command = "-m", "popjax", "fit", enumerated.FILE, "--out", tmp_path / "fit"
+    processes = [start(*command, *flags, *data) for flags, data in zip(joining(), own, strict=True)]
+    errors = [process.communicate(timeout=120)[1] for process in processes]
+    assert [process.returncode for process in processes] == [2, 2]
+    assert all("differ in their data" in text for text in errors)
+
+
+def test_the_tasks_of_an_srun_can_stay_apart(run, monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
+    monkeypatch.setenv("POPJAX_INDEPENDENT", "1")
+    monkeypatch.setattr(cluster, "join", None)
+    status, printed, _ = run("devices")
+    assert (status, "in 1 process" in printed, "C twins: " in printed) == (0, True, True)

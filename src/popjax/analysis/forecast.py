@@ -171,8 +171,8 @@ def _longer(fitted: System, model: Model, data: Data, until: int) -> System:
         timed = [name for name, parameter in fitted.space.parameters.items() if parameter.timed]
         for name in (name for name in timed if f"the prior of '{name}'" in error.places):
             raise InputError(
-                f"the prior of '{name}' lists a value for each fitted {model.step}, and has none for later ones. Give it "
-                "one value for all, and scale the parameter by a covariate where it is used."
+                f"the prior of '{name}' lists a value for each fitted {model.step}, and has none for later ones. Give "
+                "it one value for all, and scale the parameter by a covariate where it is used."
             ) from None
         raise
 

@@ -24,7 +24,9 @@ from popjax.api.bare_systems import Bare, SystemFit, space_of, with_data
 from popjax.api.inputs import ModelLike, check_seed, surveyed
 from popjax.api.progress import showing_progress
 from popjax.api.result import Fit
+from popjax.backend.fast_paths import fast_paths
 from popjax.errors import USE_FLOAT64, ConvergenceWarning, InputError
+from popjax.execution.agreement import agree
 from popjax.execution.runner import Devices, Runner, chosen_devices
 from popjax.filters import Filter
 from popjax.inference import Posterior
@@ -96,6 +98,7 @@ def fit(
         if folder is not None or resume:
             raise InputError("only the fit of a Model can be saved and resumed. Save `fit.to_arviz()` yourself.")
         bare = with_data(model, data)
+        agree({"data": bare, "method": [method, options], "seed": seed})
         with showing_progress(progress and leads, {}) as show:
             problem = Problem(bare, space_of(bare), check_seed(seed), Runner(chosen_devices(devices), None, show))
             return _announced(SystemFit(bare, solve(problem, method, options)))
@@ -103,6 +106,8 @@ def fit(
         raise InputError("there is nothing to resume without `out`. Give the folder of the interrupted fit.")
     system, survey = surveyed(model, data)
     job = _Job(system, survey, method, {"seed": check_seed(seed), "options": options}, chosen_devices(devices), started)
+    if jax.process_count() > 1:
+        agree(identity_of(system.model, survey, method, job.settings) | {"options": options, "output": folder is None})
     if folder is None:
         return _announced(job.run(None, progress and leads))
     with working_in(folder) if leads else contextlib.nullcontext():
@@ -142,11 +147,11 @@ class _Job:
 def _fit_into(folder: Path, job: _Job, resume: bool, overwrite: bool, progress: bool, report: bool) -> Fit:
     """The fit, with its checkpoints and results in a folder. Of several processes, only the first writes."""
     model, leads = job.system.model, jax.process_index() == 0
-    identity = _identity(model, job.survey, job.method, job.settings)
+    identity = identity_of(model, job.survey, job.method, job.settings)
     if resume and (folder / RUN_RECORD).exists() and not overwrite:
         claim_for_fit(folder, input_files(job.survey), overwrite=True)
         done = load(folder, None if model.source else model)
-        if _identity(done.model, done.survey, done.posterior.method, done.run) == identity:
+        if identity_of(done.model, done.survey, done.posterior.method, done.run) == identity:
             if leads and report and not (folder / "report.html").exists():
                 done.save_report(folder)
             return done
@@ -190,6 +195,7 @@ def finished(
         **settings,
         "versions": _versions(),
         "device": {"kind": devices[0].device_kind, "count": len(devices), "float": jnp.result_type(float).name},
+        "fast_paths": fast_paths(),
         "timings": {
             "fit_seconds": round(time.perf_counter() - started, 2),
             "stages": {k: round(v, 2) for k, v in stages.items()},
@@ -204,7 +210,7 @@ def _versions() -> dict[str, str]:
     return libraries | {"python": platform.python_version()}
 
 
-def _identity(model: Model, survey: Survey, method: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+def identity_of(model: Model, survey: Survey, method: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     """All that makes two runs the same fit."""
     return {
         "model": hashlib.sha256((model.source or _outline(model)).encode()).hexdigest(),

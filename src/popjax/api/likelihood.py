@@ -20,6 +20,7 @@ from popjax.api.inputs import (
 )
 from popjax.backend.jit import fast_compiling_jit, tuned_jit
 from popjax.errors import InputError, one_of
+from popjax.execution.agreement import agree
 from popjax.execution.memory import check_memory
 from popjax.execution.runner import Devices, chosen_devices
 from popjax.filters import Filter, Status
@@ -35,7 +36,6 @@ from popjax.model.calendar import Calendar
 from popjax.model.data import Survey
 from popjax.model.parameters.space import Params
 from popjax.system.model_system import System
-from popjax.system.protocol import outline
 from popjax.system.surveyed_sites import params_at, surveyed_only
 
 
@@ -89,6 +89,11 @@ def loglik(
     """
     system, given, survey = _bound(model, params, data)
     shared, chosen, notes = (system, given), chosen_devices(devices), survey.labels if survey else []
+    settings = [filter, particles, replicates, options]
+    agree(
+        {"model": getattr(survey and system.model, "source", None), "data": system, "parameters": given}
+        | {"options": settings, "seed": seed}
+    )
     if replicates < 1:
         raise InputError("ask for at least one replicate.")
     bound, summed = options.pop("bound", None), None
@@ -107,10 +112,8 @@ def loglik(
     elif bound is not None:
         raise InputError("a `bound` is for the filter 'enumerated'. Remove it.")
     if estimator:
-        check_memory(
-            particles // len(chosen), (3 + 2 * system.steps * system.reads_path()) * (outline(*shared).size + 4)
-        )
         estimator = dataclasses.replace(estimator, devices=tuple(chosen)) if len(chosen) > 1 else estimator
+        check_memory(particles // len(chosen), estimator.floats_each(*shared, with_path=system.reads_path()))
     seeds = np.random.default_rng(check_seed(seed)).integers(2**32, size=(replicates, 2), dtype=np.uint32)
     started = time.perf_counter()
     inputs = jax.device_get(shared)  # from the host, every process gives the same values to its devices

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Literal
 
-from popjax.backend.jaxprs import CALLS, CELL_BY_CELL
+from popjax.backend.jaxprs import CALLS, CELL_BY_CELL, scan_parts
 
 _ABOVE_ALL = 2**30
 _REARRANGING = "broadcast_in_dim concatenate pad reshape rev slice split squeeze stack transpose unstack"
@@ -53,17 +53,15 @@ def _through(program: Any, marks: Sequence[Array | None]) -> list[Array]:
             continue
         if equation.primitive.name in CALLS:
             results = _through(equation.params[CALLS[equation.primitive.name]].jaxpr, given)
-        elif equation.primitive.name == "scan" and "num_carry" in equation.params:
-            results = _through_a_scan(equation.params, list(map(read, equation.invars)))
+        elif parts := scan_parts(equation):
+            results = _through_a_scan(equation.params, *parts, list(map(read, equation.invars)))
         else:
             results = _results(equation, list(map(read, equation.invars)))
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, program.outvars))
 
 
-def _through_a_scan(options: dict[str, Any], marks: list[Array]) -> list[Array]:
-    first, last = options["num_consts"], options["num_consts"] + options["num_carry"]
-
+def _through_a_scan(options: dict[str, Any], first: int, last: int, marks: list[Array]) -> list[Array]:
     def step(carry: list[Array], now: list[Array]) -> tuple[list[Array], list[Array]]:
         results = _through(options["jaxpr"].jaxpr, [*marks[:first], *carry, *now])
         return results[: last - first], results[last - first :]

@@ -66,7 +66,9 @@ def scan_steps(
     return scan_redoing(body, carry, by_year(*rows.values()), steps - 1, 2 if largest == math.inf else 1)
 
 
-def scan_redoing(step: Callable[[Any, Any], Any], carry: Any, inputs: Any, length: int, unroll: int = 2) -> tuple[Any, Any]:
+def scan_redoing(
+    step: Callable[[Any, Any], Any], carry: Any, inputs: Any, length: int, unroll: int = 2
+) -> tuple[Any, Any]:
     """`lax.scan`, whose gradient keeps just the carried state, and redoes each step.
 
     On a GPU each array that a gradient fills is a kernel in every step, so the inputs that have slopes become one.

@@ -51,3 +51,20 @@ def run_part(program: Any, equations: Sequence[Any], known: dict[Any, Any], resu
         debug_info=program.debug_info._replace(arg_names=None, result_paths=None),
     )
     return jax.core.eval_jaxpr(part, [], *known.values())
+
+
+def scan_parts(equation: Any) -> tuple[int, int] | None:
+    """Where a scan's carried operands start and end. It is None for any other operation.
+
+    JAX's releases record this differently, so it is read from the shapes: only what is scanned over gains an axis.
+    """
+    if equation.primitive.name != "scan":
+        return None
+    body = equation.params["jaxpr"].jaxpr
+    if (len(body.invars), len(body.outvars)) != (len(equation.invars), len(equation.outvars)):
+        return None
+    last, carried = (
+        sum(outer.aval.ndim == inner.aval.ndim for outer, inner in zip(*pair, strict=True))
+        for pair in ((equation.invars, body.invars), (equation.outvars, body.outvars))
+    )
+    return last - carried, last

@@ -21,13 +21,22 @@ from popjax.backend import cache, native
 from popjax.backend.fingerprints import fingerprint, setting
 from popjax.backend.fusion import tuned_for_cpu
 
-# The library fusions that this turns off are slow here, and in JAX 0.10 they can get a sum of products wrong.
-_NO_LIBRARY_FUSIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+OPTIONS: dict[str, list[tuple[str, Any]]] = {
+    # Library fusions are slow here, and in JAX 0.10 they can get a sum of products wrong.
+    "no library fusions": [("xla_cpu_experimental_ynn_fusion_type", "")],
+    "wide vectors": [("xla_cpu_prefer_vector_width", 512)],
+    "narrow vectors": [("xla_cpu_prefer_vector_width", 256)],
+    "products on one core": [("xla_cpu_multi_thread_eigen", False)],
+    "light optimising": [("xla_backend_optimization_level", 1)],
+    "no optimising": [("xla_backend_optimization_level", 0)],
+    "quick kernels": [("xla_cpu_use_fusion_emitters", False), ("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE")],
+}
+"""What is asked of the CPU's compiler, and each way to ask it. Options come and go between XLA's releases."""
 
 
 def tuned_jit(function: Callable[..., Any], static_argnums: int | None = None) -> "Program":
     """`jax.jit` with the widest vectors that the processor has."""
-    return Program(function, static_argnums, {"xla_cpu_prefer_vector_width": 512})
+    return Program(function, static_argnums, ("wide vectors",))
 
 
 def narrow_jit(function: Callable[..., Any], static_argnums: int | None = None) -> "Program":
@@ -35,21 +44,17 @@ def narrow_jit(function: Callable[..., Any], static_argnums: int | None = None) 
 
     Each core has a batch of its own, so small matrix products are not shared among threads.
     """
-    return Program(function, static_argnums, {"xla_cpu_prefer_vector_width": 256, "xla_cpu_multi_thread_eigen": False})
+    return Program(function, static_argnums, ("narrow vectors", "products on one core"))
 
 
 def fast_compiling_jit(function: Callable[..., Any], static_argnums: int | None = None) -> "Program":
     """`jax.jit` for many small operations. It compiles in half the time; it may run slower."""
-    return Program(
-        function, static_argnums, {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-    )
+    return Program(function, static_argnums, ("light optimising", "quick kernels"))
 
 
 def quick_jit(function: Callable[..., Any], static_argnums: int | None = None) -> "Program":
     """`jax.jit` for little work: it compiles in a third of the time, and runs slowly."""
-    return Program(
-        function, static_argnums, {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    )
+    return Program(function, static_argnums, ("no optimising", "quick kernels"))
 
 
 def worked_out_now(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -80,8 +85,8 @@ class Traced:
 class Program:
     """A function that is compiled when it is first called. It must have no effect but its result."""
 
-    def __init__(self, function: Callable[..., Any], static: int | None, tuning: dict[str, Any]) -> None:
-        self._function, self._static, self._tuning = function, static, tuning | _NO_LIBRARY_FUSIONS
+    def __init__(self, function: Callable[..., Any], static: int | None, tuning: tuple[str, ...]) -> None:
+        self._function, self._static, self._tuning = function, static, (*tuning, "no library fusions")
         self._compiled: dict[Any, Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
@@ -171,9 +176,14 @@ def _loaded(key: str, inputs: int, outputs: int) -> Any:
         return None
 
 
-def _understood(tuning: dict[str, Any]) -> dict[str, Any]:
-    """Those of these CPU compiler options that this XLA has. They come and go between its releases."""
-    return {name: value for name, value in tuning.items() if tuned_for_cpu() and _accepts(name, value)}
+def _understood(tuning: tuple[str, ...]) -> dict[str, Any]:
+    """The compiler's options for these of the `OPTIONS`."""
+    return dict(filter(None, map(option_for, tuning)))
+
+
+def option_for(purpose: str) -> tuple[str, Any] | None:
+    """The first way to ask for one of the `OPTIONS` that this XLA accepts; None if it has none, or on a GPU."""
+    return next((option for option in OPTIONS[purpose] if tuned_for_cpu() and _accepts(*option)), None)
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import Literal, jaxprs_in_params
 
 from popjax.backend.fusion import unfused
-from popjax.backend.jaxprs import CALLS, CELL_BY_CELL, needed, reached, run_part, variables
+from popjax.backend.jaxprs import CALLS, CELL_BY_CELL, needed, reached, run_part, scan_parts, variables
 
 _MANY, _LONG_ROW = 24, 32
 _stored = unfused(jnp.copy)
@@ -86,8 +86,8 @@ def _equation(program: Any, equation: Any, values: list[_Value], lanes: int) -> 
 
     if not any(value.batched for value in values):
         return [_Value(result, False) for result in as_traced(*(value.array for value in own.values()))]
-    if name == "scan" and "num_carry" in options and not _multiplies_long_rows(options["jaxpr"].jaxpr):
-        return _scan(options, values, lanes)
+    if (parts := scan_parts(equation)) and not _multiplies_long_rows(options["jaxpr"].jaxpr):
+        return _scan(options, *parts, values, lanes)
     results = _with_last_axis(equation, values, lanes)
     if results is None:
         axes = tuple(-1 if value.batched else None for value in own.values())
@@ -161,9 +161,8 @@ def _aligned(value: _Value, shape: tuple[int, ...], whole: bool) -> Any:
     return lax.broadcast_in_dim(value.array, shape, axes)
 
 
-def _scan(options: dict[str, Any], values: list[_Value], lanes: int) -> list[_Value]:
-    body, first, last = options["jaxpr"], options["num_consts"], options["num_consts"] + options["num_carry"]
-    flags = [value.batched for value in values]
+def _scan(options: dict[str, Any], first: int, last: int, values: list[_Value], lanes: int) -> list[_Value]:
+    body, flags = options["jaxpr"], [value.batched for value in values]
     for _ in range(first, last):  # what is carried is batched if any step can make it so
         touched = reached(body.jaxpr.eqns, itertools.compress(body.jaxpr.invars, flags))
         for position, result in zip(range(first, last), body.jaxpr.outvars, strict=False):
@@ -179,5 +178,7 @@ def _scan(options: dict[str, Any], values: list[_Value], lanes: int) -> list[_Va
         return carried(results[: last - first]), [value.array for value in results[last - first :]]
 
     inputs = [value.array for value in values[last:]]
-    carry, outputs = lax.scan(step, carried(values[first:last]), inputs, options["length"], options["reverse"], options["unroll"])
+    carry, outputs = lax.scan(
+        step, carried(values[first:last]), inputs, options["length"], options["reverse"], options["unroll"]
+    )
     return list(map(_Value, [*carry, *outputs], [*flags[first:last], *output_flags]))

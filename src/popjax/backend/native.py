@@ -37,6 +37,7 @@ _IN_PLACE = ("place",)
 _FLAGS = ("-std=c11", "-O3", "-march=native", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast")
 _FEWEST_PARTICLES, _NARROW = 16, (jnp.float32, jnp.int32, jnp.uint32)
 _building = threading.Lock()
+_failures: dict[str, str] = {}
 
 
 def compiler() -> str | None:
@@ -49,6 +50,15 @@ def available() -> bool:
     """Whether the twins can be called, after building them if need be."""
     with _building:
         return (cc := compiler()) is not None and _registered(cc)
+
+
+def why_off() -> str:
+    """Why the twins do not run, as far as is known without building them; empty if they do."""
+    if not tuned_for_cpu() or jnp.result_type(float) != jnp.float32:
+        return "they are for float32 on a CPU"
+    if (cc := compiler()) is None:
+        return "there is no C compiler, or POPJAX_CC is off"
+    return f"{cc} failed: {_failures[cc]}" if cc in _failures else ""
 
 
 @functools.cache
@@ -66,6 +76,7 @@ def _registered(cc: str) -> bool:
             jax.ffi.register_ffi_target(PREFIX + name, jax.ffi.pycapsule(library[PREFIX + name]))
     except (OSError, subprocess.SubprocessError, jax.errors.JaxRuntimeError) as error:
         reason = str(getattr(error, "stderr", None) or error).strip()[:300]
+        _failures[cc] = reason
         logging.getLogger("popjax").warning(
             "Filters will run in plain JAX, which is slower, since %s failed: %s. Set POPJAX_CC=off to skip it.",
             cc,

@@ -15,6 +15,17 @@ def slurm_tasks(environment: Mapping[str, str]) -> int:
     return int(environment.get("SLURM_STEP_NUM_TASKS", 1))
 
 
+def stays_apart(environment: Mapping[str, str]) -> bool:
+    """Whether the user has asked that the tasks of one srun do not join."""
+    return environment.get("POPJAX_INDEPENDENT", "0").lower() not in ("", "0", "false", "no")
+
+
+def take_own_gpus() -> None:
+    """Keep a task that joins no other to its share of the node's GPUs."""
+    if slurm_tasks(os.environ) > 1 and (own := local_gpus(os.environ)):
+        jax.config.update("jax_cuda_visible_devices", ",".join(map(str, own)))
+
+
 def _tasks_on_this_node(environment: Mapping[str, str]) -> int:
     """From a list such as "2(x3),1": two tasks on each of three nodes, and one on the fourth."""
     listed = environment.get("SLURM_STEP_TASKS_PER_NODE") or environment.get("SLURM_TASKS_PER_NODE", "1")

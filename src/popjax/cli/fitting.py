@@ -7,16 +7,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
-import jax
 from typer import Argument, Option
 
 import popjax
 from popjax.api import many
+from popjax.cli import cluster
 from popjax.cli.options import (
     Coordinator,
     Data,
     Devices,
     Float64,
+    Independent,
     ModelName,
     Overwrite,
     Processes,
@@ -29,7 +30,7 @@ from popjax.cli.options import (
 )
 from popjax.errors import InputError
 from popjax.inference import METHODS
-from popjax.io.ownership import claim, working_in
+from popjax.io.ownership import working_in
 from popjax.io.results.saved import DRAWS, as_json, claim_for_fit
 
 
@@ -54,10 +55,11 @@ def loglik(
     coordinator: Coordinator = None,
     processes: Processes = None,
     process_id: ProcessId = None,
+    independent: Independent = False,
 ) -> None:
     """Estimate the log likelihood at given parameters, and print it as JSON."""
     with _native_output_aside():
-        set_up(float64, devices, coordinator, processes, process_id)
+        set_up(float64, devices, coordinator, processes, process_id, independent)
         options = given(resampler=resampler, threshold=threshold, exact=exact, bound=bound)
         result = popjax.loglik(
             model,
@@ -105,7 +107,8 @@ def fit(
         int | None, Option(min=1, help="Particles in each filter, or in all of SIS's runs; by default, chosen for you.")
     ] = None,
     filter: Annotated[
-        str | None, Option(help="bootstrap, auxiliary, local, guided, grouped or enumerated; by default, chosen for you.")
+        str | None,
+        Option(help="bootstrap, auxiliary, local, guided, grouped or enumerated; by default, chosen for you."),
     ] = None,
     chains: Annotated[int | None, Option(help="Parallel chains, for pmmh and gibbs.")] = None,
     correlation: Annotated[
@@ -135,6 +138,7 @@ def fit(
     coordinator: Coordinator = None,
     processes: Processes = None,
     process_id: ProcessId = None,
+    independent: Independent = False,
 ) -> None:
     """Fit a model to its data, and write the posterior and a report."""
     options = given(
@@ -155,7 +159,7 @@ def fit(
         sweeps=sweeps,
     )
     with _native_output_aside():
-        set_up(float64, devices, coordinator, processes, process_id)
+        set_up(float64, devices, coordinator, processes, process_id, independent)
         result = popjax.fit(
             model,
             tables(data),
@@ -196,20 +200,34 @@ def fit_many(
     ] = None,
     max_seconds: Annotated[float | None, Option(help="About the longest that any one fit may take.")] = None,
     seed: Seed = 0,
+    resume: Annotated[bool, Option("--resume", help="Keep the fits that an interrupted run finished.")] = False,
     overwrite: Overwrite = False,
     float64: Float64 = False,
     devices: Devices = None,
+    processes: Annotated[int | None, Option(min=1, help="How many processes share the work, without SLURM.")] = None,
+    process_id: Annotated[int, Option(min=0, help="This process's number from 0, with --processes.")] = 0,
+    independent: Independent = False,
 ) -> None:
-    """Fit one model to many data sets, with a verdict for each."""
-    set_up(float64, devices)
-    options, data_sets = given(target_ess=target_ess, max_seconds=max_seconds), {str(path): path for path in folders}
-    with working_in(out):
-        claim(out, many.FILES)
-        if (out / many.FILES[0]).exists() and not overwrite:
-            raise InputError(f"{out} already holds such results. Choose another folder, or pass --overwrite.")
-        result = popjax.fit_many(model, data_sets, method=method, seed=seed, devices=devices, **options)
-        result.save(out)
-    say(f"{result}\n\nWrote {' and '.join(str(out / name) for name in many.FILES)}")
+    """Fit one model to many data sets, with a verdict for each. The tasks of an srun share them out."""
+    set_up(float64, devices, independent=True)
+    if processes is None and not independent and not cluster.stays_apart(os.environ):
+        processes = cluster.slurm_tasks(os.environ)
+        process_id = int(os.environ.get("SLURM_PROCID", 0)) if processes > 1 else 0
+    result = popjax.fit_many(
+        model,
+        {str(path): path for path in folders},
+        method=method,
+        seed=seed,
+        devices=devices,
+        out=out,
+        resume=resume,
+        overwrite=overwrite,
+        share=(process_id, processes or 1),
+        **given(target_ess=target_ess, max_seconds=max_seconds),
+    )
+    files = " and ".join(str(out / name) for name in many.FILES)
+    ending = f"Wrote {files}" if len(result.names) == len(set(folders)) else f"The last process to end writes {files}"
+    say(f"{result}\n\n{ending}")
 
 
 def update(
@@ -227,14 +245,3 @@ def update(
         result = popjax.update(fit, tables(data), seed=seed)
         result.save(out, overwrite=overwrite)
     _announce(result, out)
-
-
-def devices(coordinator: Coordinator = None, processes: Processes = None, process_id: ProcessId = None) -> None:
-    """Show the devices and processes that JAX finds."""
-    set_up(False, None, coordinator, processes, process_id)
-    say(
-        f"JAX {jax.__version__}: "
-        f"{jax.device_count()} {jax.default_backend()} device(s) in {jax.process_count()} process(es)"
-    )
-    for device in jax.devices():
-        say(f"  {device.id}: {device.device_kind}, process {device.process_index}")

@@ -23,6 +23,7 @@ Devices = Annotated[str | None, Option(help="How many devices to use, or 'all'. 
 Coordinator = Annotated[str | None, Option(help="HOST:PORT of process 0, to join several processes without SLURM.")]
 Processes = Annotated[int | None, Option(min=1, help="How many processes there are, with --coordinator.")]
 ProcessId = Annotated[int | None, Option(min=0, help="This process's number from 0, with --coordinator.")]
+Independent = Annotated[bool, Option("--independent", help="Do not join the other tasks of an srun.")]
 
 
 def tables(data: list[str] | None) -> list[Any]:
@@ -41,6 +42,7 @@ def set_up(
     coordinator: str | None = None,
     processes: int | None = None,
     process_id: int | None = None,
+    independent: bool = False,
 ) -> None:
     """Apply the settings that must come before JAX starts a backend."""
     if float64:
@@ -48,9 +50,11 @@ def set_up(
     explicit = given(coordinator=coordinator, processes=processes, process_id=process_id)
     if len(explicit) not in (0, 3) or (process_id or 0) >= (processes or 1):
         raise InputError("give --coordinator, --processes and a lower --process-id together, or none of them.")
-    if explicit or cluster.slurm_tasks(os.environ) > 1:
+    if explicit or (cluster.slurm_tasks(os.environ) > 1 and not independent and not cluster.stays_apart(os.environ)):
         cluster.join(coordinator, processes, process_id)
-    elif (
+        return
+    cluster.take_own_gpus()
+    if (
         devices
         and devices.isdigit()
         and 1 < int(devices) <= 256

@@ -35,6 +35,11 @@ def device_memory() -> int:
     return stats["bytes_limit"] if stats and "bytes_limit" in stats else host_memory()
 
 
+def device_cores() -> int:
+    """An accelerator's multiprocessors, each of which keeps some 2,000 numbers in flight."""
+    return getattr(jax.local_devices()[0], "core_count", 8)
+
+
 def check_memory(particles: int, floats_each: int, batch: int = 1) -> int:
     """How many runs, up to `batch`, fit side by side. Refuse at once if one cannot, and say what would."""
     each = floats_each * jnp.result_type(float).itemsize

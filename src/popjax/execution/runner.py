@@ -24,6 +24,7 @@ from popjax.backend import native
 from popjax.backend.fusion import tuned_for_cpu
 from popjax.backend.jit import fast_compiling_jit, narrow_jit, tuned_jit
 from popjax.errors import InputError
+from popjax.execution import memory
 from popjax.execution.budget import Budget
 from popjax.random.numerics import at_this_precision, batches
 
@@ -147,8 +148,11 @@ class Runner:
                 yield done
 
     def batch_for(self, floats: int, most: int) -> int:
-        """How many items of this working size to give one core at a time; or 16 times as many to an accelerator."""
-        budget, most = (2**26, 16 * most) if self.accelerated else (2**16, most)
+        """How many items of this working size to give one core at a time. An accelerator gets `most` for each core."""
+        budget = 2**16
+        if self.accelerated:
+            cores = 2 ** round(math.log2(memory.device_cores()))
+            budget, most = 2**20 * cores, most * cores
         return int(np.clip(2 ** round(np.log2(budget / floats)), 1, most))
 
     def filling(self, count: int, batch: int) -> int:

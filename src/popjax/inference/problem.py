@@ -1,6 +1,7 @@
 """A system with priors, as batched functions of unconstrained points that methods can call from NumPy."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from popjax.inference.targets import Evaluated, ExactPosterior
 from popjax.likelihoods import choices
 from popjax.likelihoods.base import Cost, Likelihood
 from popjax.likelihoods.gaussian.likelihood import KALMAN, Kalman
+from popjax.likelihoods.particle.filter import Filter
 from popjax.model.parameters.restricted import Restricted, restricted_prior
 from popjax.model.parameters.space import ParameterSpace
 from popjax.system.protocol import StateSpace, outline
@@ -118,8 +120,20 @@ class Problem:
     def batch(self, likelihood: Likelihood) -> int:
         """How many evaluations to give one core or device at a time."""
         cost = self.cost(likelihood)
-        history = (self.state_size + 4) * (self.system.steps + 8) * self.runner.threads
-        return check_memory(cost.particles, history, self.runner.batch_for(cost.floats, 32))
+        each = math.ceil(self.floats_for(likelihood) / cost.particles) * self.runner.threads
+        return check_memory(cost.particles, each, self.runner.batch_for(cost.floats, 32))
+
+    def floats_for(self, likelihood: Likelihood) -> int:
+        """At most how many numbers one evaluation holds, with the priors' and the side data's."""
+        return self.cost(likelihood).memory + 16 * (self.space.size + likelihood.latent_size) + 8 * self._data_size
+
+    @functools.cached_property
+    def _data_size(self) -> int:
+        return sum(np.size(x) for x in jax.tree.leaves(self.system))
+
+    def floats_in_swarm(self) -> int:
+        """At most how many numbers a particle holds that has parameters of its own, and no history."""
+        return Filter().floats_each(self.system, self.example, with_path=False) + 8 * self.space.size
 
     def check_memory(self, particles: int, copies: int, at_once: int = 1) -> None:
         check_memory(particles, (self.state_size + 4) * copies * at_once)

@@ -76,6 +76,9 @@ LARGE_STEP, MANY_RECORDS = 1000, 2000
 MOST_GRADIENTS, MOST_COSTLY_GRADIENTS = 60_000, 25_000
 """What each chain may spend on settling."""
 
+MOST_CHAIN_COORDINATES = 2**19
+"""An accelerator's chains have about this many unknowns between them at most: 512 chains for the seals."""
+
 SETTLED_ESS = 300
 """Chains with this many effective draws have shown that they agree."""
 

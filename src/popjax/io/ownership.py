@@ -98,10 +98,13 @@ def claim(
 
 
 @contextlib.contextmanager
-def working_in(folder: Path) -> Iterator[None]:
-    """Keep other runs out of a folder. The system lifts the lock if this one is killed."""
+def working_in(folder: Path, task: int = 0) -> Iterator[None]:
+    """Keep other runs out of a folder, though not this run's other tasks. The system lifts the lock if it is killed."""
     claim(folder, ())
-    made, path = [part for part in (folder.absolute(), *folder.absolute().parents) if not part.exists()], folder / _LOCK
+    made, path = (
+        [part for part in (folder.absolute(), *folder.absolute().parents) if not part.exists()],
+        folder / f"{_LOCK}-{task}",
+    )
     lock = filelock.FileLock(path.absolute(), timeout=0, is_singleton=True)
     try:
         folder.mkdir(parents=True, exist_ok=True)

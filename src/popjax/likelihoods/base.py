@@ -46,6 +46,7 @@ class Cost(NamedTuple):
 
     Attributes:
         floats: about how many numbers it keeps at hand, which decides how many run side by side.
+        memory: at most how many it holds at its peak, with its path or its gradient.
         work: about how many numbers it updates in one step.
         compile_fast: whether its program is many small operations, which do not repay the full compiler.
         particles: how many paths it holds in memory.
@@ -53,6 +54,7 @@ class Cost(NamedTuple):
     """
 
     floats: int
+    memory: int
     work: float
     compile_fast: bool = True
     particles: int = 1

@@ -60,7 +60,9 @@ def unguided(system: StateSpace, params: Any) -> Likelihood:
 def second_opinion(likelihood: Likelihood, system: StateSpace, params: Any) -> Likelihood | None:
     """The likelihood's own; but the local filter for the bootstrap, where it can. That misses precise surveys less."""
     other = likelihood.second_opinion()
-    return Filter("local", _FIRST_PARTICLES["local"]) if other == UNGUIDED and can_steer_locally(system, params) else other
+    return (
+        Filter("local", _FIRST_PARTICLES["local"]) if other == UNGUIDED and can_steer_locally(system, params) else other
+    )
 
 
 def repeating(figures: Mapping[str, Any], system: StateSpace, params: Any, roomy: bool = False) -> Likelihood | None:

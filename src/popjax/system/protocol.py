@@ -146,6 +146,8 @@ class Outline(NamedTuple):
     later_scores: int
     later_continuous: bool
     """Whether a later step draws anything but counts."""
+    recorded: int
+    """How many numbers each particle records in a step."""
 
     @property
     def size(self) -> int:
@@ -184,12 +186,12 @@ def outline(system: StateSpace, params: Any) -> Outline:
 def _outline(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> Outline:
     first, later = Expected(), Expected()
 
-    def trace(system: StateSpace, params: Any) -> State:
-        return system.carried(
-            system.step(later, params, system.carried(system.initial(first, params)), jnp.ones((), int))
-        )
+    def trace(system: StateSpace, params: Any) -> tuple[State, Any]:
+        state = system.step(later, params, system.carried(system.initial(first, params)), jnp.ones((), int))
+        return system.carried(state), system.recorded(state)
 
-    return Outline(jax.eval_shape(trace, *structure.unflatten(leaves)), first.used, later.used, later.drew_continuous)
+    carried, recorded = jax.eval_shape(trace, *structure.unflatten(leaves))
+    return Outline(carried, first.used, later.used, later.drew_continuous, numbers_in(recorded))
 
 
 def closes_over_tracers(system: StateSpace, params: Any) -> bool:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from popjax.execution.memory import check_memory
 from popjax.inference import settings
 from popjax.inference.adaptation.metric import rank_for
 from popjax.inference.chains.running import affordable_chunk
@@ -173,7 +174,10 @@ class GradientChains:
         )
         self.block = (16 if self.costly else 32) // min(runner.least_blocks, 2)
         if runner.accelerated:
-            self.block = max(runner.batch_for(round(64 * cost.work) + self.size, 16), 8)
+            # The host fits the tuning to every chain's draws, so more chains than these would keep the card waiting.
+            most = 2 ** int(math.log2(max(settings.MOST_CHAIN_COORDINATES / self.size, 8)))
+            wanted = min(max(runner.batch_for(round(64 * cost.work) + self.size, 8), 8), most)
+            self.block = check_memory(1, self.floats_each, wanted)
         self.count = self.block * runner.least_blocks
         self.tuning = self._untuned()
         self.acceptance = settings.ACCEPTANCE
@@ -184,6 +188,11 @@ class GradientChains:
         """The time of one gradient of one chain, as last measured."""
         self._infos: list[Info] = []
         self._forgotten = self._infos
+
+    @property
+    def floats_each(self) -> int:
+        """At most how many numbers one chain holds during a chunk."""
+        return self.problem.floats_for(self.likelihood) + 6 * CHUNK * self.size
 
     def _untuned(self) -> Tuning:
         """A tuning that changes nothing, in the shapes that every later one has."""

@@ -56,7 +56,7 @@ class BentNormal(NamedTuple):
 def cheap_evidence(chains: GradientChains, draws: HamiltonianState) -> tuple[float, float]:
     """The log integral and its standard error. The law is fitted to half of the (chains, draws, ...).
 
-    Whole chains are held out. The later draws of a chain lie near its earlier ones, and would make the estimate too low.
+    Whole chains are held out. A chain's later draws lie near its earlier ones, and would make the estimate too low.
     """
     problem = chains.problem
     if draws.position.shape[1] < 2 * FEWEST_DRAWS or problem.runner.budget.is_spent():

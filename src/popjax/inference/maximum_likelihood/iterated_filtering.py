@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from popjax.backend.jaxprs import needed, variables
 from popjax.backend.lanes import in_lanes
+from popjax.execution.memory import check_memory
 from popjax.inference import settings
 from popjax.inference.problem import Problem
 from popjax.likelihoods.particle.bootstrap import Bootstrap, Noise
@@ -140,9 +141,8 @@ def iterate(
     """
     refuse_paths(problem.system, "iterated filtering")
     runner, task = problem.runner, Sweeps(problem.space, only_at_first(problem), use_prior)
-    problem.check_memory(particles, 8 + problem.space.size, runner.threads)
     batch = min(runner.batch_for(particles * (problem.state_size + problem.space.size), 4), len(starts))
-    batch = batch if runner.accelerated else 1
+    batch = check_memory(particles, problem.floats_in_swarm() * runner.threads, batch if runner.accelerated else 1)
     swarms, level = np.repeat(starts[..., None], particles, axis=-1), -np.inf
     each, seconds = SWEEPS_IN_A_ROUND if sweeps is None else -(-sweeps // _FEWEST_ROUNDS), 0.0
     rounds = _MOST_ROUNDS if sweeps is None else _FEWEST_ROUNDS

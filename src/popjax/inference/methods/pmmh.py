@@ -30,7 +30,7 @@ _WARM_UP_CHUNKS = 8
 def default_chains(problem: Problem, likelihood: Likelihood) -> int:
     """32 on a CPU, and on accelerators enough to fill each."""
     each = (
-        max(min(problem.batch(likelihood), 256), 16)
+        int(np.clip(problem.batch(likelihood) // CHUNK * 4, 16, 1024))
         if problem.runner.accelerated
         else math.ceil(32 / problem.runner.shards)
     )

@@ -17,6 +17,7 @@ from jax.scipy.special import logsumexp
 
 from popjax.backend.matrices import product
 from popjax.errors import InputError
+from popjax.execution.memory import check_memory
 from popjax.filters import Filter
 from popjax.inference import settings
 from popjax.inference.diagnostics.evidence import with_evidence
@@ -45,6 +46,11 @@ _DRIFT = (
 
 Particles = tuple[Array, State]
 """Unconstrained parameters of shape (size, particles), and the states."""
+
+
+def floats_each(problem: Problem) -> int:
+    """At most how many numbers a particle holds: two tries at a step, and each step's parent and weight."""
+    return 2 * problem.floats_in_swarm() + 4 * problem.system.steps
 
 
 @dataclass
@@ -190,10 +196,7 @@ def sis(
     if runs < 2 or particles < 2 or not 0 <= smoothing < 1:
         raise InputError("SIS needs at least 2 runs of 2 particles, and a smoothing from 0 up to but not including 1.")
     together = problem.runner.shards
-    problem.check_memory(
-        particles,
-        8 + math.ceil(8 * problem.space.size / problem.state_size) + 2 * problem.system.steps // problem.state_size,
-    )
+    check_memory(particles, floats_each(problem))
     task, parts = _Run(problem.space, smoothing, rejection_control), []
     particles = _affordable(problem, task, particles, math.ceil(runs / together))
     for done in range(0, runs, together):

@@ -78,7 +78,13 @@ class Enumerated(Likelihood):
         return int((self.structure.last >= 0).sum())
 
     def cost(self, system: Any, params: Params) -> Cost:
-        return Cost(floats=4 * self.size, work=self.size // _LANES, compile_fast=not self.is_large)
+        memory = (system.steps + 4) * (2 * self.size + 2 * outline(system, params).recorded)
+        return Cost(
+            floats=4 * self.size,
+            memory=memory + 64 * self.scouts,
+            work=self.size // _LANES,
+            compile_fast=not self.is_large,
+        )
 
     def second_opinion(self) -> Likelihood | None:
         return UNGUIDED if len(self.structure.last) <= _MOST_SITES_TO_FILTER else None

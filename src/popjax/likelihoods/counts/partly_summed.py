@@ -70,7 +70,9 @@ class PartlySummed(Likelihood):
 
     def cost(self, system: Any, params: Any) -> Cost:
         small, large = self.summed.cost(system, params), self.rest.cost(self.large_sites(system), params)
-        return large._replace(floats=max(small.floats, large.floats), work=small.work + large.work)
+        return large._replace(
+            floats=max(small.floats, large.floats), memory=small.memory + large.memory, work=small.work + large.work
+        )
 
     def log_density(self, system: Any, params: Any, latent: Array) -> Array:
         large = self.rest.log_density(self.large_sites(system), params, latent)

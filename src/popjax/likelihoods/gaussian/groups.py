@@ -87,7 +87,7 @@ class Groups(NamedTuple):
 
 def find_groups(system: StateSpace, params: Any) -> Groups:
     """The groups of a large system, if it has several of like size; otherwise all of it as one group."""
-    template, first, later, _ = outline(system, params)
+    template, first, later, *_ = outline(system, params)
     size = numbers_in(template)
     large = size > LARGEST_WHOLE or (size > 1 and _observations(*signature(system, params)) > 4 * LARGEST_WHOLE)
     owners = independent_groups(system, params, gaussian=True) if large else None

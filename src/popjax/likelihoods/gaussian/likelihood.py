@@ -24,7 +24,7 @@ class Kalman(Likelihood):
 
     def cost(self, system: StateSpace, params: Any) -> Cost:
         size = covariance_size(system, params) if self.by_group else outline(system, params).size ** 2
-        return Cost(floats=2 * size + 64, work=size)
+        return Cost(floats=2 * size + 64, memory=(system.steps + 16) * 8 * size, work=size)
 
     def log_density(self, system: StateSpace, params: Any, latent: Array) -> Array:
         return (

@@ -38,7 +38,7 @@ class Linearised:
 
     def __init__(self, system: StateSpace, params: Any) -> None:
         self.system, self.params = system.gaussian(), params
-        self._template, self.first_scores, self.later_scores, _ = outline(system, params)
+        self._template, self.first_scores, self.later_scores, *_ = outline(system, params)
         self.size = numbers_in(self._template)
 
     def plausible(self, state: Array) -> Array:

@@ -278,11 +278,21 @@ class Filter(Likelihood):
         guide = 2 * covariance_size(system, params) if self.kind in STEERED else 0
         return Cost(
             floats=(counts + guide) * max(system.steps // 64, 1),
+            memory=self.particles * self.floats_each(system, params) + 8 * guide * system.steps,
             work=max(counts, self.particles) * _RELATIVE_COST[self.kind] + (_GUIDE_WORK + 5 * guide if guide else 0),
             compile_fast=self.particles <= _FEW_PARTICLES and counts <= _FEW_COUNTS,
             particles=self.particles,
             passes=1 + NEWTON_STEPS * (self.kind == "local"),
         )
+
+    def floats_each(self, system: StateSpace, params: Any, with_path: bool = True) -> int:
+        """At most how many numbers each particle holds at the peak."""
+        shape = outline(system, params)
+        scores = max(shape.first_scores, shape.later_scores)
+        steering = scores**2 * 4 if self.kind == "local" else 4 * scores if self.kind in STEERED else 0
+        history = (shape.recorded + 4) * (system.steps + 4) * (1 + system.reads_path()) if with_path else 0
+        visitors = 5 * (shape.size + 4) if len(self.devices) > 1 else 0
+        return 2 * shape.size + visitors + scores + steering + history + 16
 
     def estimate(self, seed: Array, system: StateSpace, params: Any, latent: Array | None = None) -> Estimate:
         """The log likelihood and a smoothed path. `latent`, of `score_shape`, fixes the whole run."""

@@ -40,7 +40,8 @@ class Shards:
     def resample(self, offset: Array, weights: Array, particles: Any) -> Any:
         """Systematic resampling of the whole filter. Shards pass round a ring, and each takes the parents it needs.
 
-        No device ever holds more than its own shard and one other.
+        Parents come out in order, so nearly all lie in a shard or its neighbours. The shards go both ways, and only
+        as far as is needed. No device ever holds more than its own and two others.
         """
         size, me = len(weights), lax.axis_index(AXIS)
         whole, fraction = cumulative(weights * (size * self.count))
@@ -53,15 +54,24 @@ class Shards:
         begin = jnp.append(0, last_ends)[me]
         ends, begin = (jnp.where(x == last_ends[-1], size * self.count, x) for x in (ends, begin))
         slots = me * size + jnp.arange(size)
-        ring = [(i, (i + 1) % self.count) for i in range(self.count)]
+        onwards = [(i, (i + 1) % self.count) for i in range(self.count)]
+        ways = onwards, [(target, source) for source, target in onwards]
+        # Whose parents each shard's first and last slots need is known to all, so they agree on how far to go.
+        starts = jnp.arange(self.count) * size
+        final_ends = jnp.where(last_ends == last_ends[-1], size * self.count, last_ends)
+        owners = (final_ends <= jnp.stack([starts, starts + size - 1])[..., None]).sum(-1)
+        reach = jnp.minimum(jnp.abs(owners - jnp.arange(self.count)).max(), self.count // 2)
 
-        def take(_: int, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            (begin, ends, visiting), taken = carry
+        def take(shard: Any, taken: Any) -> Any:
+            begin, ends, visiting = shard
             parents = jnp.cumsum(jnp.zeros(size, jnp.int32).at[jnp.maximum(ends - me * size, 0)].add(1, mode="drop"))
             theirs = (begin <= slots) & (slots < ends[-1])
-            taken = jax.tree.map(
-                lambda new, old: jnp.where(theirs, new, old), pick(visiting, jnp.minimum(parents, size - 1)), taken
-            )
-            return lax.ppermute(carry[0], AXIS, ring), taken
+            found = pick(visiting, jnp.minimum(parents, size - 1))
+            return jax.tree.map(lambda new, old: jnp.where(theirs, new, old), found, taken)
 
-        return lax.fori_loop(0, self.count, take, ((begin, ends, particles), particles))[1]
+        def further(_: Array, carry: tuple[list[Any], Any]) -> tuple[list[Any], Any]:
+            shards = [lax.ppermute(shard, AXIS, way) for shard, way in zip(carry[0], ways, strict=True)]
+            return shards, take(shards[1], take(shards[0], carry[1]))
+
+        own = begin, ends, particles
+        return lax.fori_loop(0, reach, further, ([own, own], take(own, particles)))[1]

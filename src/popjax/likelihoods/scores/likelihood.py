@@ -50,7 +50,7 @@ class Scores(Likelihood):
     def cost(self, system: StateSpace, params: Any) -> Cost:
         shape = outline(system, params)
         work = shape.size + shape.later_scores * bool(self.latent_size)
-        return Cost(floats=2 * work + 64, work=work)
+        return Cost(floats=2 * work + 64, memory=system.steps * (6 * work + 2 * shape.recorded), work=work)
 
     def log_density(self, system: StateSpace, params: Any, latent: Array) -> Array:
         scores_at = self._by_step(latent)

@@ -84,7 +84,9 @@ def forward(chances: Chances, follows: Array) -> tuple[Array, Array]:
     total = summed(chances.alive) + chances.gone
     start = given(chances.alive, chances.gone, total)
     inputs = _outcomes(chances), chances.seen, follows
-    return total, (lax.scan(step, start, inputs) if tuned_for_cpu() else scan_redoing(step, start, inputs, len(follows)))[1]
+    return total, (
+        lax.scan(step, start, inputs) if tuned_for_cpu() else scan_redoing(step, start, inputs, len(follows))
+    )[1]
 
 
 def simulated(chances: Chances, units: np.ndarray, design: np.ndarray, rng: np.random.Generator) -> np.ndarray:
