@@ -1,5 +1,8 @@
+import importlib.util
 import os
 import signal
+import subprocess
+import sys
 
 import jax
 import pytest
@@ -9,6 +12,12 @@ from popjax.cli import main
 
 jax.config.update("jax_num_cpu_devices", 4)
 os.environ["POPJAX_CACHE"] = "off"
+
+
+def pytest_configure(config):
+    """ArviZ writes a file when it is first imported each day, so that is done before the workers can race for it."""
+    if config.getoption("numprocesses", None) and importlib.util.find_spec("arviz"):
+        subprocess.run([sys.executable, "-W", "ignore", "-c", "import arviz"], check=True)
 
 
 @pytest.fixture(scope="session")
