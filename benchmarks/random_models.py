@@ -106,7 +106,7 @@ def on_a_log_grid(density):
 
 
 def counted(density, arrivals):
-    """The log likelihood of binomial survival, after which `arrivals(counts, **rates)` gives (..., from, to) chances."""
+    """The log likelihood of binomial survival and then `arrivals(counts, **rates)`, which are (..., from, to)."""
 
     def log_likelihood(y, size, phi, **rates):
         counts = np.arange(int(2 * max(np.nanmax(y), size) / DETECTION) + (6 * FLOCK if "flock" in rates else 60))

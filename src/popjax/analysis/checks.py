@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +14,12 @@ from jax import Array
 from popjax.analysis.fitted import Fitted, observed
 from popjax.analysis.replicates import Replicates, replicated
 from popjax.backend.jit import quick_jit
+from popjax.errors import InputError, one_of
 from popjax.inference.problem import Problem
 from popjax.likelihoods.gaussian.kalman import forward
 from popjax.likelihoods.gaussian.linearisation import Linearised
 from popjax.likelihoods.scores.likelihood import expected_path
-from popjax.model.parameters.space import Params
+from popjax.model.parameters.space import Params, cell_names
 from popjax.system.model_system import System
 from popjax.system.paths import years_context
 from popjax.system.protocol import joined
@@ -26,30 +27,55 @@ from popjax.system.protocol import joined
 _MOST_NUMBERS = 4_000_000
 
 
-def side_replicates(fit: Fitted, draws: int = 200) -> dict[str, Replicates]:
-    return replicated(fit.system, fit.survey.series, *fit.draws(draws))
+def side_replicates(fit: Fitted, draws: int = 200, by_cell: bool = False) -> dict[str, Replicates]:
+    return replicated(fit.system, fit.survey.series, *fit.draws(draws), by_cell)
 
 
-def predictive_check(fit: Fitted, sides: Mapping[str, Replicates] | None = None) -> pd.DataFrame:
-    """For each series, the share of its data inside 95% replicate intervals, and a chi-square Bayesian p-value."""
+Discrepancy = Callable[[np.ndarray, np.ndarray], Any]
+"""From one set of data and their expected values, a number that is larger the worse they agree."""
+
+
+def freeman_tukey(data: np.ndarray, expected: np.ndarray) -> Any:
+    return ((np.sqrt(data.clip(0)) - np.sqrt(expected.clip(0))) ** 2).sum()
+
+
+def predictive_check(
+    fit: Fitted, sides: Mapping[str, Replicates] | None = None, statistic: str | Discrepancy = "chi-square"
+) -> pd.DataFrame:
+    """For each series, the share of its data inside 95% replicate intervals, and a Bayesian p-value."""
+    named = {"chi-square": None, "freeman-tukey": freeman_tukey}
+    discrepancy = statistic if callable(statistic) else named[one_of("statistic", str(statistic).lower(), named)]
     means, replicates, rows = fit.surveys("mean"), fit.surveys("sample"), {}
     for name in fit.model.surveys:
         data = observed(fit.system, fit.survey, name)[0]
         present = np.asarray(fit.system.present[name]).reshape(data.shape)
         if present.any():
-            data = data[present][:, None]
-            mean = means[name][present]
-            replicate = replicates[name][present]
-            variance = ((replicate - mean) ** 2).mean(1, keepdims=True) + 1e-12
-            real, replicated = (((values - mean) ** 2 / variance).sum(0) for values in (data, replicate))
-            low, high = np.quantile(replicate, [0.025, 0.975], axis=1, keepdims=True)
+            data, mean, replicate = data[present], means[name][present], replicates[name][present]
+            low, high = np.quantile(replicate, [0.025, 0.975], axis=1)
+            variance = ((replicate - mean) ** 2).mean(1) + 1e-12
             rows[name] = {
                 "observations": int(present.sum()),
                 "inside_95": float(np.mean((low <= data) & (data <= high))),
-                "p_value": float(np.mean(replicated > real) + np.mean(replicated == real) / 2),
+                "p_value": _p_value(discrepancy or functools.partial(_chi_square, variance), data, replicate, mean),
             }
-    rows |= {name: found.verdict() for name, found in (side_replicates(fit) if sides is None else sides).items()}
+    for name, found in (side_replicates(fit, by_cell=bool(discrepancy)) if sides is None else sides).items():
+        rows[name] = found.verdict() | ({"p_value": _p_value(discrepancy, *found.cells)} if discrepancy else {})
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("series")
+
+
+def _chi_square(variance: np.ndarray, data: np.ndarray, expected: np.ndarray) -> Any:
+    return ((data - expected) ** 2 / variance).sum()
+
+
+def _p_value(discrepancy: Discrepancy, data: np.ndarray, replicates: np.ndarray, expected: np.ndarray) -> float:
+    """The share of draws, on the last axis, whose replicate agrees less well with their expectation than the data."""
+    pairs = [
+        (discrepancy(data, mean), discrepancy(one, mean)) for one, mean in zip(replicates.T, expected.T, strict=True)
+    ]
+    if np.ndim(pairs[0][0]):
+        raise InputError("the statistic must give one number. Add up its terms.")
+    real, replicated = np.array(pairs, float).T
+    return float(np.mean(replicated > real) + np.mean(replicated == real) / 2) if np.isfinite(real).all() else np.nan
 
 
 @quick_jit
@@ -94,6 +120,19 @@ def parameter_table(system: System, params: dict[str, np.ndarray]) -> pd.DataFra
     """Draws with a column for each scalar parameter; they come with draws on their first axis."""
     columns = [params[name].reshape(len(params[name]), -1) for name in system.space.parameters]
     return pd.DataFrame(np.hstack(columns).astype(float), columns=system.space.names)
+
+
+def main_parameters(system: System) -> list[str]:
+    """The names of those that are not effects, of which each year, site or animal has its own; or else all."""
+    main = [
+        cell
+        for name, parameter in system.space.parameters.items()
+        if not parameter.timed
+        and not (parameter.hierarchical and parameter.shape)
+        and name not in system.space.optional
+        for cell in cell_names(name, parameter.coordinates)
+    ]
+    return main or system.space.names
 
 
 def prior_draws(system: System, count: int = 4000, seed: int = 0) -> dict[str, np.ndarray]:

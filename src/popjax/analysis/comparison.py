@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from popjax.analysis.cross_validation import ALL, CrossValidation, total_and_error
 from popjax.analysis.fitted import Fitted, pooled
 from popjax.backend.jit import tuned_jit
 from popjax.errors import InputError, one_of
@@ -59,6 +60,22 @@ def probabilities(fits: Mapping[str, Fitted], prior: np.ndarray) -> pd.DataFrame
     return pd.DataFrame(
         columns | {"probability_error": np.sqrt(slopes**2 @ error**2)}, pd.Index(list(fits), name="model")
     )
+
+
+def by_cross_validation(scores: Mapping[str, CrossValidation]) -> pd.DataFrame:
+    """Each model's `elpd`, its difference from the best with a standard error, and how many scores are doubtful."""
+    table = pd.DataFrame({name: score.table.loc[ALL] for name, score in scores.items()}).T
+    best, errors = scores[table["elpd"].idxmax()].points, []
+    for score in scores.values():
+        paired = score.points[["label", "copies"]].equals(best[["label", "copies"]])
+        errors.append(total_and_error(score.points["elpd"] - best["elpd"], best["copies"])[1] if paired else np.nan)
+    columns = {
+        "elpd": table["elpd"],
+        "delta_elpd": table["elpd"] - table["elpd"].max(),
+        "delta_elpd_error": errors,
+        "doubtful": table["doubtful"].astype(int),
+    }
+    return pd.DataFrame(columns)
 
 
 def mixed(datasets: Sequence[xr.Dataset], chances: np.ndarray, count: int, step: str) -> xr.Dataset:

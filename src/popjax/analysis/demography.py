@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from jax import Array, lax
 
+from popjax.analysis.drivers import geometric_mean, realised_growth
 from popjax.analysis.fitted import Fitted, labelled, statistics
 from popjax.analysis.matrix import analyse
 from popjax.analysis.projection import Frozen, curved_year, jacobian, per_animal, projection_matrices, state_at
@@ -40,6 +41,8 @@ def demography(fit: Fitted, year: int | None = None, draws: int = 200, seed: int
     paths = {name: path[fit.system.years % 1 == 0] for name, path in paths.items()}
     result = demography_at(system, params, paths, year - int(system.years[0]), seed)
     when = system.calendar.words(year)
+    result["realised_growth_rate"] = geometric_mean(realised_growth(fit, draws))
+    result = result[["realised_growth_rate", *result.drop_vars("realised_growth_rate")]]
     result.attrs["notes"] += [f"Rates are those of the step into {when}, at that {step}'s counts.", *fit.labels]
     return result
 
@@ -59,14 +62,16 @@ def demography_at(system: System, params: dict[str, Any], paths: dict[str, Any],
             "draw",
             np.asarray(_stochastic_growth(system, params, state, words, removals)),
         )
+        outside = _from_outside(system, params, state, t, matrices)
         if dependent := bool(_is_density_dependent(system, params, state, t)):
             counts, radius = map(np.asarray, _equilibrium(system, params, state, t))
     result = result.assign_coords(parameter=system.space.names)
     result["parameter_sensitivity"] = (("draw", "parameter"), slopes)
     result["parameter_elasticity"] = (("draw", "parameter"), slopes * values / result["growth_rate"].values[:, None])
-    if any(isinstance(p, Harvest | Release) and p.number is not None for p in system.model.all_processes.values()):
+    if outside:
         result.attrs["notes"].append(
-            "Animals that are taken or added in a given number, and not for each animal, are left out."
+            "Animals that are taken or added in a given number, and not for each animal, are left out. So the growth "
+            "rate is that of a closed population, with no such immigrants or harvest. The realised growth rate has them."
         )
     if dependent:
         equilibrium = labelled(system, np.moveaxis(counts, -1, 0), {"draw": np.arange(len(radius))})
@@ -78,6 +83,21 @@ def demography_at(system: System, params: dict[str, Any], paths: dict[str, Any],
             "(a return rate below 1)."
         )
     return result
+
+
+def _from_outside(system: System, params: Params, state: Year, t: int, matrices: np.ndarray) -> bool:
+    """Whether animals come or go in numbers that the matrices do not account for."""
+    if any(isinstance(p, Harvest | Release) and p.number is not None for p in system.model.all_processes.values()):
+        return True
+    before, after = (np.reshape(x, (-1, len(matrices))).T for x in _expected_counts(system, params, state, t))
+    return not np.allclose((matrices @ before[..., None]).sum((1, 2)), after.sum(1), rtol=1e-3, atol=1e-3)
+
+
+@quick_jit
+def _expected_counts(system: System, params: Params, state: Year, t: Any) -> tuple[Array, Array]:
+    """The counts before a step, and their expectation after it."""
+    state = system.plausible(state)
+    return state.counts, system.step(Expected(state.counts.shape[-1]), params, state, t).counts
 
 
 def _parameter_sensitivities(

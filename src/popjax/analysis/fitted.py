@@ -204,7 +204,9 @@ def _surveys_along(system: System, params: Any, paths: Any, seed: Any, columns: 
 def observed(system: System, survey: Survey, name: str) -> tuple[np.ndarray, list[str]]:
     """A survey's data as (steps, cells), and the cells' labels."""
     request = system.model.requests[name]
-    labels = list(request.columns) if len(request.columns) > 1 else system.classes.flat_labels(list(request.labels))
+    labels = system.classes.flat_labels(list(request.labels))
+    if len(request.columns) > 1:
+        labels = [f"{column},{label}" if label else column for column in request.columns for label in labels]
     return survey.series[name].on(system.years).reshape(system.steps, -1), labels
 
 

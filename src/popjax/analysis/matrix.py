@@ -20,6 +20,8 @@ def analyse(matrices: np.ndarray, births: np.ndarray, labels: list[str]) -> xr.D
     roots = np.linalg.eigvals(matrices)
     moduli = np.sort(np.abs(roots), axis=1)[:, ::-1]
     growth, size = moduli[:, 0], matrices.shape[-1]
+    # Rounding lifts a repeated root of zero to the square root of the precision, or so.
+    second = np.where(moduli[:, 1] > 1e-6 * growth, moduli[:, 1], np.nan) if size > 1 else np.full(len(growth), np.nan)
     stable, value = _dominant_vector(matrices, growth), _dominant_vector(matrices.mT, growth)
     with np.errstate(divide="ignore", invalid="ignore"):
         overlap = (stable * value).sum(1, keepdims=True)
@@ -33,7 +35,7 @@ def analyse(matrices: np.ndarray, births: np.ndarray, labels: list[str]) -> xr.D
             "growth_rate": growth,
             "net_reproductive_rate": net,
             "generation_time": np.where(np.abs(growth - 1) < 1e-4, parental_age, np.log(net) / np.log(growth)),
-            "damping_ratio": growth / moduli[:, 1] if size > 1 else np.full(len(growth), np.nan),
+            "damping_ratio": growth / second,
             "reactivity": matrices.sum(1).max(1) / growth,
             "inertia_upper": value.max(1) / overlap[:, 0],
             "inertia_lower": value.min(1) / overlap[:, 0],
@@ -71,6 +73,9 @@ def _notes(
         "The matrix is periodic: the structure cycles for ever, and the stable distribution is its average.": periodic,
         "Separate parts share the growth rate, so the stable distribution depends on the start (here, equal classes), "
         "and sensitivities are not unique.": (repeated.sum(1) > 1).any(),
+        "There is no damping ratio, since any disturbance to the structure is wholly gone within a few steps.": (
+            len(matrices[0]) > 1 and (np.sort(np.abs(roots))[:, -2] <= 1e-6 * growth).any() and not sterile
+        ),
         "The growth rate is zero: every lineage ends, so there is no stable distribution to speak of.": sterile,
         "The net reproductive rate is undefined where there are no births, or animals never die.": np.isnan(net).any(),
     }

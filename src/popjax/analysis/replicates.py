@@ -14,11 +14,16 @@ _MOST_CELLS = 50_000_000
 
 
 class Replicates(NamedTuple):
-    """The `statistics` of some data, and for each its replicates as (values, draws)."""
+    """The `statistics` of some data, and for each its replicates as (values, draws).
+
+    `cells` are what a discrepancy is worked out on: the data, their replicates and their expected values. They are the
+    table's own values where the model gives a mean for each, and otherwise the statistics.
+    """
 
     records: int
     statistics: list[Statistic]
     draws: list[np.ndarray]
+    cells: tuple[np.ndarray, np.ndarray, np.ndarray]
 
     def verdict(self) -> dict[str, Any]:
         """The share of the statistics inside their 95% intervals, and the p-value of their standardised distance."""
@@ -36,17 +41,32 @@ class Replicates(NamedTuple):
 
 
 def replicated(
-    system: System, data: Mapping[str, Series], params: Mapping[str, np.ndarray], paths: Mapping[str, np.ndarray]
+    system: System,
+    data: Mapping[str, Series],
+    params: Mapping[str, np.ndarray],
+    paths: Mapping[str, np.ndarray],
+    by_cell: bool = False,
 ) -> dict[str, Replicates]:
-    """Parameters and paths have the draws on their last axis. Very large tables are simulated for fewer of them."""
+    """Parameters and paths have the draws on their last axis. Very large tables are simulated for fewer of them.
+
+    The tables' own cells are kept only if asked for, `by_cell`.
+    """
     found, rng, count = {}, np.random.default_rng(0), paths["n"].shape[-1]
     for name, side in system.model.sides.items():
-        if not count or (simulate := side.simulator(SideBinder(system, data, name))) is None:
+        if not count or (simulate := side.simulator(binder := SideBinder(system, data, name))) is None:
             continue
-        series, made = data[name], []
+        series, expectation, made, pairs = data[name], side.expectation(binder) if by_cell else None, [], []
         for draw in np.linspace(0, count - 1, min(count, max(_MOST_CELLS // series.values.size, 40))).astype(int):
             one, path = ({key: x[..., draw] for key, x in part.items()} for part in (params, paths))
-            made.append([statistic.values for statistic in side.statistics(simulate(one, path, rng), series)])
-        draws = [np.stack(values, axis=1) for values in zip(*made, strict=True)]
-        found[name] = Replicates(len(series.values), side.statistics(series, series), draws)
+            replicate = simulate(one, path, rng)
+            made.append([statistic.values for statistic in side.statistics(replicate, series)])
+            if expectation:
+                pairs.append((replicate.values[~np.isnan(series.values)], expectation(one, path)))
+        statistics, draws = side.statistics(series, series), [np.stack(x, axis=1) for x in zip(*made, strict=True)]
+        if pairs:
+            cells = series.values[~np.isnan(series.values)], *np.moveaxis(np.array(pairs), 0, -1)
+        else:
+            summed = np.concatenate(draws)
+            cells = np.concatenate([x.values for x in statistics]), summed, 0 * summed + summed.mean(1, keepdims=True)
+        found[name] = Replicates(len(series.values), statistics, draws, cells)
     return found

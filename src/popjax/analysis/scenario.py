@@ -8,12 +8,25 @@ from typing import Any
 import numpy as np
 
 from popjax.errors import InputError, located, one_of
+from popjax.model.context import Context
 from popjax.model.data import Series
 from popjax.model.model import Model
 from popjax.model.names import Rate
 from popjax.model.parameters.space import by_label
 from popjax.model.processes import Block, Harvest, Process, Repeat
 from popjax.system.binding import MOST_YEARS
+
+
+@dataclass(frozen=True)
+class _Changed:
+    """A definition's `new` rate, in which its `name` is the `fitted` one."""
+
+    name: str
+    fitted: Rate
+    new: Rate
+
+    def __call__(self, context: Context) -> Any:
+        return context.changing(self.name, self.fitted).rate(self.new)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +38,7 @@ class Scenario:
     Attributes:
         covariates: future values by name: one number, a list with one for each year, or `{year: value}`.
             A value may be `{label: number}` for a covariate that varies by class.
-        rates: a new rate for any parameter or definition. A parameter's own name is its fitted value.
+        rates: a new rate for any parameter, definition or derived quantity. In it, that name is the fitted value.
         replace: processes to use in place of the named ones. One within a Repeat is named as "repeat.hazards".
         remove: the names of processes to drop.
         add: processes to run at the end of each year.
@@ -42,11 +55,19 @@ class Scenario:
         for name in (*self.replace, *self.remove):
             one_of("process", name, model.year | model.all_processes)
         for name in self.rates:
-            one_of("parameter or definition", name, [*model.priors, *model.define])
+            one_of("parameter or definition", name, [*model.priors, *model.define, *model.derived])
         processes = _with_yields([*self._changed(model.year), *self.add])
         surveys = {n: part for n, part in model.observations.items() if getattr(part, "after", None) not in self.remove}
-        define = {name: self.rates.get(name, rate) for name, rate in model.define.items()}
-        return dataclasses.replace(model, processes=processes, observations=surveys, define=define, data={})
+        define, derived = (
+            {
+                name: _Changed(name, rate, self.rates[name]) if name in self.rates else rate
+                for name, rate in part.items()
+            }
+            for part in (model.define, model.derived)
+        )
+        return dataclasses.replace(
+            model, processes=processes, observations=surveys, define=define, derived=derived, data={}
+        )
 
     def _changed(self, processes: Mapping[str, Process], group: str = "") -> list[Process]:
         """Keeping its name keeps a process's random numbers the same in every scenario."""
@@ -68,7 +89,7 @@ class Scenario:
                 data[name] = _with_rows(data[name], _rows(given, future, model.requests[name].labels), future)
         for name, observation in model.surveys.items():
             made = data[name].values[~np.isnan(data[name].values).reshape(len(data[name].values), -1).any(1)]
-            # A composition keeps its latest sample size; no other survey's values are read.
+            # A composition keeps its latest sample size. No other survey's values are read.
             plan = made[-1] if observation.joint and len(made) else 1.0
             data[name] = _with_rows(data[name], dict.fromkeys(future.tolist(), plan), future)
         return data

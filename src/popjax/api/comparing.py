@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from popjax.analysis import comparison
+from popjax.analysis.cross_validation import cross_validate
 from popjax.analysis.fitted import pooled
 from popjax.analysis.scenario import Scenario
 from popjax.api.fitting import load
@@ -22,7 +23,7 @@ from popjax.inference.problem import Problem
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """`table` has each model's evidence, probability, predictive score and, if asked for, AIC."""
+    """`table` has each model's evidence, probability, cross-validation, predictive score and, if asked for, AIC."""
 
     fits: Mapping[str, Fit]
     table: pd.DataFrame
@@ -74,10 +75,12 @@ def compare(
     *,
     route: str = "evidence",
     aic: bool = False,
+    leave_out: str = "one",
+    refits: int | None = None,
     seed: int = 0,
     **options: Any,
 ) -> Comparison:
-    """Posterior model probabilities.
+    """Posterior model probabilities, with cross-validation beside them.
 
     Args:
         fits: fits of the same data, or their folders; as a mapping, with names of your own.
@@ -85,6 +88,8 @@ def compare(
         route: "evidence" uses each fit's own. "sis" carries the model as a label on SIS particles, and "pmmh" jumps
             between the models.
         aic: also maximise each likelihood, for Akaike's criterion.
+        leave_out: for cross-validation, "one" observation at a time, or the "future".
+        refits: the most new fits of each model that it may make; by default, none for "one" and 5 for "future".
         seed: of all random numbers.
         **options: for the routes "sis" and "pmmh".
     """
@@ -115,6 +120,12 @@ def compare(
             labels.append("probabilities approximate (sis)")
     elif route == "pmmh":
         table["probability"], table["probability_error"] = across_models.by_jumps(problems, prior, points, **options)
+    refits = 5 * (leave_out == "future") if refits is None else refits
+    scores = {name: cross_validate(fit, leave_out, refits, seed) for name, fit in named.items()}
+    table = table.join(comparison.by_cross_validation(scores))
+    labels += [
+        f"{name}: {note}" for name, score in scores.items() for note in score.notes if note not in named[name].labels
+    ]
     table["predictive_score"] = [comparison.predictive_score(fit, seed) for fit in loaded]
     if aic or any("aic" in fit.posterior.diagnostics for fit in loaded):
         table["aic"] = [

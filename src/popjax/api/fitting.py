@@ -52,12 +52,14 @@ _AS_RELEASED = {
     ", steps=None, history=None": "",
     ", interpolate=False": "",
     ", accumulate=False": "",
-    ", first_year=None, inp_group=None": "",
-    ", intervals=(), met=None": "",
+    ", by=None, first_year=None, inp_group=None": "",
+    r", intervals=\(\), met=None": "",
     "pairs=None": "pairs=False",
     ", hidden_zero_inflation=None": "",
+    r"(?<=Survival\()(.*?among=[^=]*), into=None": r"\1",
+    r"(size=[^=]*), survival=None": r"\1",
 }
-"""Arguments that release 0.2.0 lacked. At their defaults, they must not stop its checkpoints from resuming."""
+"""Patterns for arguments that release 0.2.0 lacked. At their defaults, they must not stop its checkpoints from resuming."""
 
 
 def fit(
@@ -236,7 +238,7 @@ def _outline(model: Model) -> str:
         lambda leaf: repr(np.asarray(leaf).tolist()) if hasattr(leaf, "shape") else repr(leaf), dict(model.priors)
     )
     text = re.sub(r" at 0x[0-9a-f]+", "", repr([parts, jax.tree.flatten(priors)]))
-    return functools.reduce(lambda text, pair: text.replace(*pair), _AS_RELEASED.items(), text)
+    return functools.reduce(lambda text, pair: re.sub(*pair, text), _AS_RELEASED.items(), text)
 
 
 def load(folder: str | Path, model: Model | None = None) -> Fit:

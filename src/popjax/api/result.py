@@ -13,14 +13,18 @@ import pandas as pd
 import xarray as xr
 
 from popjax.analysis import checks
+from popjax.analysis.cross_validation import CrossValidation, cross_validate
 from popjax.analysis.demography import demography
+from popjax.analysis.drivers import drivers
 from popjax.analysis.fitted import Fitted, short, verdict_lines
 from popjax.analysis.forecast import Futures, forecast
-from popjax.analysis.pointwise import pointwise
+from popjax.analysis.pointwise import flat_pointwise, pointwise
+from popjax.analysis.prior_sensitivity import prior_sensitivity
 from popjax.analysis.scenario import Scenario
+from popjax.errors import one_of
 from popjax.inference.maximum_likelihood.profiles import profile_table
 from popjax.inference.problem import Problem
-from popjax.io.files import write_file
+from popjax.io.files import write_file, write_files
 from popjax.io.ownership import claim, working_in
 from popjax.io.results.saved import REPORT_FILES, as_tree, claim_for_fit, save_fit
 from popjax.io.survey import input_files
@@ -108,9 +112,44 @@ class Fit(Fitted):
         warn_if_changed(self.model)
         return demography(self, year, draws, seed)
 
-    def predictive_check(self) -> pd.DataFrame:
-        """For each series, the share of its data inside 95% replicate intervals, and a Bayesian p-value."""
-        return checks.predictive_check(self)
+    def drivers(self, *, draws: int = 200) -> xr.Dataset:
+        """What drove the population, for each draw: realised growth, and what it owes to each vital rate.
+
+        `attrs["notes"]` says what is left out, and why.
+
+        Args:
+            draws: how many of the posterior's to use.
+        """
+        warn_if_changed(self.model)
+        return drivers(self, draws)
+
+    def predictive_check(self, statistic: str | checks.Discrepancy = "chi-square") -> pd.DataFrame:
+        """For each series, the share of its data inside 95% replicate intervals, and a Bayesian p-value.
+
+        Args:
+            statistic: "chi-square", "freeman-tukey", or a function that gives a number from `(data, expected)`.
+        """
+        return checks.predictive_check(self, statistic=statistic)
+
+    def cross_validate(self, leave_out: str = "one", *, refits: int = 5, seed: int = 0) -> CrossValidation:
+        """How well the model predicts data that are left out of the fit.
+
+        Args:
+            leave_out: "one" observation at a time, of every kind; or the "future" of each of the last surveys.
+            refits: the most new fits to make. For "one", they serve the surveys that weighting the draws cannot. For
+                "future", each scores one time.
+            seed: of all random numbers.
+        """
+        warn_if_changed(self.model)
+        return cross_validate(self, leave_out, refits, seed)
+
+    def prior_sensitivity(self, priors: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """How far each main parameter would move under other priors, in posterior SDs. Nothing is fitted again.
+
+        Args:
+            priors: new ones by name, each tried alone. By default, every prior is made half and twice as strong.
+        """
+        return prior_sensitivity(self, priors)
 
     def residuals(self) -> pd.DataFrame:
         """One-step-ahead residuals, by the Gaussian approximation."""
@@ -150,16 +189,33 @@ class Fit(Fitted):
             warnings.warn(f"The report lacks its section '{section}', because {reason}", stacklevel=2)
         return page.html
 
-    def to_arviz(self) -> Any:
-        """The fit in ArviZ's groups, with replicate surveys and each observation's log likelihood given its state.
+    def to_arviz(self, *, flat: bool = False) -> Any:
+        """The fit in ArviZ's groups, with replicates, and each observation's log likelihood given its state.
 
         It is an `xarray.DataTree`. An ArviZ older than 1.0 cannot read that, so with one installed it is an
         `InferenceData` that has the tree's attributes too.
+
+        Args:
+            flat: put the observations of all tables in one variable, `y`, so that `arviz.loo` scores them together.
         """
         tree = as_tree(self)
-        for name, group in pointwise(self).items():
+        for name, group in (flat_pointwise if flat else pointwise)(self).items():
             tree[name] = xr.DataTree(group)
         return _for_installed_arviz(tree)
+
+    def save_figures(self, folder: str | Path, *, format: str = "pdf") -> list[Path]:
+        """The files of the report's figures, which it writes for print.
+
+        Args:
+            folder: where to write them.
+            format: "pdf", "svg", or "png" at 300 dots an inch.
+        """
+        from popjax.report.page import for_print
+
+        figures = for_print(self, one_of("format", format, ["pdf", "svg", "png"]))
+        claim(folder := Path(folder), list(figures))
+        write_files({folder / name: content for name, content in figures.items()})
+        return [folder / name for name in figures]
 
     def save(self, folder: str | Path, *, overwrite: bool = False, report: bool = True) -> None:
         """Write `summary.csv`, `states.csv`, `posterior.nc` and `run.json`.

@@ -11,7 +11,7 @@ import jax
 import typer
 
 from popjax.backend import cache
-from popjax.cli import cluster, devices, fitting, models, results
+from popjax.cli import analyses, cluster, devices, fitting, models, results
 from popjax.errors import ConvergenceWarning, InputError
 
 app = typer.Typer(
@@ -35,6 +35,7 @@ for command in (
     results.bench,
     results.forecast,
     results.demography,
+    analyses.analyse,
     devices.devices,
 ):
     app.command()(command)

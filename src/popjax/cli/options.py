@@ -17,6 +17,8 @@ Data = Annotated[
     list[str] | None, Option(help="NAME=FILE, or a folder of files that replace the model's own. Repeatable.")
 ]
 Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="The seed of all random numbers.")]
+LeaveOut = Annotated[str, Option(help="For cross-validation: one observation at a time, or the future.")]
+Refits = Annotated[int | None, Option(min=0, help="The most new fits of a model that cross-validation may make.")]
 Float64 = Annotated[bool, Option("--float64", help="Use float64, as counts above 16 million need.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results in the folder.")]
 Devices = Annotated[str | None, Option(help="How many devices to use, or 'all'. A CPU is split into that many.")]

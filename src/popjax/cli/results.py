@@ -12,7 +12,7 @@ from popjax.analysis.demography import tabulate
 from popjax.analysis.fitted import draws_table, short, statistics
 from popjax.api.bench import rows
 from popjax.api.result import Forecast
-from popjax.cli.options import Float64, Seed, set_up
+from popjax.cli.options import Float64, LeaveOut, Refits, Seed, set_up
 from popjax.errors import InputError
 from popjax.io.benchfile import load_bench
 from popjax.io.files import frame_as_csv, write_file, write_files
@@ -25,12 +25,19 @@ def _table(table: pd.DataFrame, labels: list[str]) -> bytes:
     return frame_as_csv(table.reset_index().assign(**{"note": "; ".join(labels)} if labels else {}))
 
 
-def report(fit: Annotated[Path, Argument(help="The folder of a saved fit.")], float64: Float64 = False) -> None:
+def report(
+    fit: Annotated[Path, Argument(help="The folder of a saved fit.")],
+    figures: Annotated[Path | None, Option(help="A folder for its figures, as files for print.")] = None,
+    format: Annotated[str, Option(help="That of those files: pdf, svg or png.")] = "pdf",
+    float64: Float64 = False,
+) -> None:
     """Write report.html and fit.png beside a saved fit."""
     set_up(float64)
-    folder = fit.parent if fit.suffix == ".nc" else fit
-    popjax.load(fit).save_report(folder)
+    folder, result = fit.parent if fit.suffix == ".nc" else fit, popjax.load(fit)
+    result.save_report(folder)
     typer.echo(f"Wrote {folder / 'report.html'}")
+    if figures:
+        typer.echo(f"Wrote {len(result.save_figures(figures, format=format))} figures to {figures}")
 
 
 def draws(
@@ -131,15 +138,17 @@ def compare(
         str, Option(help="evidence, sis (a label on the particles) or pmmh (jumps between models).")
     ] = "evidence",
     aic: Annotated[bool, Option(help="Maximise each likelihood, for Akaike's criterion.")] = True,
+    leave_out: LeaveOut = "one",
+    refits: Refits = None,
     out: Annotated[Path | None, Option(help="A folder for the table and the model-averaged states.")] = None,
     seed: Seed = 0,
     float64: Float64 = False,
 ) -> None:
-    """Compare models by evidence, posterior probability, AIC and predictive score."""
+    """Compare models by evidence, posterior probability, cross-validation and AIC."""
     set_up(float64)
     if out:
         claim(out, ["comparison.csv", "averaged_population.csv"])
-    result = popjax.compare(fits, weight, route=route, aic=aic, seed=seed)
+    result = popjax.compare(fits, weight, route=route, aic=aic, leave_out=leave_out, refits=refits, seed=seed)
     typer.echo(result)
     if out:
         write_file(out / "comparison.csv", _table(result.table, result.labels))

@@ -60,6 +60,10 @@ def is_ours(path: Path) -> bool:
     if path.suffix == ".json":
         record = read_record(path)
         return record.get("note") == SIMULATED or any(keys <= set(record) for keys in _RECORDS)
+    if path.suffix == ".pdf":
+        return start.startswith(b"%PDF") and b"/Creator (popjax)" in path.read_bytes()[-(2**16) :]
+    if path.suffix == ".svg":
+        return b"<dc:title>popjax</dc:title>" in start
     if path.suffix == ".nc":
         return start.startswith(b"\x89HDF") and _holds_a_fit(path)
     return bool((_FIGURE if path.suffix == ".png" else _REPORT).match(start[:4096]))

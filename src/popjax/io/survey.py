@@ -28,7 +28,7 @@ from popjax.model.placing import placed
 SIMULATION_RECORD = "simulation.json"
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".ods", ".inp")
 _READERS: dict[str, Callable[[Table, str, Request], Series]] = {
-    "cohorts": lambda table, name, request: read_cohorts(table),
+    "cohorts": read_cohorts,
     "rows": read_rows,
     "histories": read_histories,
     "sites": read_sites,
@@ -70,7 +70,7 @@ def _read(
     known, grid = known_names(yearly), None
     for variable, request in requests.items():
         if request.kind == "cohorts":
-            known |= set(COHORT_NAMES)
+            known |= {*COHORT_NAMES, *request.labels}
         elif request.has_records:
             known |= {*record_names(variable, request), *request.layout.get("coordinates", ())}
         if request.kind == "histories":

@@ -12,7 +12,6 @@ from popjax.model.classes import Classes
 from popjax.model.data import Covariate, Request
 from popjax.model.names import LONGEST_LAG, RESERVED, Rate
 from popjax.model.observe.base import Observation
-from popjax.model.observe.counts import Multinomial
 from popjax.model.parameters.priors import Prior
 from popjax.model.processes import Birth, Lag, Process, Repeat, Survival
 from popjax.model.processes.base import by_name
@@ -237,10 +236,8 @@ class Model:
                 if isinstance(part, Observation) and part.accumulate and part.of is None:
                     raise InputError("`accumulate` adds up `of`. Give that, as a number that a process records.")
                 if isinstance(part, Observation):
-                    columns = list(part.shares or ()) if isinstance(part, Multinomial) else []
-                    requests[name] = request(name, part, part.kind, columns)._replace(
-                        animals=self._counts_animals(part)
-                    )
+                    series = request(name, part, part.kind, part.categories)
+                    requests[name] = series._replace(animals=self._counts_animals(part))
                 elif wanted := part.request(name, names):
                     declared = {group: labels for group, labels in self.group_labels.items() if group in wanted.labels}
                     requests[name] = wanted._replace(labels=wanted.labels | declared)
@@ -253,7 +250,7 @@ class Model:
     def _site_requests(self, others: Mapping[str, Request], names: Names) -> dict[str, Request]:
         """A group's table may hold any column that records or summaries read."""
         lent = [title for request in others.values() for title in request.layout.get("optional", ())]
-        lent += possible_columns([getattr(summary, "of", ()) for summary in self.summaries.values()], names)
+        lent += possible_columns([getattr(summary, "of", summary) for summary in self.summaries.values()], names)
         requests = {}
         for name, sites in self.tabled.items():
             grouping = name in self.groups

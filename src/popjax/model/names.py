@@ -2,6 +2,8 @@
 
 import ast
 import copy
+import functools
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
@@ -77,6 +79,7 @@ class Inputs(Protocol):
     def calendar(self) -> Calendar: ...
     @property
     def lookback(self) -> int: ...
+    def step_of(self, year: int) -> int: ...
     def repeats(self, times: int, t: Any) -> tuple[int, Any]: ...
     def clock(self, name: str, t: Any, lag: int, within: Within | None) -> Any: ...
     def read(
@@ -96,6 +99,8 @@ class Names(Scope):
         """Arrays that a process keeps from year to year, with particles on the last axis."""
         self.reads: set[tuple[str, int]] = set()
         """Each input read so far, with its lag in years."""
+        self.reads_of_one_year: set[tuple[str, int]] = set()
+        """Each input that `at` has read, with its year."""
         self.named: set[str] = set()
         """The counts and named values that have been read."""
         self.pooled: set[str] = set()
@@ -116,6 +121,8 @@ class Names(Scope):
         self._cells: tuple[int, ...] = ()
         self._along: int | None = None
         self._picks: Mapping[str, int] = {}
+        self._as_fitted: Mapping[str, Rate] = {}
+        """The definitions that a scenario is changing, which its new rates may read."""
 
     @contextmanager
     def noting(self, reader: str) -> Iterator[None]:
@@ -133,6 +140,9 @@ class Names(Scope):
             self.reads.add(STATE)
             self.named.add(name)
             return self.values[name]
+        if name in self._as_fitted:
+            others = {other: rate for other, rate in self._as_fitted.items() if other != name}
+            return self._with(_as_fitted=others).rate(self._as_fitted[name])
         if name in self._inputs.definitions:
             return self._definition(name)
         if name in self._inputs.names:
@@ -142,6 +152,9 @@ class Names(Scope):
                 return self._with(_defining=(*self._defining, name), _worked_out={}).rate(changed[name])
             self._clocked.update([name] if self._within else [])
             return self._inputs.read(name, self._params, self._t, self._lag, self._picks, self._within)
+        for group, row in self._picks.items():
+            if group in self._inputs.places and name in self._inputs.places[group].columns:
+                return _cell(self._inputs.places[group], name, row)
         if name == self._inputs.calendar.step:
             return self.lookup("year")
         if name in CLOCK:
@@ -196,6 +209,10 @@ class Names(Scope):
             raise InputError(f"a lag is a whole number of {steps} from 0 to {self._inputs.lookback}.")
         return self._with(_lag=self._lag + years)
 
+    def changing(self, name: str, fitted: Rate) -> Self:
+        """This context, in which a definition has the rate that was fitted."""
+        return self._with(_as_fitted={**self._as_fitted, name: fitted}, _worked_out={})
+
     def picking(self, labels: Mapping[str, int]) -> Self:
         """This context, with parameters that vary by a group read at these positions."""
         return self._with(_picks={**self._picks, **labels})
@@ -237,6 +254,7 @@ class Names(Scope):
         return {
             **MATHEMATICS,
             "sum": self._sum,
+            "prod": self._product,
             "to": self._to,
             "lag": self.earlier,
             "round": lambda x: self._draw.round(x) if self._draw else jnp.round(x),
@@ -258,12 +276,39 @@ class Names(Scope):
     def _call(self, name: str, node: ast.Call) -> Any:
         if name == "seasonal" and node.args and isinstance(node.args[0], ast.Name):
             node = ast.Call(node.func, [ast.Constant(node.args[0].id), *node.args[1:]], node.keywords)
+        groups = [x.value for x in node.args[1:] if isinstance(x, ast.Constant) and x.value in self._inputs.groups]
+        if name in ("sum", "prod") and groups:
+            return self._over_group(name, node, str(groups[0]))
+        if name == "at" and "at" not in self.functions():
+            return self._in_one_year(node)
         if name != "lag":
             return super()._call(name, node)
         years = self._value(node.args[1]) if len(node.args) == 2 else 1.0
         if len(node.args) not in (1, 2) or node.keywords or not (isinstance(years, float) and years.is_integer()):
             raise InputError("call it as lag(x) or lag(x, years), with a whole number of years.")
         return self.earlier(int(years))._number(node.args[0])
+
+    def _over_group(self, name: str, node: ast.Call, group: str) -> Any:
+        """The sum or product over a group's labels, and over any other dimensions that the call names."""
+        others = [x for x in node.args[1:] if getattr(x, "value", None) != group]
+        term = ast.Call(node.func, [node.args[0], *others], []) if others else node.args[0]
+        terms = (self.picking({group: label})._number(term) for label in range(len(self._inputs.groups[group])))
+        return functools.reduce(operator.add if name == "sum" else operator.mul, terms)
+
+    def _in_one_year(self, node: ast.Call) -> Any:
+        """The value of `at(x, year)`."""
+        year = self._value(node.args[1]) if len(node.args) == 2 else None
+        if node.keywords or not (isinstance(year, float) and year.is_integer()):
+            raise InputError("call it as at(x, year), with a whole number for the year.")
+        then = self._with(
+            _t=self._inputs.step_of(int(year)), _lag=0, _within=None, _draw=None, _worked_out={}, reads=set()
+        )
+        value = then._number(node.args[0])
+        if STATE in then.reads:
+            raise InputError("outside a summary, at() takes covariates and parameters. For past counts, use a Lag.")
+        self.reads_of_one_year.update((name, int(year) - lag) for name, lag in then.reads)
+        self.reads.update((name, 0) for name, _ in then.reads if name in self._params)
+        return value
 
     def _seasonal(self, parameter: Any, period: Any, first: Any = 0.0) -> Array:
         known = isinstance(parameter, str) and parameter in self._inputs.names
@@ -278,6 +323,11 @@ class Names(Scope):
         axes = tuple(self.classes.axis(name) for name in dimensions or self.classes.names)
         self._note_pooling(x := self.classes.lift(x), axes)
         return add_up(x, axes)
+
+    def _product(self, x: Any, *dimensions: str) -> Array:
+        axes = tuple(self.classes.axis(name) for name in dimensions or self.classes.names)
+        self._note_pooling(x := self.classes.lift(x), axes)
+        return jnp.prod(x, axes, keepdims=True)
 
     def _to(self, x: Any) -> Array:
         if self._along is None:
@@ -303,6 +353,14 @@ class Names(Scope):
         context = copy.copy(self)
         vars(context).update(changes)
         return context
+
+
+def _cell(table: Places, column: str, row: int) -> np.float64:
+    """A number in a group's table."""
+    value = table.columns[column][row]
+    if not isinstance(value, np.floating) or np.isnan(value):
+        raise InputError(f"'{column}' must be a number for '{table.labels[row]}', in the table of '{table.dimension}'.")
+    return np.float64(value)
 
 
 def _positive(value: Any) -> Any:

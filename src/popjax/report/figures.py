@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager, get_font
+from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -101,7 +102,35 @@ def band(ax: Any, years: np.ndarray, draws: np.ndarray, colour: str = COLOURS[0]
     ax.plot(years, centre, color=colour, linewidth=1.6)
 
 
+def bars(ax: Any, names: Sequence[str], draws: np.ndarray) -> None:
+    """A bar from the top down for each median of (names, draws), with its 95% interval."""
+    low, middle, high = np.nanquantile(draws, [0.025, 0.5, 0.975], axis=1)
+    rows = -np.arange(len(names))
+    ax.barh(rows, middle, xerr=[middle - low, high - middle], color=COLOURS[0], alpha=0.8, ecolor="#444444")
+    ax.set_yticks(rows, list(map(plain, names)))
+    ax.axvline(0, color="#888888", linewidth=0.8)
+    ax.xaxis.get_major_locator().set_params(integer=False)
+
+
+def legend(ax: Any, names: Sequence[str], colours: Sequence[str], **placing: Any) -> None:
+    """The names are set afterwards, since Matplotlib skips any that starts with "_"."""
+    lines = [Line2D([], [], color=colour, linewidth=3) for colour in colours[: len(names)]]
+    texts = ax.legend(lines, ["x"] * len(names), frameon=False, fontsize=8, **placing).get_texts()
+    for text, name in zip(texts, names, strict=True):
+        text.set_text(plain(name))
+
+
 def as_png(figure: Figure) -> bytes:
+    """The picture for a screen."""
+    return _saved(figure, format="png", dpi=130, metadata={"Software": "popjax"}, pil_kwargs={"compress_level": 3})
+
+
+def as_print(figure: Figure, kind: str) -> bytes:
+    """The picture as a "pdf", an "svg", or a "png" of 300 dots an inch."""
+    return _saved(figure, format=kind, dpi=300, metadata={"Software" if kind == "png" else "Creator": "popjax"})
+
+
+def _saved(figure: Figure, **options: Any) -> bytes:
     """The picture, in whatever installed fonts have its letters. One warning stands for any that none has."""
     texts = [text for text in figure.findobj(Text) if not text.get_text().isascii()]
     families, absent = _fonts_for(frozenset("".join(text.get_text() for text in texts)))
@@ -111,7 +140,7 @@ def as_png(figure: Figure) -> bytes:
         warnings.warn(f"No installed font can draw '{absent}'. Install one, such as Noto Sans CJK.", stacklevel=2)
     buffer = io.BytesIO()
     with warnings.catch_warnings(action="ignore") if absent else contextlib.nullcontext():
-        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": "popjax"}, pil_kwargs={"compress_level": 3})
+        figure.savefig(buffer, **options)
     return buffer.getvalue()
 
 

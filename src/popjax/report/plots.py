@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from popjax.analysis import checks
 from popjax.analysis.fitted import Fitted, observed
@@ -14,8 +13,11 @@ from popjax.analysis.forecast import Futures
 from popjax.analysis.replicates import Replicates
 from popjax.model.data import Survey
 from popjax.model.observe import LogNormal, Normal
-from popjax.report.figures import COLOURS, MOST_PANELS, band, canvas, label_times, panels, plain
+from popjax.report.figures import COLOURS, MOST_PANELS, band, bars, canvas, label_times, legend, panels, plain
 from popjax.report.maps import maps as maps
+from popjax.report.rates import changes as changes
+from popjax.report.rates import growth as growth
+from popjax.report.rates import rates as rates
 from popjax.system.model_system import System
 
 
@@ -104,13 +106,13 @@ def population(fit: Fitted) -> Figure:
 
 
 def priors_and_posteriors(fit: Fitted) -> Figure:
-    """Each parameter's posterior (blue) over its prior (grey), on one density scale.
+    """Each main parameter's posterior (blue) over its prior (grey), on one density scale.
 
     Args:
         fit: a `popjax.Fit`.
     """
     prior = checks.parameter_table(fit.system, checks.prior_draws(fit.system, 20_000))
-    posterior = checks.posterior_table(fit)[list(prior)]
+    posterior = checks.posterior_table(fit)[checks.main_parameters(fit.system)]
     figure, axes = panels(list(posterior), fit.labels, columns=4, height=2.1)
     for ax, name in zip(axes, posterior, strict=False):
         low, high = np.quantile(posterior[name], [0.001, 0.999])
@@ -144,12 +146,12 @@ def residuals(table: pd.DataFrame, notes: Sequence[str] = ()) -> Figure:
 
 
 def correlations(fit: Fitted) -> Figure:
-    """The posterior correlations of the first 30 parameters.
+    """The posterior correlations of the first 30 main parameters.
 
     Args:
         fit: a `popjax.Fit`.
     """
-    matrix = checks.posterior_table(fit).iloc[:, :30].corr()
+    matrix = checks.posterior_table(fit)[checks.main_parameters(fit.system)[:30]].corr()
     figure = canvas(3.6 + 0.18 * len(matrix), 2.6 + 0.18 * len(matrix), fit.labels)
     ax, labels = figure.add_subplot(), list(map(plain, matrix))
     figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.7)
@@ -165,19 +167,31 @@ def elasticities(demography: xr.Dataset, notes: Sequence[str] = ()) -> Figure:
         demography: from `Fit.demography`.
         notes: what to write above it, such as `fit.labels`.
     """
-    table = demography["parameter_elasticity"].quantile([0.025, 0.5, 0.975], "draw").to_pandas().T
-    size = table.abs().max(axis=1)
-    table = table.loc[size[size > 1e-4].nlargest(12).index[::-1]]
+    values = demography["parameter_elasticity"]
+    size = np.abs(values.quantile([0.025, 0.5, 0.975], "draw")).max("quantile").to_pandas()
+    names = list(size[size > 1e-4].nlargest(12).index)
     figure, (ax,) = panels(
-        ["Change in growth rate (%) for a 1% rise in the parameter"], notes, height=0.7 + 0.2 * len(table), beside=2.2
+        ["Change in growth rate (%) for a 1% rise in the parameter"], notes, height=0.7 + 0.2 * len(names), beside=2.2
     )
-    low, middle, high = table.to_numpy().T
-    ax.barh(
-        range(len(table)), middle, xerr=[middle - low, high - middle], color=COLOURS[0], alpha=0.8, ecolor="#444444"
-    )
-    ax.set_yticks(range(len(table)), list(map(plain, table.index)))
-    ax.axvline(0, color="#888888", linewidth=0.8)
-    ax.xaxis.get_major_locator().set_params(integer=False)
+    if names:
+        bars(ax, names, values.sel(parameter=names).values.T)
+    return figure
+
+
+def traces(fit: Fitted) -> Figure:
+    """The chains of the main parameters, in their order. They should look alike, and like noise.
+
+    Args:
+        fit: a `popjax.Fit`.
+    """
+    table, chains = checks.posterior_table(fit)[checks.main_parameters(fit.system)], len(fit.posterior.paths["n"])
+    figure, axes = panels(list(table), fit.labels, columns=4, height=1.9)
+    for ax, name in zip(axes, table, strict=False):
+        draws = table[name].to_numpy().reshape(chains, -1)[: len(COLOURS)]
+        for chain, colour in zip(draws[:, :: max(draws.shape[1] // 250, 1)], COLOURS, strict=False):
+            ax.plot(chain, color=colour, linewidth=0.5, alpha=0.7)
+        ax.set_xticks([])
+        ax.locator_params("y", nbins=3)
     return figure
 
 
@@ -206,8 +220,5 @@ def forecast(
         if threshold is not None:
             axes[1].plot(result.quasi_extinction(threshold, of)[name], color=colour)
     label_times(axes, result.calendar)
-    # The names are set afterwards, since a legend skips any that starts with "_".
-    legend = axes[0].legend([Line2D([], [], color=c) for _, c in named], ["x"] * len(named), frameon=False, fontsize=8)
-    for text, (name, _) in zip(legend.get_texts(), named, strict=True):
-        text.set_text(plain(name))
+    legend(axes[0], [name for name, _ in named], [colour for _, colour in named])
     return figure

@@ -23,7 +23,7 @@ from popjax.model.processes import Block, Environment, Let
 from popjax.model.readings import Expected
 from popjax.model.sides.following import ONE_ANIMAL
 from popjax.random.numerics import count_limit
-from popjax.system.gaps import check_reads, gaps_in
+from popjax.system.gaps import check_reads, check_single_years, gaps_in
 from popjax.system.layout import Layout
 from popjax.system.model_system import System
 from popjax.system.paths import summaries_of, years_context
@@ -254,7 +254,7 @@ def _present(model: Model, name: str, series: Series, aligned: np.ndarray, layou
     flat = present.reshape(len(present), -1)
     for step in np.flatnonzero(flat.any(1) & ~flat.all(1) & observation.joint):
         place = series.place(layout.years[step], int(flat[step].argmin()))
-        raise InputError(f"{place}: a composition needs all of a year's cells, or none. Write 0 for an empty class.")
+        raise InputError(f"{place}: '{name}' needs all of a year's cells, or none. Write 0 for an empty one.")
     return present
 
 
@@ -298,6 +298,7 @@ def _surveyed(system: System, data: Data, checked_from: int) -> System:
         heavy_tailed=bool(later.heavy_tailed),
         whole_animals=found["whole"],
     )
+    check_single_years(system, data, first.reads_of_one_year | later.reads_of_one_year)
     if checked_from == 0:
         _check_first_year(system, data, first)
         for name in model.surveys:

@@ -53,3 +53,9 @@ def check_reads(
             raise InputError(
                 f"{reader} needs the parameter '{name}' for {when}, which it lacks. Check its `by` and lag."
             )
+
+
+def check_single_years(system: System, data: Data, reads: Reads) -> None:
+    """Refuse a gap in anything that is read in just one year. Each read is a name and that year."""
+    for name, year in sorted(reads):
+        check_reads(system, data, {(name, 0)}, np.array([year]), "at()")

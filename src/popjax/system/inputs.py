@@ -123,6 +123,13 @@ class WithInputs(StateSpace):
     def closes_a_step(self, t: Any) -> Any:
         return self.by_step(self.years % 1, t) == 0 if self.layout.times else True
 
+    def step_of(self, year: int) -> int:
+        """The step that ends in a year of the calendar. It is negative before the population's first."""
+        first = self.layout.first_year if self.layout.times else self.layout.calendar_start
+        if not first <= year <= self.layout.last_year:
+            raise InputError(f"at() takes a {self.calendar.step} from {first} to {self.layout.last_year}.")
+        return int(np.searchsorted(self.years, year)) if self.layout.times else year - self.layout.first_year
+
     def repeats(self, times: int, t: Any) -> tuple[int, Any]:
         """The most repeats that any step has, and how many step t has."""
         if not self.layout.times:

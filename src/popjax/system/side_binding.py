@@ -14,7 +14,7 @@ from popjax.model.data import Series
 from popjax.model.names import RESERVED, STATE, Unavailable
 from popjax.model.sides.base import Reads, Years
 from popjax.model.sides.following import ONE_ANIMAL, one_in_each_class
-from popjax.system.gaps import check_reads, gaps_in, is_yearly
+from popjax.system.gaps import check_reads, check_single_years, gaps_in, is_yearly
 from popjax.system.model_system import System
 from popjax.system.paths import years_context
 
@@ -70,6 +70,8 @@ class SideBinder:
                 *error.places,
                 name=error.name,
             ) from None
+        for context in contexts:
+            check_single_years(system, self.data, context.reads_of_one_year)
         self.named.update(*(context.named for context in contexts))
         self.inputs.update(name for context in contexts for name, _ in context.reads)
         self.pooled.update(*(context.pooled for context in contexts))

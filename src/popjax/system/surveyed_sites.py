@@ -42,6 +42,8 @@ def _with_data(system: System, data: Mapping[str, Series], dimension: str) -> np
     for name in (*system.model.sides, *(f"{group}_labels" for group in system.model.groups)):
         if name in data and dimension in data[name].columns:
             found |= np.isin(labels, as_labels(data[name].columns[dimension]))
+        elif name in data and data[name].later_years is not None and dimension in system.model.requests[name].labels:
+            found |= data[name].values.any((0, 1))
     return found
 
 

@@ -46,8 +46,9 @@ def as_effective_draws(quantities: Iterable[np.ndarray], target_ess: float) -> f
 def impossible_prior(share: float) -> list[str]:
     """The note for a prior of which this share cannot be run, if that is much."""
     note = (
-        f"About {share:.0%} of the prior is impossible: it gives a rate out of range, or counts too large to hold. "
-        "That part lowers the evidence. For comparing models, keep the priors in range, or add a constraint."
+        f"The estimates are unaffected, but about {share:.0%} of the prior is impossible, as is usual with vague ones: "
+        "it gives a rate out of range, or counts too large to hold. That lowers the evidence, so narrow the priors "
+        "before comparing models by it."
     )
     return [note] if share > 0.05 else []
 

@@ -1,13 +1,15 @@
 """Read an m-array: marked animals by year of release (rows) and of their next encounter (columns)."""
 
+import copy
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
 from popjax.errors import InputError
 from popjax.io.tables.table import Table
 from popjax.io.tables.years import TIME, season_start
-from popjax.model.data import Series
+from popjax.model.data import Request, Series
 
 RELEASE = ("release_year", "release", "cohort", *TIME)
 COHORT_NAMES = (*RELEASE, "released", "never")
@@ -15,9 +17,45 @@ _BLANK = "Write 0 if none were found. If nobody looked that year, leave its whol
 _COLUMNS = "Name each column by the full calendar year in which its interval ends"
 
 
-def read_cohorts(table: Table) -> Series:
+def read_cohorts(table: Table, name: str, request: Request) -> Series:
+    """One m-array; or one for each label of a dimension, along a last axis."""
+    if not request.labels:
+        return _m_array(table)
+    [(dimension, labels)] = request.labels.items()
+    if not labels:
+        raise InputError(f"'{name}' is by '{dimension}'. List the labels of that under `groups`.")
+    column = table.need(dimension)
+    positions, parts = table.labels(column, dimension, labels), {}
+    for label in np.unique(positions):
+        own = copy.copy(table)
+        own.rows = np.array(table.rows)[positions == label].tolist()
+        parts[label] = _m_array(own, column)
+    return _side_by_side(parts, len(labels), table)
+
+
+def _side_by_side(parts: Mapping[int, Series], labels: int, table: Table) -> Series:
+    """The m-arrays of some labels, on one calendar. A year that a label lacks is one with no releases."""
+    met = next(iter(parts.values())).later_years
+    for part in (part for part in parts.values() if not np.array_equal(part.later_years, met)):  # type: ignore[arg-type]
+        year = np.setxor1d(part.later_years, met)[0]  # type: ignore[arg-type]
+        raise InputError(
+            f"{year} is blank for some of the m-arrays, and not for others. Write 0 there, and make the chance of "
+            "being found 0 with a covariate.",
+            table.name,
+        )
+    years = np.unique(np.concatenate([part.years for part in parts.values()]))  # type: ignore[arg-type]
+    shape = (len(years), len(met) + 1, labels)  # type: ignore[arg-type]
+    values, places = np.zeros(shape), np.full((*shape, 2), -1)
+    for label, part in parts.items():
+        rows = np.searchsorted(years, part.years)  # type: ignore[arg-type]
+        values[rows, :, label], places[rows, :, label] = part.values, part.places
+    return Series(values, years, table.name, places, table.place, met)
+
+
+def _m_array(table: Table, labelling: int | None = None) -> Series:
+    """That of a table's rows. `labelling` is a column that has been read already."""
     time, totals = table.time_column(RELEASE), {name: table.find(name) for name in ("released", "never")}
-    later = _year_columns(table, {time, *totals.values()}) if time is not None else {}
+    later = _year_columns(table, {time, labelling, *totals.values()}) if time is not None else {}
     if time is None or not later or set(totals.values()) == {None}:
         raise InputError(
             f"it needs the columns 'release_year', one for each later year, and 'released' or 'never'. "

@@ -30,7 +30,7 @@ RUN_RECORD, DRAWS = "run.json", "posterior.nc"
 _FIT_FILES, REPORT_FILES = (DRAWS, "summary.csv", "states.csv", RUN_RECORD), ("report.html", "fit.png")
 _OTHER_MODEL = "it was fitted with other parameters or data than this model has. Pass the model that made it."
 _VERDICT = ("log_evidence", "log_evidence_error", "approximation", "problems", "decisions", "diagnostics")
-_RUN = ("seed", "options", "versions", "device", "timings")
+_RUN = ("seed", "options", "versions", "device", "fast_paths", "timings")
 _ARRAYS, _OPTIONAL_ARRAYS = ("params", "paths", "ess", "sample_stats"), ("summaries", "by_site")
 _SITES, _MOST_PLAIN = "sites.csv", 2**22
 

@@ -71,6 +71,8 @@ def _plan(table: Table, name: str, requests: Mapping[str, Request], time: int | 
     if not wide:
         return _Plan(long, wide, _value_columns(table, name, request, free))
     with located(table.name):
+        if len(request.columns) > 1:
+            raise InputError(f"'{name}' has several columns, so it needs a row for each '{wide[0]}'. Add that column.")
         return _Plan(long, wide, _wide_columns(table, name, request, wide, free))
 
 

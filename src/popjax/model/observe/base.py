@@ -62,6 +62,11 @@ class Observation:
             if "log_density" in vars(cls) and form not in vars(cls):
                 setattr(cls, form, getattr(Observation, form))
 
+    @property
+    def categories(self) -> list[str]:
+        """The table's columns, if a year has several values that are not by class."""
+        return []
+
     def arguments(self, context: Context) -> Any:
         """The distribution's arguments this year, which the methods below receive."""
         raise NotImplementedError

@@ -189,6 +189,10 @@ class Multinomial(Observation):
         if bool(self.shares) == bool(self.by):
             raise InputError("a Multinomial observation needs either `by` or `shares`, and not both.")
 
+    @property
+    def categories(self) -> list[str]:
+        return list(self.shares or ())
+
     def arguments(self, context: Context) -> tuple[Array]:
         if self.shares:
             return (stacked([self._per_cell(context, context.amount(share)) for share in self.shares.values()]),)

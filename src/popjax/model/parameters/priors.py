@@ -59,6 +59,7 @@ DISTRIBUTIONS["TruncatedNormal"] = lambda loc, scale, low=None, high=None: Prior
 )
 _STRUCTURED: dict[str, Callable[..., Any]] = {
     "RandomWalk": lambda start, sd, correlation=None: Prior(series("walk", start, sd, 1.0, correlation)),
+    "RandomWalkFrom": lambda first, sd, correlation=None: Prior(series("pinned", first, sd, 1.0, correlation)),
     "AR1": lambda mean, sd, rho, correlation=None: Prior(series("stationary", mean, sd, rho, correlation)),
     "MultivariateNormal": lambda mean, sd, correlation: Prior(series("independent", mean, sd, 0.0, correlation)),
     "LKJ": lambda eta: Prior(lkj(eta)),

@@ -45,6 +45,10 @@ class Structured:
         return by
 
 
+def _is_first(shape: tuple[int, ...]) -> np.ndarray:
+    return (np.arange(shape[0]) == 0).reshape(-1, *[1] * (len(shape) - 1))
+
+
 def cholesky(matrix: Array) -> Array:
     """Column by column, since LAPACK is slow for a batch of small matrices, and can deadlock among filters."""
     columns = []
@@ -68,7 +72,8 @@ class Autoregressive(Structured):
     rho: Any
     correlation: Any
     kind: str = field(metadata={"static": True})
-    """"independent", "walk", or "stationary", whose first value has the law that all later ones have."""
+    """"independent"; "walk"; "pinned", a walk whose first shock is unused; or "stationary", whose first value has the
+    law that all later ones have."""
 
     def axes(self, by: Axes) -> Axes:
         shape = tuple(map(len, by.values()))
@@ -92,17 +97,16 @@ class Autoregressive(Structured):
         return in_order if self.correlation is None else in_order + by[-1:]
 
     def _first_scale(self, shape: tuple[int, ...]) -> Array:
-        first = (np.arange(shape[0]) == 0).reshape(-1, *[1] * (len(shape) - 1))
-        return jnp.where(first, lax.rsqrt(1.0 - jnp.square(self.rho)), 1.0)
+        return jnp.where(_is_first(shape), lax.rsqrt(1.0 - jnp.square(self.rho)), 1.0)
 
     def __call__(self, free: Array) -> Array:
         if self.correlation is not None:
             free = (free[..., None, :] * cholesky(self.correlation)).sum(-1)
-        shocks = self.sd * free
+        shocks = self.sd * (jnp.where(_is_first(free.shape), 0.0, free) if self.kind == "pinned" else free)
         if self.kind == "stationary":
             rho, shocks = jnp.broadcast_to(self.rho, free.shape)[0], shocks * self._first_scale(free.shape)
             shocks = lax.scan(lambda last, shock: (rho * last + shock,) * 2, jnp.zeros_like(shocks[0]), shocks)[1]
-        return self.mean + (jnp.cumsum(shocks, axis=0) if self.kind == "walk" else shocks)
+        return self.mean + (jnp.cumsum(shocks, axis=0) if self.kind in ("walk", "pinned") else shocks)
 
     def inv(self, value: Array) -> Array:
         shocks = value - self.mean
@@ -116,8 +120,9 @@ class Autoregressive(Structured):
     def log_density(self, free: Array, jacobian: bool) -> Array:
         density = -0.5 * (free * free + math.log(2 * math.pi))
         if not jacobian:
-            density -= jnp.log(self.sd * (self._first_scale(free.shape) if self.kind == "stationary" else 1.0))
-            density -= 0.0 if self.correlation is None else jnp.log(jnp.diag(cholesky(self.correlation)))
+            stretch = jnp.log(self.sd * (self._first_scale(free.shape) if self.kind == "stationary" else 1.0))
+            stretch += 0.0 if self.correlation is None else jnp.log(jnp.diag(cholesky(self.correlation)))
+            density -= jnp.where(_is_first(free.shape), 0.0, stretch) if self.kind == "pinned" else stretch
         valid = jnp.all(self.sd > 0) & (jnp.all(jnp.abs(self.rho) < 1) | (self.kind != "stationary"))
         return jnp.where(valid, density.sum(), -jnp.inf)
 

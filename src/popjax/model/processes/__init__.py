@@ -3,7 +3,7 @@
 from popjax.model.processes.base import Block, Process
 from popjax.model.processes.dispersal import Dispersal
 from popjax.model.processes.environment import Environment, MarkovChain
-from popjax.model.processes.gains import Birth, Release
+from popjax.model.processes.gains import Birth, Founding, Immigration, Release
 from popjax.model.processes.hazards import Hazards
 from popjax.model.processes.losses import Harvest, Survival
 from popjax.model.processes.movement import Movement
@@ -15,7 +15,7 @@ BLOCKS: dict[str, type[Block]] = {
     block.__name__: block
     for block in (
         *(Survival, Harvest, Hazards, Aging, Growth, Transition, Movement, Dispersal, Birth, Release),
-        *(Environment, MarkovChain, Lag, Let, Set, Repeat),
+        *(Immigration, Founding, Environment, MarkovChain, Lag, Let, Set, Repeat),
     )
 }
 
@@ -26,9 +26,11 @@ __all__ = [
     "Block",
     "Dispersal",
     "Environment",
+    "Founding",
     "Growth",
     "Harvest",
     "Hazards",
+    "Immigration",
     "Lag",
     "Let",
     "MarkovChain",

@@ -12,6 +12,7 @@ from popjax.model.context import Context
 from popjax.model.draws import Draw
 from popjax.model.names import Rate
 from popjax.model.processes.base import Block, destination, stacked
+from popjax.model.processes.values import Set
 from popjax.model.readings import Expected
 from popjax.random.numerics import add_up
 
@@ -27,7 +28,9 @@ class Birth(Block):
             assigns sex or genotype at random.
         law: "poisson", "binomial" (at most one each) or "negative_binomial".
         size: for the negative binomial, the size of one parent's brood distribution. The smaller, the more variable.
-        record: a name for the numbers born, by class.
+        survival: the chance that one of the young lives to be counted, where the census comes before breeding. Only
+            those that do are added. Their parents are then usually `start`, the animals of the last census.
+        record: a name for the numbers added, by class.
     """
 
     rate: Rate
@@ -36,6 +39,7 @@ class Birth(Block):
     into: Selector | Mapping[str, Rate] = None
     law: str = "poisson"
     size: Rate | None = None
+    survival: Rate | None = None
     record: str | None = None
 
     def __post_init__(self) -> None:
@@ -51,6 +55,8 @@ class Birth(Block):
             raise InputError("every entry of `into` must name the same dimensions.")
         pooled = targets[0].axes
         rate = breeding.take((context.probability if self.law == "binomial" else context.amount)(self.rate))
+        if self.survival is not None:  # each of the laws, when thinned, is the same law with a lower mean
+            rate = rate * breeding.take(context.probability(self.survival, default=1))
         if self.law == "poisson":
             born = draw.poisson(add_up(parents * rate, pooled))
         else:
@@ -99,3 +105,65 @@ class Release(Block):
         after = target.add(counts, draw.poisson(number) if self.law == "poisson" else number)
         context.record(self.record, after - counts)
         return after
+
+
+@dataclass(frozen=True, kw_only=True)
+class Immigration(Block):
+    """A Poisson number of animals arrives.
+
+    Attributes:
+        rate: the mean number for each animal that was present at the start of the step.
+        number: the mean number, in place of a rate.
+        among: the classes that a `rate` counts; by default, all.
+        into: the immigrants' labels. In each other dimension, such as site, every label has immigrants of its own.
+        record: a name for the numbers added, by class.
+    """
+
+    rate: Rate | None = None
+    number: Rate | None = None
+    among: Selector = None
+    into: Selector = None
+    record: str | None = None
+
+    def __post_init__(self) -> None:
+        if (self.rate is None) == (self.number is None) or (self.rate is None and self.among is not None):
+            raise InputError("an Immigration needs either a `number`, or a `rate` and perhaps `among`.")
+
+    def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
+        target, residents = destination(context.classes, self.into), context.classes.select(self.among)
+        if self.rate is None:
+            mean = target.take(context.amount(self.number or 0.0))
+        else:
+            mean = add_up(residents.take(context.start) * residents.take(context.amount(self.rate)), target.axes)
+            target = residents.moved_to(target)
+        after = target.add(counts, draw.poisson(jnp.broadcast_to(mean, target.take(counts).shape)))
+        context.record(self.record, after - counts)
+        return after
+
+
+@dataclass(frozen=True)
+class Founding(Block):
+    """Classes, such as sites, start in different years. Put it last. Those that have started by the first year of the
+    model keep their `initial` counts.
+
+    Attributes:
+        year: the first of each class: usually a covariate, with one for each site.
+        values: the counts in that year, written as `initial` is.
+        before: the counts until then. Give 1 if a rate takes their log.
+    """
+
+    year: Rate
+    values: Rate
+    _: KW_ONLY
+    before: Rate = 0.0
+
+    def begin(self, draw: Draw, context: Context) -> None:
+        context.values["n"] = self._waiting(context.n, context)
+
+    def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
+        founders = Set(self.values)(draw, jnp.zeros_like(counts), context._with(values=dict(context.values)))
+        founded_now = context.year == jnp.ceil(context.rate(self.year, default=-jnp.inf))
+        return self._waiting(jnp.where(founded_now, founders, counts), context)
+
+    def _waiting(self, counts: Array, context: Context) -> Array:
+        return jnp.where(context.year < context.rate(self.year, default=-jnp.inf), context.rate(self.before), counts)

@@ -11,7 +11,8 @@ from popjax.model.classes import Selection, Selector
 from popjax.model.context import Context
 from popjax.model.draws import Draw
 from popjax.model.names import Rate
-from popjax.model.processes.base import Block, affected
+from popjax.model.processes.base import Block, affected, destination
+from popjax.random.numerics import add_up
 
 
 @dataclass(frozen=True)
@@ -21,21 +22,35 @@ class Survival(Block):
     Attributes:
         rate: the chance of surviving. Classes that a mapping leaves out all survive.
         among: the classes at risk; by default, all.
+        into: labels that all their survivors take, as when every age becomes "adult". Other labels are kept.
         record: a name for the numbers that died, by class.
     """
 
     rate: Rate
     _: KW_ONLY
     among: Selector = None
+    into: Selector = None
     record: str | None = None
 
     def apply(self, draw: Draw, counts: Array, context: Context) -> Array:
+        if self.into is not None:
+            return self._pooled(draw, counts, context)
         alive = counts
         for at_risk, rate in affected(context.classes, self.rate, self.among):
             chance = at_risk.take(context.probability(rate, default=1))
             alive = at_risk.put(alive, draw.binomial(at_risk.take(counts), chance))
         context.record(self.record, counts - alive)
         return alive
+
+    def _pooled(self, draw: Draw, counts: Array, context: Context) -> Array:
+        """The counts with the survivors moved. Classes that share a rate and a destination share one draw."""
+        at_risk, target = context.classes.select(self.among), destination(context.classes, self.into)
+        chance = at_risk.take(context.probability(self.rate, default=1))
+        alike = [axis for axis in target.axes if chance.shape[axis] == 1 and self.record is None]
+        survivors = draw.binomial(add_up(at_risk.take(counts), alike), chance)
+        if self.record is not None:
+            context.record(self.record, counts - at_risk.put(counts, survivors))
+        return at_risk.moved_to(target).add(at_risk.put(counts, 0.0), add_up(survivors, target.axes))
 
 
 @dataclass(frozen=True)

@@ -84,6 +84,20 @@ class Statistic(NamedTuple):
     values: np.ndarray
 
 
+class Pointwise(NamedTuple):
+    """Side data as independent observations, such as animals, nests or the units of visits.
+
+    Attributes:
+        records: the first of the table's records that each is made of.
+        copies: how many like observations each stands for.
+        log_densities: from parameters and a state path, that of one copy of each.
+    """
+
+    records: np.ndarray
+    copies: np.ndarray
+    log_densities: Callable[[Any, Any], np.ndarray]
+
+
 Simulator = Callable[[Any, Any, np.random.Generator], Series]
 """From parameters and a state path, new data of the same design."""
 
@@ -136,6 +150,22 @@ class Side:
         """Summaries of real or simulated data, on the scale of the `observed`."""
         return []
 
+    def pointwise(self, binder: Binder) -> Pointwise:
+        """The observations that cross-validation leaves out, one at a time."""
+        raise NotImplementedError
+
+    def totals(self, series: Series) -> np.ndarray:
+        """One number that sums up each animal, row, unit or cohort, in real data or simulated."""
+        raise NotImplementedError
+
+    def expectation(self, binder: Binder) -> Callable[[Any, Any], np.ndarray] | None:
+        """From parameters and a path, the mean of each value that the table has; if that can be worked out."""
+        return None
+
+    def until(self, series: Series, year: int) -> Series:
+        """The data as they stood at the end of a year."""
+        raise NotImplementedError
+
     def doubt(self, binder: Binder, draws: Sequence[Any]) -> str | None:
         """Why the likelihood may be wrong at these sets of parameters, if it may."""
         return None
@@ -181,3 +211,8 @@ class Likelihood(Side):
 
     def total(self, years: Years, plan: tuple[int, int], counted: Array | None) -> Array:
         return self.information_root(years, plan, counted).sum()
+
+    def pointwise(self, binder: Binder) -> Pointwise:
+        """Its terms cannot be told apart, so it is one observation."""
+        total = binder.compiled(self.total, *self.bound(binder)[:2])
+        return Pointwise(np.zeros(1, int), np.ones(1), lambda params, path: np.ravel(total(params, path)))

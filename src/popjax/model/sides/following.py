@@ -16,7 +16,9 @@ from popjax.model.processes import (
     Birth,
     Block,
     Environment,
+    Founding,
     Harvest,
+    Immigration,
     Lag,
     Let,
     MarkovChain,
@@ -31,7 +33,7 @@ ONE_ANIMAL = "one animal"
 """The name under which a system records the transitions, when they depend on its state."""
 
 MOST_FOLLOWED = 60
-_UNTOUCHED = (Birth, Release, Environment, MarkovChain, Lag, Let)
+_UNTOUCHED = (Birth, Release, Immigration, Founding, Environment, MarkovChain, Lag, Let)
 
 
 def check_followable(year: Mapping[str, Process]) -> None:

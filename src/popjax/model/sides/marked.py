@@ -15,7 +15,7 @@ from popjax.model.classes import Classes
 from popjax.model.context import Context
 from popjax.model.data import Request, Series
 from popjax.model.sides import segments
-from popjax.model.sides.base import Binder, Bound, Names, Side, Simulator, Statistic, Years
+from popjax.model.sides.base import Binder, Bound, Names, Pointwise, Side, Simulator, Statistic, Years
 from popjax.model.sides.columns import YEAR, Feature, Features, as_labels, checked, possible_columns
 from popjax.model.sides.forward import Chances, forward, simulated
 from popjax.model.sides.scope import RecordScope
@@ -342,6 +342,42 @@ class Marked(Side):
 
     def _forward(self, years: Years, plan: Plan, units: Units) -> tuple[Array, Array]:
         return forward(self._chances(years, plan, units), units.follows)
+
+    def _by_unit(self, years: Years, plan: Plan, units: Units) -> Array:
+        start, steps = self._terms(years, plan, units)
+        return start + steps.sum((0, 1))
+
+    def pointwise(self, binder: Binder) -> Pointwise:
+        """Each animal's whole history. Those that are alike in every way are worked out once."""
+        plan, events, at_start, at_steps = self._read(binder)
+        scheme, copies = self.scheme(binder.system.classes), binder.series.columns[FREQUENCY]
+        _, distinct, kinds = np.unique(
+            np.hstack([events, *at_start, *at_steps]), axis=0, return_index=True, return_inverse=True
+        )
+        events, at_start, at_steps = jax.tree.map(lambda x: x[distinct], (events, at_start, at_steps))
+        dead = np.isin(events, scheme.dead)
+        pieces = segments.cut(events, np.zeros_like(dead), dead)
+        matter = self.starts_matter(scheme)
+        units, owners = segments.apart(events, pieces, len(scheme.codes), at_start, at_steps, matter)
+        by_piece = binder.compiled(self._by_unit, plan, units)
+
+        def log_densities(params: Any, path: Any) -> np.ndarray:
+            return np.bincount(owners, by_piece(params, path), len(distinct))[kinds.ravel()]
+
+        return Pointwise(np.arange(len(copies)), copies, log_densities)
+
+    def totals(self, series: Series) -> np.ndarray:
+        """How often each animal was met again."""
+        return (series.values > UNSEEN).sum(1) - 1.0
+
+    def until(self, series: Series, year: int) -> Series:
+        """Animals that were marked later keep their rows, but count for nothing."""
+        assert series.occasions is not None
+        later, first = np.abs(series.occasions[:, 0]) > year, segments.first_encounters(np.nan_to_num(series.values))
+        values = np.where(later & (np.arange(len(later)) != first[:, None]), np.nan, series.values)
+        return series.with_records(
+            np.arange(len(first)), values, {FREQUENCY: series.columns[FREQUENCY] * ~later[first]}
+        )
 
     def fault(self, binder: Binder, params: Any, path: Any) -> str | None:
         plan, units, _, pieces = self._whole(binder)

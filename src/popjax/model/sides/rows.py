@@ -1,6 +1,5 @@
 """`Rows`: a table with a row for each nest, brood, visit or route."""
 
-import ast
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -19,10 +18,10 @@ from popjax.model.data import Request, Series
 from popjax.model.expressions import parse
 from popjax.model.names import Rate
 from popjax.model.observe.base import Working
-from popjax.model.parameters.priors import refuse_bugs
-from popjax.model.sides.base import Binder, Bound, Names, Side, Simulator, Statistic, Years
+from popjax.model.sides.base import Binder, Bound, Names, Pointwise, Side, Simulator, Statistic, Years
 from popjax.model.sides.columns import YEAR, Feature, Features, checked, possible_columns
-from popjax.model.sides.families import COUNTS, FAMILIES, Family, FromNumPyro, Limits, Recorded, for_few
+from popjax.model.sides.compounds import VALUE, family_of, plain_parts
+from popjax.model.sides.families import COUNTS, Family, FromNumPyro, Limits, Recorded, for_few
 from popjax.model.sides.scope import RecordScope
 
 _LARGEST_LIMIT, _MOST_SLOTS = 2000, 20_000_000
@@ -57,7 +56,8 @@ class Rows(Side):
 
     Attributes:
         distribution: an expression; or a function that takes the same names as attributes, and gives any scalar NumPyro
-            distribution.
+            distribution. `Mixture(w, Poisson(a), 1 - w, Poisson(b))` mixes any, and `LogDensity(...)` is any
+            expression of the row's `value`.
         table: its name; by default, the observation's own.
         column: the one with the values; by default, likewise.
         columns: the other columns that a function reads. Those of an expression are found by themselves.
@@ -85,14 +85,12 @@ class Rows(Side):
     frequency: str | Literal[False] | None = None
     after: str | None = None
 
-    def _call(self) -> tuple[str, ast.Call]:
-        node = parse(self.distribution) if isinstance(self.distribution, str) else None
-        if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Name):
-            raise InputError("`distribution` must name one, such as 'Poisson(rate * n)'.")
-        refuse_bugs(node.func.id)
-        if node.func.id not in FAMILIES:
-            raise unknown("distribution", node.func.id, FAMILIES)
-        return node.func.id, node
+    @property
+    def _parts(self) -> list[str]:
+        """The names of the plain distributions that it is made of; none if it is a function."""
+        if callable(self.distribution):
+            return []
+        return plain_parts(parse(self.distribution) if isinstance(self.distribution, str) else None)
 
     @property
     def _limits(self) -> tuple[Any, ...]:
@@ -101,11 +99,12 @@ class Rows(Side):
     def request(self, name: str, names: Names) -> Request:
         if not isinstance(self.frequency or "", str):
             raise InputError("`frequency` names a column, or is false.")
-        kind = "count" if not callable(self.distribution) and self._call()[0] in COUNTS else "real"
+        kind = "count" if self._parts and set(self._parts) <= set(COUNTS) else "real"
         used = possible_columns([self.distribution, self.zero_inflation, *self._limits], names)
+        used = tuple(title for title in used if title != VALUE or "LogDensity" not in self._parts)
         needed = tuple(filter(None, (*self.columns, self.censored, self.frequency)))
         labels = {**names.classes.labels, **dict.fromkeys(names.groups, ())}
-        trials = kind == "count" and self._call()[0] in ("Binomial", "BetaBinomial")
+        trials = kind == "count" and bool({"Binomial", "BetaBinomial"} & set(self._parts))
         layout = {"kind": kind, "needed": needed, "optional": used, "trials": trials, "frequency": self.frequency}
         return Request(self.table or name, (self.column,) if self.column else (), labels, "rows", layout=layout)
 
@@ -140,8 +139,7 @@ class Rows(Side):
                 raise InputError("`distribution` must give a scalar NumPyro distribution.")
             family: Family = FromNumPyro(law)
         else:
-            name, node = self._call()
-            family = scope.called(name, FAMILIES[name], node)
+            family = family_of(parse(self.distribution), scope)
         zeros = None if self.zero_inflation is None else scope.rate(self.zero_inflation)
         return Recorded(family, zeros, limits, plan.terms)
 
@@ -274,8 +272,10 @@ class Rows(Side):
         key = jax.random.wrap_key_data(inputs[1], impl="threefry2x32")
         return self._over_rows(years, plan, inputs[0]).sample(key, inputs[0].values.shape)
 
-    def simulator(self, binder: Binder) -> Simulator:
+    def simulator(self, binder: Binder) -> Simulator | None:
         """A row that stands for several is drawn as that many."""
+        if "LogDensity" in self._parts:
+            return None
         series, (plan, cells, rows) = binder.series, self._read(binder)
         copies = np.repeat(np.arange(len(rows)), cells.weights.astype(int))
         records = np.sort(np.append(rows[copies], np.flatnonzero(np.isnan(series.values))))
@@ -318,6 +318,27 @@ class Rows(Side):
 
     def _densities(self, years: Years, plan: Plan, cells: Cells) -> Array:
         return self._over_rows(years, plan, cells).log_density(cells.values)
+
+    def pointwise(self, binder: Binder) -> Pointwise:
+        plan, cells, rows = self._read(binder)
+        densities = binder.compiled(self._densities, plan, cells)
+        return Pointwise(rows, cells.weights, densities)
+
+    def totals(self, series: Series) -> np.ndarray:
+        return series.values[~np.isnan(series.values)]
+
+    def until(self, series: Series, year: int) -> Series:
+        later = series.columns[YEAR] > year if YEAR in series.columns else False
+        return replace(series, values=np.where(later, np.nan, series.values))
+
+    def _means(self, years: Years, plan: Plan, cells: Cells) -> Array:
+        return jnp.broadcast_to(self._over_rows(years, plan, cells).family.moments()[0], cells.values.shape)
+
+    def expectation(self, binder: Binder) -> Callable[[Any, Any], np.ndarray] | None:
+        plain = all(part is None for part in (*self._limits, self.censored, self.zero_inflation))
+        if not plain or self.frequency:
+            return None
+        return binder.compiled(self._means, *self._read(binder)[:2])
 
     def fault(self, binder: Binder, params: Any, path: Any) -> str | None:
         plan, cells, rows = self._read(binder)

@@ -176,8 +176,10 @@ class RecordScope(Scope):
             if not (isinstance(steps, float) and steps.is_integer() and 0 <= self._lag + steps <= LONGEST_LAG):
                 raise InputError(f"a lag is a whole number from 0 to {LONGEST_LAG}.")
             return self._with(_lag=self._lag + int(steps))._number(node.args[0])
-        if name in ("sum", "to"):
-            raise InputError(f"{name}() cannot take what varies from row to row. Put it round the counts alone.")
+        if name in ("sum", "prod", "to", "at"):
+            raise InputError(
+                f"{name}() cannot take what varies from row to row. Put it round the model's own values alone."
+            )
         return super()._call(name, node)
 
     def functions(self) -> Mapping[str, Callable[..., Any]]:
@@ -202,6 +204,8 @@ class RecordScope(Scope):
                 return inner - set(self._labels(node)) | ({_MIXED} if _TABLE in inner else set())
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=keywords):
                 inner = frozenset().union(*map(self._sources_of, [*arguments, *keywords]))
+                if name in ("sum", "prod"):  # a group that is added up is no longer a source
+                    inner -= {getattr(argument, "value", None) for argument in arguments[1:]}
                 return (
                     inner | {_MIXED}
                     if name == "at_marking" or (name in ("lag", "round") and _TABLE in inner)

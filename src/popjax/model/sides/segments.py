@@ -115,6 +115,31 @@ def reduced(
     return _on_one_calendar(from_their_starts, pieces.starts[chosen])
 
 
+def apart(
+    events: np.ndarray,
+    pieces: Pieces,
+    encounters: int,
+    at_start: Sequence[np.ndarray],
+    at_steps: Sequence[np.ndarray],
+    starts_matter: bool,
+) -> tuple[Units, np.ndarray]:
+    """A unit for each piece, which counts one animal; and the record that each belongs to."""
+    first = first_encounters(events)
+    marking = (pieces.starts == first[pieces.records]) & starts_matter
+    steps = max(int(pieces.lengths.max(initial=0)), 1)
+    times, step = laid_out(pieces, events.shape[1], steps)[0], np.arange(1, steps + 1)[:, None]
+    own = np.where(step <= pieces.lengths, events[pieces.records, times].clip(BLANK), WAITING)
+    units = Units(
+        np.abs(events[pieces.records, pieces.starts].clip(BLANK)).astype(np.int32),
+        1.0 * marking,
+        own.astype(np.int32),
+        1.0 * (own[:, None] == np.arange(encounters + 1)[:, None]),
+        tuple(np.where(marking, x[pieces.records, pieces.starts], x[0, first[0]]) for x in at_start),
+        tuple(x[pieces.records, times] for x in at_steps),
+    )
+    return units, pieces.records
+
+
 def _on_one_calendar(units: Units, starts: np.ndarray) -> Units:
     """The units with each step at the same occasion for all, if they then share a feature such as the year.
 

@@ -15,7 +15,7 @@ from popjax.errors import InputError, one_of
 from popjax.model.data import Request, Series
 from popjax.model.expressions import parse
 from popjax.model.names import Rate
-from popjax.model.sides.base import Binder, Bound, Names, Years
+from popjax.model.sides.base import Binder, Bound, Names, Pointwise, Years
 from popjax.model.sides.columns import Feature, as_labels, possible_columns
 from popjax.model.sides.families import COUNTS, Limits, Recorded, for_few
 from popjax.model.sides.rows import Cells, Plan, Rows
@@ -198,6 +198,20 @@ class Visits(Rows):
         scope = self._scope(years(plan.first, plan.years), plan.first, plan, features.__getitem__)
         hidden = self._hidden(scope).sample(keys[0], cells.values.shape)[cells.leaders]
         return self._law(scope.given(HIDDEN, hidden), plan, cells.limits).sample(keys[1], cells.values.shape)
+
+    def pointwise(self, binder: Binder) -> Pointwise:
+        plan, units, records = self._units(binder)
+        return Pointwise(records, np.ones(len(records)), binder.compiled(self.information_root, plan, units))
+
+    def totals(self, series: Series) -> np.ndarray:
+        """The sum over each unit's visits, in the order of their first."""
+        known = ~np.isnan(series.values)
+        keys = np.column_stack([as_labels(series.columns[title])[known] for title in self.unit])
+        _, firsts, units = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        return np.bincount(units.ravel(), series.values[known])[np.argsort(firsts)]
+
+    def expectation(self, binder: Binder) -> None:
+        return None
 
     def doubt(self, binder: Binder, draws: Sequence[Any]) -> str | None:
         plan, units, _ = self._units(binder)
