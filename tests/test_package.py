@@ -28,7 +28,7 @@ def test_importing_is_light_and_changes_nothing():
     script = """
 import sys, jax
 before = dict(jax.config.values)
-import popjax
+from popjax import *
 from jax._src import xla_bridge
 assert not {"matplotlib", "typer", "jinja2", "openpyxl"} & set(sys.modules)
 assert not xla_bridge.backends_are_initialized()
@@ -36,6 +36,12 @@ assert before.items() <= jax.config.values.items()
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def test_help_needs_no_jax_and_names_every_method(run):
+    script = "import sys, popjax.cli; assert not {'jax', 'numpy', 'pandas'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True)
+    assert ", ".join(popjax.inference.METHODS) in " ".join(run("fit", "--help")[1].split())
 
 
 @pytest.mark.slow

@@ -94,3 +94,27 @@ def test_ctrl_c_stops_the_fit_and_leaves_r_running(start_r, tmp_path):
     assert "back in R" in succeeds(process)
     assert children and not psutil.wait_procs(children, timeout=5)[1]
     assert (tmp_path / "fit" / "checkpoint" / "identity.json").exists()
+
+
+@pytest.mark.slow
+def test_analyses_and_methods(start_r, tmp_path):
+    code = """
+    pdf(NULL)
+    scores <- popjax_cross_validate(fit, refits = 0)
+    stopifnot(
+      identical(names(coef(fit)), c("phi", "recruits")),
+      abs(logLik(fit) - fit$run$log_evidence) < 1e-9,
+      nrow(predict(fit)) == 9,
+      max(predict(fit, years = 3)$year) == 2024,
+      ncol(popjax_log_lik(fit)) == 9,
+      scores$observations[scores$series == "all"] == 9,
+      abs(sum(subset(popjax_drivers(fit), measure == "variance_share")$mean) - 1) < 1e-5,
+      "realised_growth_rate" %in% popjax_demography(fit)$name,
+      popjax_predictive_check(fit, "freeman-tukey")$p_value > 0.05,
+      all(popjax_prior_sensitivity(fit, list(phi = "Beta(14, 4)"))$reliable),
+      nrow(plot(fit)) == 9,
+      nrow(plot(fit, "rates")) > 9,
+      nrow(plot(fit, "drivers")) > 1
+    )
+    """
+    succeeds(start_r(blocks("docs/r.md", "r")[0] + code, tmp_path))

@@ -100,7 +100,7 @@ def _predicted(name: str, terms: Terms) -> pd.DataFrame:
 def _refitted(
     fit: Fitted, system: System, hidden: Mapping[str, np.ndarray], seed: int
 ) -> tuple[dict[str, Terms], bool]:
-    """The terms of the fit's surveys, under a fit of `system` that lacks the `hidden` cells; and whether it converged."""
+    """The terms of all the surveys, under a fit of `system` without the `hidden` cells; and if that converged."""
     present = {name: np.asarray(x) & ~hidden[name].reshape(x.shape) for name, x in system.present.items()}
     system = dataclasses.replace(system, present=on_device(present))
     posterior = solve(Problem(system, system.space, seed), "auto", {})

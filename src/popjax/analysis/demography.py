@@ -71,7 +71,7 @@ def demography_at(system: System, params: dict[str, Any], paths: dict[str, Any],
     if outside:
         result.attrs["notes"].append(
             "Animals that are taken or added in a given number, and not for each animal, are left out. So the growth "
-            "rate is that of a closed population, with no such immigrants or harvest. The realised growth rate has them."
+            "rate is that of a closed population, without such immigrants or harvest. Realised growth has them."
         )
     if dependent:
         equilibrium = labelled(system, np.moveaxis(counts, -1, 0), {"draw": np.arange(len(radius))})

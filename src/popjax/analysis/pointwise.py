@@ -1,5 +1,6 @@
 """Each observation's log likelihood and replicates for each draw, and the same as ArviZ's groups."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from popjax.model.placing import at_all_sites
 from popjax.model.sides.base import Side
 from popjax.system.side_binding import SideBinder
 
-_MOST_REPLICATED = 100_000_000
+_MOST_REPLICATED = 250_000_000
 """The values, over all draws, of one table's replicates."""
 
 
@@ -80,12 +81,18 @@ def _record_labels(series: Series | None, records: np.ndarray) -> list[str]:
 def _side_replicates(fit: Fitted, name: str, side: Side) -> tuple[np.ndarray | None, list[np.ndarray]]:
     """One for each draw, and its `totals`; or none, if the data cannot be simulated or are too many."""
     simulate = side.simulator(SideBinder(fit.system, fit.survey.series, name))
-    if simulate is None or fit.survey.series[name].values.size * _count(fit) > _MOST_REPLICATED:
+    if simulate is None:
         return None, []
-    rng = np.random.default_rng(0)
-    made = (simulate(params, path, rng) for params, path in each_draw(fit))
-    values, totals = zip(*((one.values.astype(np.float32), side.totals(one)) for one in made), strict=True)
-    return np.stack(values), list(totals)
+    if fit.survey.series[name].values.size * _count(fit) > _MOST_REPLICATED:
+        warnings.warn(f"'{name}' is too large to replicate for every draw. Use `predictive_check`.", stacklevel=2)
+        return None, []
+    rng, values, totals = np.random.default_rng(0), None, []
+    for draw, (params, path) in enumerate(each_draw(fit)):
+        made = simulate(params, path, rng)
+        values = np.empty((_count(fit), *made.values.shape), np.float32) if values is None else values
+        values[draw] = made.values
+        totals.append(side.totals(made))
+    return values, totals
 
 
 class _Variable(NamedTuple):

@@ -59,7 +59,7 @@ _AS_RELEASED = {
     r"(?<=Survival\()(.*?among=[^=]*), into=None": r"\1",
     r"(size=[^=]*), survival=None": r"\1",
 }
-"""Patterns for arguments that release 0.2.0 lacked. At their defaults, they must not stop its checkpoints from resuming."""
+"""Patterns of arguments that release 0.2.0 lacked. At their defaults, its checkpoints must still resume."""
 
 
 def fit(

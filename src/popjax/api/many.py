@@ -129,6 +129,8 @@ def fit_many(
         raise InputError("give a list of data sets, with at least one.")
     if not 0 <= share[0] < share[1] or (out is None and (resume or share[1] > 1)):
         raise InputError("resuming, or sharing the work, needs `out`; and a process's number is below their count.")
+    if out is not None:
+        claim(Path(out), FILES)
     named = data_sets if isinstance(data_sets, Mapping) else dict(enumerate(data_sets))
     loaded, chosen = as_model(model), chosen_devices(devices)
     jobs = [
@@ -215,7 +217,6 @@ def _run_into(
     """This process's share of the fits, with all the others that have ended."""
     paths = {job.name: path_for(out, job.identity()) for job in jobs}
     with working_in(out, task=share[0]):
-        claim(out, FILES)
         if (out / FILES[0]).exists() and not overwrite:
             raise InputError(f"{out} already holds such results. Choose another folder, or pass --overwrite.")
         own = [replace(job, path=paths[job.name]) for job in jobs[share[0] :: share[1]]]

@@ -1,21 +1,19 @@
 """The command that prints an analysis of a saved fit as a table."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
-import numpy as np
-import pandas as pd
 import typer
 from typer import Argument, Option
 
 import popjax
-from popjax.analysis import drivers
-from popjax.analysis.demography import tabulate
-from popjax.analysis.fitted import Fitted, observed, statistics
-from popjax.analysis.pointwise import side_terms, survey_terms
 from popjax.cli.options import Float64, LeaveOut, Refits, Seed, set_up
 from popjax.errors import InputError, one_of
-from popjax.io.files import frame_as_csv
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from popjax.analysis.fitted import Fitted
 
 _ANALYSES = (
     *("drivers", "demography", "fitted", "predictive-check"),
@@ -34,6 +32,10 @@ def analyse(
     float64: Float64 = False,
 ) -> None:
     """Print an analysis of a saved fit as CSV: what drove the population, or a check of the model."""
+    from popjax.analysis import drivers
+    from popjax.analysis.demography import tabulate
+    from popjax.io.files import frame_as_csv
+
     set_up(float64)
     one_of("analysis", analysis, _ANALYSES)
     result = popjax.load(fit)
@@ -63,8 +65,13 @@ def _named_prior(text: str) -> tuple[str, str]:
     return name.strip(), distribution
 
 
-def _fitted(fit: Fitted) -> pd.DataFrame:
+def _fitted(fit: "Fitted") -> "pd.DataFrame":
     """Each cell of each survey at each time: its data, and the posterior of its expectation."""
+    import numpy as np
+    import pandas as pd
+
+    from popjax.analysis.fitted import observed, statistics
+
     if not fit.model.surveys:
         raise InputError("the model has no surveys over time. Use `predictive-check`.")
     tables = []
@@ -76,8 +83,13 @@ def _fitted(fit: Fitted) -> pd.DataFrame:
     return pd.concat(tables)
 
 
-def _log_likelihood(fit: Fitted) -> pd.DataFrame:
+def _log_likelihood(fit: "Fitted") -> "pd.DataFrame":
     """A row for each observation, with how many it stands for, and a column for each draw."""
+    import numpy as np
+    import pandas as pd
+
+    from popjax.analysis.pointwise import side_terms, survey_terms
+
     tables = [
         pd.DataFrame(terms.log_densities.T.astype(float), columns=np.arange(1, len(terms.log_densities) + 1)).set_index(
             pd.MultiIndex.from_arrays([[name] * len(terms.labels), terms.labels, terms.copies])

@@ -7,7 +7,6 @@ import traceback
 import warnings
 from collections.abc import Sequence
 
-import jax
 import typer
 
 from popjax.backend import cache
@@ -44,11 +43,9 @@ for command in (
 def main(arguments: Sequence[str] | None = None) -> None:
     # A scheduler's SIGTERM unwinds like Ctrl-C, so that the checkpoint is flushed on the way out.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
-    # Tracing makes millions of small objects. Sweeping them less often, and not recording where each operation came
-    # from, saves a third of its time.
+    # Importing and tracing make millions of small objects. Sweeping them less often saves a fifth of their time.
     gc.freeze()
     gc.set_threshold(100_000)
-    jax.config.update("jax_traceback_in_locations_limit", 0)
     cache.default_folder = cache.user_folder()
     try:
         _run(arguments)
@@ -57,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             cluster.leave_at_once(ending.code if isinstance(ending.code, int) else 1)
         raise
     except Exception:
-        if jax.distributed.is_initialized():
+        if cluster.has_joined():
             traceback.print_exc()
             cluster.leave_at_once(1)
         raise

@@ -5,8 +5,6 @@ import re
 import sys
 from collections.abc import Mapping
 
-import jax
-
 _SAVING_SECONDS = 24 * 3600
 """How long the others wait at their exit for the first process, which writes the fit and its report."""
 
@@ -22,6 +20,8 @@ def stays_apart(environment: Mapping[str, str]) -> bool:
 
 def take_own_gpus() -> None:
     """Keep a task that joins no other to its share of the node's GPUs."""
+    import jax
+
     if slurm_tasks(os.environ) > 1 and (own := local_gpus(os.environ)):
         jax.config.update("jax_cuda_visible_devices", ",".join(map(str, own)))
 
@@ -54,15 +54,21 @@ def local_gpus(environment: Mapping[str, str]) -> list[int] | None:
 
 def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
     # That service takes SIGTERM for itself, so a pre-empted job would neither save nor stop.
+    import jax
+
     jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(
         coordinator, processes, process_id, local_gpus(os.environ), shutdown_timeout_seconds=_SAVING_SECONDS
     )
 
 
+def has_joined() -> bool:
+    return "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
+
+
 def leave_at_once(status: int) -> None:
     """After a failure or a signal, end without JAX's barrier, which the other processes may never reach."""
-    if jax.distributed.is_initialized():
+    if has_joined():
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status)

@@ -4,17 +4,15 @@ import json
 import os
 import subprocess
 import sys
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
-import jax
 import typer
 from typer import Option
 
-from popjax.api.self_check import Check, self_check
-from popjax.backend import native
-from popjax.backend.fast_paths import fast_paths
-from popjax.backend.fusion import tuned_for_cpu
 from popjax.cli.options import Coordinator, Processes, ProcessId, say, set_up
+
+if TYPE_CHECKING:
+    from popjax.api.self_check import Check
 
 _ON_THE_CPU = "import json; from popjax.api.self_check import self_check; print(json.dumps(self_check()))"
 
@@ -28,6 +26,13 @@ def devices(
     process_id: ProcessId = None,
 ) -> None:
     """Show the devices and processes that JAX finds, and which fast paths are on."""
+    import jax
+
+    from popjax.api.self_check import self_check
+    from popjax.backend.fast_paths import fast_paths
+    from popjax.backend.fusion import tuned_for_cpu
+    from popjax.backend.native import available
+
     set_up(False, None, coordinator, processes, process_id)
     say(
         f"JAX {jax.__version__}: "
@@ -36,7 +41,7 @@ def devices(
     for device in jax.devices():
         say(f"  {device.id}: {device.device_kind}, process {device.process_index}")
     if tuned_for_cpu():
-        native.available()
+        available()
     say("Fast paths:\n" + "\n".join(f"  {name}: {state}" for name, state in fast_paths().items()))
     if check:
         checks = self_check()
@@ -46,15 +51,19 @@ def devices(
             raise typer.Exit(1)
 
 
-def _on_the_cpu() -> list[Check] | None:
+def _on_the_cpu() -> "list[Check] | None":
     """The same checks, in a process that sees no accelerator; None if that fails."""
+    from popjax.api.self_check import Check
+
     environment = os.environ | {"JAX_PLATFORMS": "cpu"}
     run = subprocess.run([sys.executable, "-c", _ON_THE_CPU], env=environment, capture_output=True, check=False)
     return None if run.returncode else [Check(*row) for row in json.loads(run.stdout.splitlines()[-1])]
 
 
-def _table(checks: list[Check], on_the_cpu: list[Check] | None) -> str:
+def _table(checks: "list[Check]", on_the_cpu: "list[Check] | None") -> str:
     """In Markdown, to paste into a message."""
+    import jax
+
     lines = [f"| Check | Error | Limit | Verdict | Seconds on {jax.devices()[0].device_kind} | On the CPU |"]
     lines.append("|---" * 6 + "|")
     for i, (name, error, limit, seconds) in enumerate(checks):

@@ -10,7 +10,6 @@ from typing import Annotated
 from typer import Argument, Option
 
 import popjax
-from popjax.api import many
 from popjax.cli import cluster
 from popjax.cli.options import (
     Coordinator,
@@ -29,9 +28,8 @@ from popjax.cli.options import (
     tables,
 )
 from popjax.errors import InputError
-from popjax.inference import METHODS
-from popjax.io.ownership import working_in
-from popjax.io.results.saved import DRAWS, as_json, claim_for_fit
+
+METHODS = "One of auto, sis, pmmh, gibbs, smc2, kalman, mle, if2."
 
 
 def loglik(
@@ -58,6 +56,8 @@ def loglik(
     independent: Independent = False,
 ) -> None:
     """Estimate the log likelihood at given parameters, and print it as JSON."""
+    from popjax.io.results.saved import as_json
+
     with _native_output_aside():
         set_up(float64, devices, coordinator, processes, process_id, independent)
         options = given(resampler=resampler, threshold=threshold, exact=exact, bound=bound)
@@ -96,7 +96,7 @@ def fit(
     model: ModelName,
     out: Annotated[Path, Option(help="The folder for checkpoints and results.")],
     data: Data = None,
-    method: Annotated[str, Option(help=f"One of {', '.join(METHODS)}.")] = "auto",
+    method: Annotated[str, Option(help=METHODS)] = "auto",
     target_ess: Annotated[
         float | None, Option(help="Run until every parameter has this effective sample size (400).")
     ] = None,
@@ -183,7 +183,7 @@ def _values(pairs: list[str] | None) -> dict[str, float] | None:
         raise InputError(f"write each value as NAME=NUMBER, and not as in: {' '.join(pairs or ())}") from None
 
 
-def _announce(result: popjax.Fit, out: Path) -> None:
+def _announce(result: "popjax.Fit", out: Path) -> None:
     page = out / "report.html"
     say(f"{result}\n\nWrote {page if page.exists() else out / 'summary.csv'}, with the tables and draws beside it.")
     if not result.converged:
@@ -194,7 +194,7 @@ def fit_many(
     model: ModelName,
     folders: Annotated[list[Path], Argument(metavar="FOLDER...", help="A folder of tables for each data set.")],
     out: Annotated[Path, Option(help="The folder for verdicts.csv and summaries.csv.")],
-    method: Annotated[str, Option(help=f"One of {', '.join(METHODS)}.")] = "auto",
+    method: Annotated[str, Option(help=METHODS)] = "auto",
     target_ess: Annotated[
         float | None, Option(help="The effective sample size that each fit must reach (400).")
     ] = None,
@@ -209,6 +209,8 @@ def fit_many(
     independent: Independent = False,
 ) -> None:
     """Fit one model to many data sets, with a verdict for each. The tasks of an srun share them out."""
+    from popjax.api import many
+
     set_up(float64, devices, independent=True)
     if processes is None and not independent and not cluster.stays_apart(os.environ):
         processes = cluster.slurm_tasks(os.environ)
@@ -239,6 +241,9 @@ def update(
     float64: Float64 = False,
 ) -> None:
     """Take new years of data into a saved fit, without starting over."""
+    from popjax.io.ownership import working_in
+    from popjax.io.results.saved import DRAWS, claim_for_fit
+
     set_up(float64)
     with working_in(out):
         claim_for_fit(out, [fit, fit / DRAWS], overwrite)

@@ -9,17 +9,14 @@ from typer import Option
 import popjax
 from popjax.cli.options import Data, Float64, ModelName, Overwrite, Seed, set_up, tables
 from popjax.errors import InputError
-from popjax.io.files import write_file
-from popjax.io.modelfile import shipped_models
-from popjax.io.ownership import claim
-from popjax.io.simulated import TRUE_STATES
-from popjax.io.survey import SIMULATION_RECORD
 
 
 def models(
     name: Annotated[str | None, typer.Argument(help="Print this model's file, to start your own from.")] = None,
 ) -> None:
     """List the shipped models. Each comes with a simulated survey."""
+    from popjax.io.modelfile import shipped_models
+
     if name:
         typer.echo(popjax.load_model(name).source, nl=False)
         return
@@ -36,6 +33,8 @@ def check(
     float64: Float64 = False,
 ) -> None:
     """Validate a model against its data; show its year, its projection matrix and its prior predictions."""
+    from popjax.io.files import write_file
+    from popjax.io.ownership import claim
     from popjax.report.figures import as_png
 
     set_up(float64)
@@ -61,6 +60,10 @@ def simulate(
     float64: Float64 = False,
 ) -> None:
     """Simulate a population and its surveys, in the layout of the model's tables."""
+    from popjax.io.ownership import claim
+    from popjax.io.simulated import TRUE_STATES
+    from popjax.io.survey import SIMULATION_RECORD
+
     set_up(float64)
     claim(out, [SIMULATION_RECORD, TRUE_STATES], [params] if params else [])
     if out.is_dir() and any(out.glob("*.csv")) and not overwrite:

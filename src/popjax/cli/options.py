@@ -5,7 +5,6 @@ import os
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
 import typer
 from typer import Argument, Option
 
@@ -47,6 +46,9 @@ def set_up(
     independent: bool = False,
 ) -> None:
     """Apply the settings that must come before JAX starts a backend."""
+    import jax
+
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # recording where each operation came from slows tracing
     if float64:
         jax.config.update("jax_enable_x64", True)
     explicit = given(coordinator=coordinator, processes=processes, process_id=process_id)
@@ -68,5 +70,7 @@ def set_up(
 
 def say(text: object, err: bool = False) -> None:
     """Print, from the first process only."""
+    import jax
+
     if jax.process_index() == 0:
         typer.echo(text, err=err)

@@ -1,27 +1,22 @@
 """Commands that work from saved fits."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
-import pandas as pd
 import typer
 from typer import Argument, Option
 
 import popjax
-from popjax.analysis.demography import tabulate
-from popjax.analysis.fitted import draws_table, short, statistics
-from popjax.api.bench import rows
-from popjax.api.result import Forecast
 from popjax.cli.options import Float64, LeaveOut, Refits, Seed, set_up
 from popjax.errors import InputError
-from popjax.io.benchfile import load_bench
-from popjax.io.files import frame_as_csv, write_file, write_files
-from popjax.io.ownership import claim
-from popjax.io.results.saved import as_json
-from popjax.io.scenarios import load_scenarios
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def _table(table: pd.DataFrame, labels: list[str]) -> bytes:
+def _table(table: "pd.DataFrame", labels: list[str]) -> bytes:
+    from popjax.io.files import frame_as_csv
+
     return frame_as_csv(table.reset_index().assign(**{"note": "; ".join(labels)} if labels else {}))
 
 
@@ -45,6 +40,9 @@ def draws(
     states: Annotated[bool, Option("--states", help="Add the counts and the named values of every year.")] = False,
 ) -> None:
     """Print a saved fit's draws as CSV, with a column for each row of its summary."""
+    from popjax.analysis.fitted import draws_table
+    from popjax.io.files import frame_as_csv
+
     result = popjax.load(fit)
     for label in result.labels:
         typer.echo(f"Note: {label}", err=True)
@@ -68,6 +66,12 @@ def forecast(
     float64: Float64 = False,
 ) -> None:
     """Forecast from a saved fit, and compare management scenarios."""
+    from popjax.analysis.fitted import short
+    from popjax.api.result import Forecast
+    from popjax.io.files import write_files
+    from popjax.io.ownership import claim
+    from popjax.io.scenarios import load_scenarios
+
     set_up(float64)
     if out:
         claim(
@@ -107,6 +111,12 @@ def demography(
     ] = None,
 ) -> None:
     """Growth rate, stable structure, reproductive value, sensitivities and transients."""
+    import pandas as pd
+
+    from popjax.analysis.demography import tabulate
+    from popjax.analysis.fitted import short
+    from popjax.io.results.saved import as_json
+
     if source.is_dir() or source.suffix == ".nc":
         if births is not None:
             raise InputError("--births is for a bare matrix; a model has its Birth processes. Remove it.")
@@ -145,6 +155,12 @@ def compare(
     float64: Float64 = False,
 ) -> None:
     """Compare models by evidence, posterior probability, cross-validation and AIC."""
+    import pandas as pd
+
+    from popjax.analysis.fitted import statistics
+    from popjax.io.files import write_file
+    from popjax.io.ownership import claim
+
     set_up(float64)
     if out:
         claim(out, ["comparison.csv", "averaged_population.csv"])
@@ -165,6 +181,12 @@ def bench(
     out: Annotated[Path, Option(help="The folder for bench.csv and bench.png.")] = Path("bench"),
 ) -> None:
     """Run a grid of models, methods, particle counts and seeds."""
+    import pandas as pd
+
+    from popjax.api.bench import rows
+    from popjax.io.benchfile import load_bench
+    from popjax.io.files import frame_as_csv, write_file
+    from popjax.io.ownership import claim
     from popjax.report.bench import bench_figure
     from popjax.report.figures import as_png
 

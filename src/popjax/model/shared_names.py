@@ -5,6 +5,8 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
+
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -37,6 +39,10 @@ for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow"):
     setattr(MethodOrValue, f"__{_name}__", _forwarding(getattr(operator, _name), reflected=False))
 for _name in ("neg", "abs", "lt", "le", "gt", "ge", "eq", "ne", "getitem"):
     setattr(MethodOrValue, f"__{_name}__", _forwarding(getattr(operator, _name), reflected=False))
+
+
+# Compiled functions, such as those of `jax.numpy`, take it as a pytree whose one leaf is the value.
+jax.tree_util.register_pytree_node(MethodOrValue, lambda both: ([plain(both)], None), lambda _, leaves: leaves[0])
 
 
 def shares_its_name(method: Method) -> Method:

@@ -89,8 +89,9 @@ def run_until(
         most = 1.0  # until the chains mix, their ESS foretells nothing
         if ess >= 8 * chains and chains * draws <= _MOST_DRAWS:
             most = max(CHUNK / draws, 0.34) if costly else 5
-        # The margin covers the noise of the estimate, so that few runs stop on a lucky one.
-        growth = np.clip(1.1 * target_ess / ess - 1, 0.15, most)
+        # The least of many noisy estimates is too low, so a distant target is first approached. Near it, a margin
+        # keeps runs from stopping on a lucky estimate.
+        growth = np.clip((0.8 if target_ess > 2 * ess else 1.05) * target_ess / ess - 1, 0.1, most)
         parts, more = [kept], 4 * math.ceil(growth * draws / 4)
         for done in range(0, more, CHUNK):
             problem.runner.progress(stage, min(ess * (1 + done / draws) / target_ess, 1))

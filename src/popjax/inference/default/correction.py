@@ -98,7 +98,7 @@ class Correction:
         self, exact: Likelihood, efficiency: float, first: HamiltonianState
     ) -> tuple[Likelihood, Weighted, float, bool]:
         """The likelihood that weighed the draws, those draws, the resampler's offset, and whether the chains agree."""
-        margin = 1.5 if exact.is_noisy else 1.15  # for the effective draws that weights cost
+        margin = min(1.1 / max(efficiency, 0.01), 1.5)  # for the effective draws that weights cost
         with self.budget.portion(settings.SAMPLING_SHARE):
             cheap, thin, ess = settled_draws(self.chains, first, min(self.target_ess, 400) * margin)
         settled = ess >= settings.SETTLED_ESS

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from popjax.errors import InputError, one_of
 from popjax.inference.adaptation.pilot import choose_filter, least_noisy
@@ -110,7 +110,7 @@ def adjusted_interval(grid: np.ndarray, heights: np.ndarray, level: float) -> np
     smooth = np.array([quadratic(centre)[0][0] for centre in fine])
     (_, slope, bend), covariance = quadratic(top := fine[smooth.argmax()])
     gradient = np.array([0, -1, slope / bend]) / (2 * bend) if bend < 0 else np.zeros(3)
-    cut_off = stats.chi2.ppf(level, 1) * (0.5 - bend * gradient @ covariance @ gradient)
+    cut_off = special.chdtri(1, 1 - level) * (0.5 - bend * gradient @ covariance @ gradient)
     inside = np.flatnonzero(smooth >= smooth.max() - cut_off)
     low, high = (np.nan if end in (0, len(fine) - 1) else fine[end] for end in inside[[0, -1]])
     return np.array([low, top, high])

@@ -138,7 +138,7 @@ def _note_misses(table: Table, names: np.ndarray, times: np.ndarray, layout: Lay
     for name, time in zip(names.tolist(), times.tolist(), strict=True):
         occasions.setdefault(name, set()).add(time)
     longer = [own for own in occasions.values() if len(own) > 2]
-    never_missed = len(longer) > 1 and all(max(own) - min(own) < len(own) for own in longer)
+    never_missed = len(longer) > 1 and all(max(own) - min(own) < len(own) for own in occasions.values())
     read = {table.find(title) for title in (*layout["optional"], *layout["columns"], *filter(None, [layout["lost"]]))}
     for column in (j for j in table.unused() if j not in read):
         title, words = table.header[column], {spelling(cell) for cell in set(table.cells(column))}

@@ -55,6 +55,7 @@ def run_record(fit: Fitted) -> dict[str, Any]:
         if fit.model.summaries or any(r.has_records for r in fit.model.requests.values())
         else 1,
         "model": fit.model.name,
+        "parameters": list(fit.model.priors),
         "method": fit.posterior.method,
         "converged": fit.converged,
         "simulated": fit.survey.simulated,

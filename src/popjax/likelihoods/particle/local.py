@@ -98,12 +98,15 @@ def _normal_fit(residuals: Callable[[Array], tuple[Array, Array]], shape: tuple[
         scores = fit[0]
         residual, slope_along, precisions = jax.linearize(residuals, scores, has_aux=True)
         slopes = jax.vmap(slope_along)(jnp.broadcast_to(identity, (shape[0], *shape)))
+        # A proposal can be only so narrow before the floats' rounding spoils it, or the factorising of its precision.
+        narrowness = summed(slopes**2) * precisions * (1000 * jnp.finfo(slopes.dtype).eps) ** 2
+        precisions /= jnp.maximum(narrowness * (1 if shape[0] == 1 else 100), 1)
         precision = identity + (slopes[:, None] * slopes * precisions).sum(2)
         whiten = _whiteners(precision)
         step = summed(whiten * summed(whiten * (-scores - (slopes * residual * precisions).sum(1)), 1)[:, None])
         step *= jnp.minimum(_LONGEST_STEP * lax.rsqrt(summed(step**2)), 1)
-        # A proposal as narrow as the floats' rounding would hit the data exactly, and far too often.
-        resolved = precision.max((0, 1)) < (1000 * jnp.finfo(step.dtype).eps) ** -2
+        # Data that are as precise as the floats would be hit exactly, and far too often.
+        resolved = narrowness.max(0, initial=0) < 1e4
         sound = resolved & jnp.isfinite(summed(step) + summed(summed(whiten)))
         return jnp.where(sound, scores + step, scores / 2), jnp.where(sound, precision, identity)
 

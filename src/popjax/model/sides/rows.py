@@ -86,7 +86,7 @@ class Rows(Side):
     after: str | None = None
 
     @property
-    def _parts(self) -> list[str]:
+    def _distributions(self) -> list[str]:
         """The names of the plain distributions that it is made of; none if it is a function."""
         if callable(self.distribution):
             return []
@@ -99,12 +99,12 @@ class Rows(Side):
     def request(self, name: str, names: Names) -> Request:
         if not isinstance(self.frequency or "", str):
             raise InputError("`frequency` names a column, or is false.")
-        kind = "count" if self._parts and set(self._parts) <= set(COUNTS) else "real"
+        kind = "count" if self._distributions and set(self._distributions) <= set(COUNTS) else "real"
         used = possible_columns([self.distribution, self.zero_inflation, *self._limits], names)
-        used = tuple(title for title in used if title != VALUE or "LogDensity" not in self._parts)
+        used = tuple(title for title in used if title != VALUE or "LogDensity" not in self._distributions)
         needed = tuple(filter(None, (*self.columns, self.censored, self.frequency)))
         labels = {**names.classes.labels, **dict.fromkeys(names.groups, ())}
-        trials = kind == "count" and bool({"Binomial", "BetaBinomial"} & set(self._parts))
+        trials = kind == "count" and bool({"Binomial", "BetaBinomial"} & set(self._distributions))
         layout = {"kind": kind, "needed": needed, "optional": used, "trials": trials, "frequency": self.frequency}
         return Request(self.table or name, (self.column,) if self.column else (), labels, "rows", layout=layout)
 
@@ -274,7 +274,7 @@ class Rows(Side):
 
     def simulator(self, binder: Binder) -> Simulator | None:
         """A row that stands for several is drawn as that many."""
-        if "LogDensity" in self._parts:
+        if "LogDensity" in self._distributions:
             return None
         series, (plan, cells, rows) = binder.series, self._read(binder)
         copies = np.repeat(np.arange(len(rows)), cells.weights.astype(int))
