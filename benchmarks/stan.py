@@ -1,0 +1,62 @@
+"""The whole command beside an expert's Stan program. Run with `python -m benchmarks.stan [MODEL...]`.
+
+Both run cold to an ESS of 400, and then with their compiled code kept to each of the `--targets`. A time counts only
+if every headline mean is within 0.3 published SD. It needs CmdStan: `micromamba run -p ENV` with conda-forge's `cmdstan`.
+Run it twice, since CmdStan's first build also makes its own precompiled header.
+"""
+
+import argparse
+import compileall
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import popjax as pj
+from benchmarks import reference
+from benchmarks.hierarchical import PEERS, furthest, published
+from benchmarks.releases import HERE
+from benchmarks.timing import cold_fit, timed
+
+WORST = 0.3
+
+
+def stan(name, target, build):
+    command = [sys.executable, PEERS / "run_stan.py", reference.FOLDER / name, "--target-ess", target, "--build", build]
+    result, seconds = timed(lambda: subprocess.run(list(map(str, command)), capture_output=True, check=True))
+    found = json.loads(result.stdout)
+    return seconds, found["least_ess"], found["worst_published_sds"]
+
+
+def ours(name, target, work):
+    arguments = [name.replace("_", "-"), "--data", reference.FOLDER / name, "--target-ess", target]
+    seconds, _ = cold_fit([*arguments, "--no-report", "--overwrite"], work / "fit", cache=work / "code")
+    fit = pj.load(work / "fit")
+    least = fit.summary()["ess"][published(name).index].min()
+    return seconds, least, furthest(fit, published(name)) if fit.converged else float("inf")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", default=["hoopoe", "red_backed_shrike"])
+    parser.add_argument("--targets", type=int, nargs="+", default=[400, 4000, 20_000])
+    options = parser.parse_args()
+    if "CMDSTAN" not in os.environ or not PEERS.is_dir():
+        return print(f"Skipped: this needs CmdStan, named by $CMDSTAN, and {PEERS}")
+    compileall.compile_dir(HERE / "src", quiet=1)
+    for name in options.models:
+        with tempfile.TemporaryDirectory() as folder:
+            for state, target in [("cold", 400), *(("code kept", target) for target in options.targets)]:
+                runs = {"Stan": stan(name, target, Path(folder, "stan")), "popjax": ours(name, target, Path(folder))}
+                texts = (
+                    f"{who} {seconds:.1f} s (ESS {ess:.0f}, {error:.2f} SD{'' if error < WORST else ', NOT COUNTED'})"
+                    for who, (seconds, ess, error) in runs.items()
+                )
+                print(f"{name}, {state}, ESS {target}: {'; '.join(texts)}", flush=True)
+    return None
+
+
+if __name__ == "__main__":
+    main()
