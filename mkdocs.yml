@@ -19,11 +19,13 @@ nav:
   - Home: index.md
   - Learn:
       - Tutorial: tutorial.md
+      - An integrated study: study.md
       - Gallery: gallery.md
       - Coming from JAGS or NIMBLE: from-bugs.md
       - Coming from pomp: from-pomp.md
       - From R: r.md
       - When a fit does not converge: convergence.md
+      - Glossary: glossary.md
   - Write a model:
       - Model files: model-files.md
       - Tables: tables.md

@@ -1,6 +1,6 @@
 """Redraw the manual's gallery, and its tutorial's figures. Run with `python -m benchmarks.gallery [NAME...]`.
 
-A name is a shipped model, or "tutorial". Each model gets its default fit, on its simulated tables.
+A name is a shipped model, "tutorial" or "study". Each model gets its default fit, on its simulated tables.
 """
 
 import argparse
@@ -70,13 +70,20 @@ def tutorial():
     (DOCS / "tutorial.md").write_text(re.sub(r"(?s)```text\n.*?```", f"```text\n{table}\n```", page))
 
 
+def study():
+    fit = pj.fit("hoopoe", progress=False)
+    for plot in (plots.rates, plots.growth, plots.changes):
+        keep(plot(fit, fit.drivers()), f"study-{plot.__name__}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     (DOCS / "figures").mkdir(exist_ok=True)
-    for name in parser.parse_args().names or ["tutorial", *shipped_models()]:
-        if name == "tutorial":
-            tutorial()
+    pages = {"tutorial": tutorial, "study": study}
+    for name in parser.parse_args().names or [*pages, *shipped_models()]:
+        if name in pages:
+            pages[name]()
             continue
         written, page = section(name), DOCS / "gallery.md"
         parts = re.split(r"(?m)^(?=## )", page.read_text())[1:] if page.exists() else []

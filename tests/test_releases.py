@@ -29,7 +29,8 @@ PACKAGES = (pj, pj.observe, pj.filters, pj.inference, pj.random)
 RECEIVED = ("popjax.Context", "popjax.Fit", "filters.Status")  # users are given these, and never make them
 MEMBERS = {
     pj.Fit: "converged labels summary states forecast demography profile predictive_check residuals overlap "
-    "correlations redundancy plot report to_arviz save model sites save_report",
+    "correlations redundancy plot report to_arviz save model sites save_report drivers cross_validate "
+    "prior_sensitivity save_figures",
     pj.Draw: "binomial poisson negative_binomial normal uniform multinomial distribution sample round "
     "gamma beta log_normal student_t repeat",
     pj.filters.Filter: "__call__ start step resume",
@@ -40,7 +41,8 @@ MEMBERS = {
     likelihood.Likelihood: "pooled",
     simulating.Simulation: "save",
     result.Forecast: "series summary risk quasi_extinction plot",
-    plots: "fit_to_data population priors_and_posteriors residuals correlations elasticities forecast side_data maps",
+    plots: "fit_to_data population priors_and_posteriors residuals correlations elasticities forecast side_data maps "
+    "rates growth changes traces",
     many.Fits: "verdicts summary save",
 }
 

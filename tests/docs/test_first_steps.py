@@ -89,3 +89,15 @@ def test_the_model_in_both_languages_is_one_model(tmp_path, monkeypatch):
     ours = pj.fit("model.toml", tables, progress=False).summary().loc[names]
     np.testing.assert_array_less(abs(ours["mean"] - theirs.mean(1)), 0.2 * ours["sd"])
     np.testing.assert_allclose(ours["sd"], theirs.std(1), rtol=0.2)
+
+
+@pytest.mark.slow
+def test_the_integrated_study(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks("docs/study.md", "python")), names := {})
+    assert names["shares"].sum() == pytest.approx(1)
+    assert {"phij", "phia", "omega", "lag(f1)", "lag(f2)"} < set(names["shares"].index)
+    assert list(names["scores"].table.index) == ["count", "J1", "J2", "birds", "all"]
+    assert names["checks"]["p_value"].between(0.01, 0.99).all()
+    assert "could not be made" not in Path("hoopoe/report.html").read_text()
+    assert Path("hoopoe/figures/rates.pdf").read_bytes().startswith(b"%PDF")

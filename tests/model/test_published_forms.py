@@ -228,3 +228,22 @@ def test_removals_at_two_sites_give_the_true_posterior():
     assert fit.converged and abs(found["mean"] - np.average(p[:, 0], weights=weights)) < 4 * found["mcse"]
     assert abs(fit.posterior.log_evidence - np.log(weights.mean())) < 4 * fit.posterior.log_evidence_error + 0.01
     assert "is not shown: it could not" not in fit.report()
+
+
+def test_jolly_seber_from_the_unmarked_animals_and_the_histories():
+    """The manual's recipe. With Poisson entries, the numbers newly marked are independent Poisson counts."""
+    model = pj.Model(
+        priors={"phi": "Beta(2, 2)", "p": "Beta(2, 2)"},
+        initial="poisson(9)",
+        processes=[pj.Harvest(number="lag(u)"), pj.Survival("phi"), pj.Immigration(number=3)],
+        observations={"u": pj.observe.Binomial("p"), "birds": Histories("phi", recapture="p", first_year=2001)},
+    )
+    data = {
+        "u": {"year": [2001, 2002, 2003], "u": [3, 2, 1]},
+        "birds": {"ch": ["110", "100", "010", "001"], "freq": [1, 2, 2, 1]},
+    }
+    unmarked = [9, 9 * 0.3 + 3, (9 * 0.3 + 3) * 0.3 + 3]
+    truth = stats.poisson.logpmf([3, 2, 1], 0.5 * np.array(unmarked)).sum()
+    truth += np.log(0.3 * 0.7) + 2 * np.log(0.4 + 0.3 * 0.7) + 2 * np.log(0.7)
+    found, error = pj.loglik(model, {"phi": 0.6, "p": 0.5}, data, particles=4096, replicates=8).pooled()
+    assert abs(found - truth) < 4 * error < 0.1
