@@ -1,7 +1,7 @@
 """The whole command beside an expert's Stan program. Run with `python -m benchmarks.stan [MODEL...]`.
 
 Both run cold to an ESS of 400, and then with their compiled code kept to each of the `--targets`. A time counts only
-if every headline mean is within 0.3 published SD. It needs CmdStan: `micromamba run -p ENV` with conda-forge's `cmdstan`.
+if every headline mean is within 0.3 published SD. It needs CmdStan, such as conda-forge's under `micromamba run`.
 Run it twice, since CmdStan's first build also makes its own precompiled header.
 """
 

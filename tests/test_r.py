@@ -39,6 +39,7 @@ def succeeds(process):
     return output
 
 
+@pytest.mark.slow
 def test_the_manuals_example_and_its_draws(start_r, tmp_path):
     checks = """
     ours <- summary(fit)
@@ -83,6 +84,7 @@ def test_labels_stay_text(start_r, tmp_path):
     assert succeeds(start_r(code, tmp_path)) == "--particles=1000000 --resume --no-report"
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_the_fit_and_leaves_r_running(start_r, tmp_path):
     code = 'tryCatch(popjax_fit("model-1", out = "fit", target_ess = 1e6), interrupt = function(e) cat("back in R"))'
     process, deadline = start_r(code, tmp_path), time.monotonic() + 120

@@ -92,6 +92,7 @@ def test_the_report_leads_with_its_verdict_and_keeps_labels_as_text(fit):
     assert "The data say nothing about unused" in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("priors", "recruitment", "rank"), [(["first", "fecundity"], "first * fecundity", 2), (["product"], "product", 2)]
 )

@@ -88,6 +88,7 @@ def test_a_model_may_use_the_names_of_a_contexts_methods():
     assert found == pytest.approx(stats.poisson.logpmf(4, 0.2 * (10 * np.exp(0.5) + 2)), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_model_of_rows_alone_is_forecast_and_a_failed_section_costs_only_itself(monkeypatch):
     model = pj.Model(
         priors={"phi": "Beta(8, 2)", "w": pj.Prior("RandomWalk(0, 0.01 * [1, 1])", by="interval")},

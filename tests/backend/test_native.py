@@ -167,6 +167,7 @@ print(*pj.loglik("model-1", {"phi_0": 0.5, "phi_1": 0.8, "births": 0.45}).log_li
 """
 
 
+@pytest.mark.slow
 def test_the_answer_is_the_same_from_the_cache_and_with_a_compiler_that_fails(tmp_path):
     def run(**environment):
         environment = os.environ | {"POPJAX_CACHE": str(tmp_path)} | environment

@@ -20,6 +20,7 @@ def crash(problem):
 """
 
 
+@pytest.mark.slow
 def test_a_claimed_ess_is_not_believed_and_a_crash_costs_one_row(tmp_path):
     (tmp_path / "mine.py").write_text(BOASTING)
     (tmp_path / "bench.toml").write_text("""

@@ -42,6 +42,7 @@ def test_a_users_file_is_refused_and_unharmed(run, tmp_path, command, name):
     assert str(tmp_path / name) in error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["check", "simulate", "forecast", pytest.param("compare", marks=pytest.mark.slow)])
 def test_a_command_runs_again_over_its_own_files(run, tmp_path, command):
     for _ in range(2):
@@ -59,6 +60,7 @@ def test_the_report_can_be_left_out_and_made_later(run, tmp_path):
     assert "What the data taught us" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_fit_replaces_that_of_a_release_and_leaves_all_else(tmp_path, monkeypatch):
     shutil.copytree(RELEASED / "fit", tmp_path, dirs_exist_ok=True)
     shutil.copytree(RELEASED / "unfinished", tmp_path, dirs_exist_ok=True)

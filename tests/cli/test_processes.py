@@ -63,6 +63,7 @@ def in_two_processes(*arguments):
     return [printed for printed, _ in results]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replicates", [30, pytest.param(400, marks=pytest.mark.slow)])
 def test_one_filter_across_two_processes_repeats_a_single_device_and_is_unbiased(tmp_path, replicates):
     (tmp_path / "params.json").write_text(json.dumps(enumerated.PARAMS))
@@ -87,6 +88,7 @@ def test_a_fit_across_two_processes_gives_the_true_posterior(tmp_path):
     assert abs(fit.posterior.log_evidence - exact.log_evidence) < 4 * fit.posterior.log_evidence_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [[], pytest.param(["--method", "pmmh"], marks=pytest.mark.slow)], ids=str)
 def test_a_killed_fit_resumes_to_the_identical_summary_without_compiling_again(tmp_path, method):
     def run(out, number=0, last=-1, **environment):
@@ -145,6 +147,7 @@ def test_each_slurm_task_takes_its_own_gpus(tasks, visible, more, expected):
     )
 
 
+@pytest.mark.slow
 def test_processes_find_each_other_from_slurms_variables():
     with socket.socket() as spare:
         spare.bind(("127.0.0.1", 0))

@@ -46,6 +46,7 @@ def test_the_readmes_commands(run, tmp_path, monkeypatch):
     assert "population report" in Path("seals/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_tutorial(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     texts = blocks("docs/tutorial.md", "(?:csv|toml)")

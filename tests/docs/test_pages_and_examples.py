@@ -25,6 +25,7 @@ def standard(name):
 SET_UP, *FEATURES = blocks("docs/features.md", "python")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feature", FEATURES, ids=range(len(FEATURES)))
 def test_each_feature_simulates_and_filters(feature):
     names = {}
@@ -49,6 +50,7 @@ def test_a_likelihood_of_one_file_can_be_followed_by_chains():
     assert abs(draws.mean() - y.mean()) < 4 * draws.std() / mean_ess(draws) ** 0.5 < 0.2
 
 
+@pytest.mark.slow
 def test_stochastic_volatility():
     names = example("stochastic_volatility")
     level = names["posterior"].params["level"]

@@ -30,6 +30,7 @@ def agrees(mean, error, counts):
     return abs(mean - stats.gamma.mean(2 + sum(counts), scale=1 / 4)) < 4.5 * error
 
 
+@pytest.mark.slow
 def test_the_command_gives_each_data_set_its_own_posterior_and_verdict(run, tmp_path):
     (model := tmp_path / "model.toml").write_text(TEXT)
     for name, counts in SETS.items():
@@ -46,6 +47,7 @@ def test_the_command_gives_each_data_set_its_own_posterior_and_verdict(run, tmp_
     assert "short of the target" in pd.read_csv(tmp_path / "out" / "verdicts.csv")["problems"][0]
 
 
+@pytest.mark.slow
 def test_joined_launches_are_fewer_and_keep_the_data_sets_apart(tmp_path):
     (tmp_path / "model.toml").write_text(TEXT)
     model, runner, alone = pj.load_model(tmp_path / "model.toml"), Runner(), Runner()

@@ -62,6 +62,7 @@ def test_a_stage_gets_its_share_of_what_is_left_and_hands_back_the_rest(clock):
     assert Budget().affordable(1e9, math.inf) == 1e9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [pytest.param(name, marks=pytest.mark.slow) if name in ("gibbs", "if2") else name for name in METHODS]
 )

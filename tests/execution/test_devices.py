@@ -21,6 +21,7 @@ from popjax.likelihoods.scores.likelihood import Scores
 from tests import enumerated
 
 
+@pytest.mark.slow
 def test_a_fit_spread_across_devices_gives_the_true_posterior():
     fit = pj.fit(enumerated.MODEL, enumerated.DATA, filter="bootstrap", particles=64, devices="all", progress=False)
     exact = enumerated.truth()

@@ -68,6 +68,7 @@ def as_on_a_gpu(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 def test_a_fit_by_the_accelerators_path_gives_the_true_posterior(as_on_a_gpu):
     fit = pj.fit(enumerated.MODEL, enumerated.DATA, filter="guided", particles=64, progress=False)
     exact = enumerated.truth()

@@ -64,6 +64,7 @@ def test_laws_with_no_ridge_get_no_bend():
         assert not fit_bend(with_gradients(log_density, points), 32, 32).forms.any()
 
 
+@pytest.mark.slow
 def test_trajectories_along_a_bend_find_and_keep_the_law(draws):
     make = partial(hamiltonian, step_size=0.3, leaps=5, metric=Metric(WIDTHS, np.zeros((32, 0)), np.zeros(0)))
     kernel, start = along(fit_bend(draws, 32, 32), make, ridge), np.zeros((4000, 32))

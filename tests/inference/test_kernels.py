@@ -31,6 +31,7 @@ def ends(step, states, iterations):
     return jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), len(jax.tree.leaves(states)[0])), states)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("move", ["trajectories", "jumps"])
 def test_the_moves_find_and_keep_a_skewed_law(move):
     rng = np.random.default_rng(0)
@@ -51,6 +52,7 @@ def test_a_nan_is_a_rejection_and_is_counted():
     assert stats.kstest(state.position[:, 0], stats.gamma(2).cdf).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_particle_mcmc_inside_a_scan_gives_the_true_posterior():
     system, exact = pj.bind(enumerated.MODEL, enumerated.DATA), enumerated.truth()
     kernel = particle_mcmc(system, system.space, pj.filters.Filter("bootstrap", 32), scale=0.4)
@@ -63,6 +65,7 @@ def test_particle_mcmc_inside_a_scan_gives_the_true_posterior():
     assert (np.abs(path.mean(0) - exact.path) < 4 * path.std(0) / 400**0.5).all()
 
 
+@pytest.mark.slow
 def test_pseudo_marginal_chains_run_vectorised_in_numpyro():
     def model():
         x = numpyro.sample("x", numpyro.distributions.Normal(0, 1))

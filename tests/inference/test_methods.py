@@ -61,6 +61,7 @@ def noisy_normal(data, working):
     )
 
 
+@pytest.mark.slow
 def test_depletion_is_reported_loudly():
     with pytest.warns(pj.ConvergenceWarning, match="depletion"):
         fit = pj.fit(enumerated.MODEL, enumerated.DATA, method="sis", particles=500, progress=False)

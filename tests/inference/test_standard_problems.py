@@ -32,12 +32,14 @@ def test_the_likelihood_of_a_real_table(real_data, name, folder, truth, error):
     assert agrees(pj.loglik(name, published(name), real_data / folder, particles=4096, replicates=8), truth, error)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not dacca.tables(), reason=dacca.ABSENT)
 def test_the_likelihood_of_the_real_cholera_deaths():
     found = pj.loglik("cholera", dacca.PUBLISHED, dacca.tables(), particles=8192, replicates=8)
     assert agrees(found, dacca.LOG_LIKELIHOOD, 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "error"),
     [("linear-gaussian", 0), ("volatility", 0), ("ricker", 0), ("outbreak", 0.03)]

@@ -75,6 +75,7 @@ def test_any_value_is_accepted_or_clearly_refused(span, value):
         )
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=300)
 @given(
     st.integers(0, len(TEXT)),
@@ -101,6 +102,7 @@ FORMS += [
 ]
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=250)
 @given(
     st.recursive(ATOMS, lambda part: st.builds(str.format, st.sampled_from(FORMS), part, part), max_leaves=4),

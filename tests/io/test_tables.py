@@ -255,6 +255,7 @@ def damaged(content, changes):
     return content
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=1500)
 @given(st.sampled_from(list(FORMS.values())), st.lists(DAMAGE, max_size=3))
 def test_a_damaged_table_is_read_or_clearly_refused(tmp_path_factory, content, changes):

@@ -63,6 +63,7 @@ def test_and_a_resampler():
         jax.eval_shape(short, KEY, walk(), {"sd": 1.0})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["bootstrap", "auxiliary", pytest.param("guided", marks=pytest.mark.slow)])
 def test_a_filter_gives_the_same_with_jit_as_op_by_op(kind):
     run = pj.filters.Filter(kind, 8)
@@ -82,6 +83,7 @@ def test_and_so_does_a_sampler(sampler, arguments):
     chex.assert_trees_all_equal(jax.jit(sampler)(KEY, *arrays), eager)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "likelihood",
     [pj.filters.Filter("guided", 8), lambda key, system, params: pj.filters.kalman_filter(system, params)],

@@ -25,6 +25,7 @@ def test_negative_binomial_total_variation(size):
     assert max(negative_binomial_error(mean, size) for mean in [0, 0.2, 5, 31, 32, 60]) <= 1e-4
 
 
+@pytest.mark.slow
 def test_exact_quantiles_remove_the_error_of_the_expansion():
     assert poisson_error(8, exact=True) < 3e-6 < poisson_error(8)
     assert negative_binomial_error(32, 40, exact=True) < 3e-6 < negative_binomial_error(32, 40)

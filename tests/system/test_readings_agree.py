@@ -103,6 +103,7 @@ def trying(examples):
     )
 
 
+@pytest.mark.slow
 @trying(2)
 @given(models())
 def test_a_few_random_models(model):

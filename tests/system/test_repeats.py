@@ -34,6 +34,7 @@ def by_draw_repeat(draw, n, c):
 BLOCK = pj.Repeat(16, [pj.Set("normal(n, sd * sqrt(dt))")])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("process", [BLOCK, by_draw_repeat], ids=["block", "function"])
 @pytest.mark.parametrize("kind", ["bootstrap", "guided", "kalman"])
 def test_a_walk_in_sixteen_parts_has_the_exact_likelihood(process, kind):
@@ -203,6 +204,7 @@ def test_an_interpolated_covariate_is_read_at_the_start_of_each_repeat():
         pj.bind(model, data | {"rain": {"year": [0.5, 2.0], "rain": [8, 2]}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [3, 6, 9])
 def test_a_path_holds_the_whole_queue_of_a_lag(delay):
     model = pj.Model(

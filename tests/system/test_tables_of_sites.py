@@ -145,6 +145,7 @@ def test_a_summary_must_not_vary_by_year_or_read_a_missing_one():
             pj.bind(dataclasses.replace(MODEL, summaries={"z": summary}, priors=priors), DATA)
 
 
+@pytest.mark.slow
 def test_the_kestrel_likelihood_on_the_real_tables_matches_a_plain_forward_algorithm(real_data):
     params, exact = kestrel_log_likelihood(real_data / "kestrel")
     result = pj.loglik(shipped_models()["kestrel"], params, real_data / "kestrel", filter="enumerated")

@@ -38,6 +38,7 @@ def law_of_drifting(sd):
     return stats.multivariate_normal(TIMES + np.floor(TIMES), covariance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["bootstrap", "guided", "kalman"])
 def test_surveys_within_a_step_have_the_exact_likelihood(kind):
     found = pj.loglik(drifting(), {"sd": 0.7}, {"y": {"week": TIMES, "y": Y}}, filter=kind, replicates=30)
@@ -126,6 +127,7 @@ def test_a_released_model_keeps_its_own_time_and_dt():
     assert pj.simulate(model, {"dt": 2}, years=1).states["n"].item() == 10
 
 
+@pytest.mark.slow
 def test_a_dated_fit_goes_through_every_output(tmp_path):
     dates = pd.Timestamp("2021-03-01") + pd.to_timedelta(np.round(7 * TIMES * 24 * 60), "min")
     model = drifting(first_step="2021-03-01")

@@ -99,6 +99,7 @@ def exact(name, phi):
     return sum(np.log(total) for total, _ in found), np.array([sizes / total for total, sizes in found]).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_likelihood_its_gradient_and_the_paths(name):
     system = pj.bind(dataclasses.replace(BASE, **CASES[name][0]), DATA)
@@ -115,6 +116,7 @@ def test_the_likelihood_its_gradient_and_the_paths(name):
     assert (np.abs(paths.mean(0) - means) < 4.5 * paths.std(0) / 2000**0.5).all()
 
 
+@pytest.mark.slow
 def test_two_classes_with_a_survey_of_the_dead_within_the_year():
     model = pj.Model(
         classes={"age": ["young", "old"]},
@@ -145,6 +147,7 @@ def test_two_classes_with_a_survey_of_the_dead_within_the_year():
     assert result.log_likelihood[0] == pytest.approx(np.log(state.sum()), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_loglik_finds_its_bound_and_notes_a_short_one():
     assert pj.loglik(BASE, {"phi": 0.7}, DATA, filter="enumerated").pooled()[0] == pytest.approx(
         exact("immigration", 0.7)[0], abs=2e-4
@@ -276,6 +279,7 @@ def test_a_small_site_is_summed_over_beside_a_large_one():
     assert abs(fit.posterior.log_evidence - evidence) < 4.5 * fit.posterior.log_evidence_error + 0.003
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [{"a": 0.2, "b, c": 0.4}, "own"])
 def test_independent_animals_whose_rates_differ_between_sites(rate):
     priors = {"phi": "Uniform(0, 1)", "own": pj.Prior("Uniform(0, 1)", by="site")}

@@ -30,6 +30,7 @@ def test_the_lost_mass_is_that_of_a_far_wider_sum():
     assert estimate == pytest.approx(exact, rel=0.1)
 
 
+@pytest.mark.slow
 def test_leaps_that_the_data_rule_out_lose_nothing():
     estimate, exact = lost_and_within([1, 2, 0, 1, 1, 2, 1, 1])
     assert max(estimate, exact) < 1e-4

@@ -49,12 +49,14 @@ def test_by_group_the_gaussian_likelihood_is_near_the_exact_one(system):
     assert quick_jit(gaussian_log_likelihood)(system, {}) == pytest.approx(float(exact.log_likelihood), abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["guided", "grouped"])
 def test_the_steered_filters_are_unbiased_with_a_survey_of_all_groups(kind, system):
     ratios = np.exp(log_ratios(kind, 64, system))
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / 400**0.5 < 0.3
 
 
+@pytest.mark.slow
 def test_the_grouped_filter_is_unbiased_on_small_counts_and_its_paths_are_smoothed(monkeypatch):
     monkeypatch.setattr(groups, "LARGEST_WHOLE", 0)
     sites, runs, years = 6, 2000, np.arange(3)

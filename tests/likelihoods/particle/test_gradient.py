@@ -36,6 +36,7 @@ def slopes(filter, system, params):
     return values.mean(1), values.std(1) / len(KEYS) ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "filter", [Filter("bootstrap", 4096), Filter("auxiliary", 4096), Filter("guided", 512)], ids=str
 )
@@ -47,6 +48,7 @@ def test_continuous_states(filter):
     assert 4 * error.max() < 3  # the slope of resampled paths alone is out by 3.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "filter",
     [Filter("bootstrap", 2048), pytest.param(Filter("guided", 512), marks=pytest.mark.slow)],
@@ -82,6 +84,7 @@ def slopes_of_survivors(survey):
     return slopes(Filter("bootstrap", 4096), system, {"size": 200.0, "rate": 0.5})
 
 
+@pytest.mark.slow
 def test_through_a_repeat_with_particles_that_die():
     (_, mean), (_, error) = slopes_of_survivors(pj.observe.Binomial(0.95))
     alive = 0.95 * np.exp(-0.5)
@@ -95,6 +98,7 @@ def test_through_a_rounded_start_where_the_survey_is_smooth_in_the_count():
     assert abs(mean - np.diff(heights)[0] / 2) < 4 * error + 1e-3 < 0.01
 
 
+@pytest.mark.slow
 def test_values_stay_as_they_are_and_closures_and_forward_mode_agree():
     system, filter, key = autoregression(20), Filter("bootstrap", 256), KEYS[0]
 

@@ -39,6 +39,7 @@ def declining(y):
     return zoo.Case(model, {"y": y}, lambda: on_grid({"phi": [0, 1]}, lambda phi: stats.beta.logpdf(phi, 4, 2), solve))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("scores_first")
 def test_weights_make_whole_animals_exact_and_the_fit_takes_a_new_year():
     y = [22.1, 15.3, np.nan, 11.8, 6.2, 7.5, 3.1]
@@ -50,6 +51,7 @@ def test_weights_make_whole_animals_exact_and_the_fit_takes_a_new_year():
     assert max(zoo.errors(later, pj.update(fit, later.data, progress=False).posterior).values()) < zoo.LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("scores_first")
 def test_movement_between_two_sites():
     """The total is fixed, so the count at one site is the whole state."""

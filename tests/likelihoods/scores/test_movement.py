@@ -41,6 +41,7 @@ def exact_law(present, shares):
     return law
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("present", "shares"),
     [([4, 3, 2], SHARES), ([5, 0, 1], SHARES), ([4, 3, 2], np.vstack([0.8 * SHARES, [0.2] * 3]))],
@@ -55,6 +56,7 @@ def test_a_handful_of_animals_move_by_exactly_the_multinomial_law(present, share
     assert stats.chi2.sf(((counts - expected) ** 2 / expected).sum(), len(common)) > 1e-4
 
 
+@pytest.mark.slow
 def test_many_animals_have_the_multinomial_covariance_and_the_smooth_reading_follows_them():
     rng = np.random.default_rng(1)
     present = rng.integers(2000, 20_000, 12)

@@ -64,6 +64,7 @@ def close(result, exact):
     return abs(estimate - np.log(exact)) < 4 * error < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "kind"), [(CROWDED, "guided"), (FOLLOWED, "bootstrap")], ids=["written", "followed"])
 def test_density_dependence_in_ringing_is_unbiased(model, kind):
     assert close(pj.loglik(model, {"b": 0.3}, DATA, filter=kind, particles=64, replicates=400), crowded(0.3)[0])
@@ -131,6 +132,7 @@ VISITS = pd.DataFrame(
 ).assign(count=lambda table: np.random.default_rng(0).poisson(table["effort"] * (14 - table["year"])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zeros", [None, 0.2])
 def test_visits_read_the_counts_of_their_year_and_site(zeros):
     model = pj.Model(
