@@ -48,6 +48,7 @@ def demography(fit: Fitted, year: int | None = None, draws: int = 200, seed: int
 
 
 def demography_at(system: System, params: dict[str, Any], paths: dict[str, Any], t: int, seed: int = 0) -> xr.Dataset:
+    system = system.measuring("mean")  # no survey's density is needed, and tracing them takes time
     with jax.enable_x64():  # differences and roots near 1 need it
         params = jax.tree.map(lambda x: jnp.asarray(x, dtype=float), params)
         state = state_at(paths, t - 1)

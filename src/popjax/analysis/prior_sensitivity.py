@@ -1,10 +1,10 @@
 """How far the posterior would move under other priors, found by weighting its own draws."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -32,10 +32,10 @@ def prior_sensitivity(fit: Fitted, priors: Mapping[str, Any] | None = None) -> p
     fixed = [name for name in fit.model.priors if not space.parameters[name].hierarchical]
     draws = posterior_table(fit)[main_parameters(fit.system)]
     if priors is None:
-        terms = np.asarray(_log_priors(fit.system, pooled(fit.posterior.sample_stats["point"])), float)
+        terms = _log_priors(fit.system, pooled(fit.posterior.sample_stats["point"]), tuple(fixed))
         changes = [
-            (name, words, (power - 1) * terms[:, list(fit.model.priors).index(name)], True)
-            for name in fixed
+            (name, words, (power - 1) * np.asarray(term, float), True)
+            for name, term in zip(fixed, terms, strict=True)
             for words, power in _POWERS.items()
         ]
     else:
@@ -48,12 +48,10 @@ def prior_sensitivity(fit: Fitted, priors: Mapping[str, Any] | None = None) -> p
     return table.assign(note="; ".join(fit.labels)) if fit.labels else table
 
 
-@quick_jit
-def _log_priors(system: System, points: Array) -> Array:
-    """(draws, priors), in the unconstrained coordinates."""
-    return jax.vmap(
-        lambda point: jnp.stack([system.space.log_prior_of([name], point) for name in system.model.priors])
-    )(points)
+@functools.partial(quick_jit, static_argnums=2)
+def _log_priors(system: System, points: Array, names: tuple[str, ...]) -> list[Array]:
+    """For each name, that of every draw, in the unconstrained coordinates."""
+    return jax.vmap(functools.partial(system.space.log_priors, names))(points)
 
 
 def _plain(prior: Any) -> Prior:

@@ -38,6 +38,7 @@ def as_text(cell: Cell) -> str:
     return cell if isinstance(cell, str) else f"{cell:.15g}"
 
 
+@functools.lru_cache(maxsize=2**16)
 def spelling(name: Cell) -> str:
     """A name without its letter case, spacing and separators, for matching."""
     text = unicodedata.normalize("NFKC", as_text(name))
@@ -51,6 +52,7 @@ def label_spelling(label: Cell) -> str:
     return sign + "_".join(map(spelling, parts))
 
 
+@functools.lru_cache(maxsize=2**16)
 def as_label(cell: Cell) -> str:
     """A cell as text, without the .0 that a whole number gains when it is saved as a fraction."""
     return re.sub(r"^(\d+)[.,]0+$", r"\1", as_text(cell))

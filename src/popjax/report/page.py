@@ -134,7 +134,7 @@ def _analyses(fit: Fitted, pool: ThreadPoolExecutor) -> dict[str, Future[Any]]:
         "forecast": lambda: forecast(
             fit, FORECAST_YEARS, {"no change": Scenario()}, 1000 if _is_small(fit) else 200, 0
         ),
-        "sides": lambda: checks.side_replicates(fit),
+        "sides": lambda: checks.side_replicates(fit, draws=100),
         "sensitivity": lambda: _most_moved(fit),
         "stages": lambda: stages(in_whole_steps(fit.system, fit.survey.series), fit.typical_params()),
     }

@@ -238,9 +238,14 @@ class ParameterSpace:
 
     def log_prior_of(self, names: Sequence[str], point: Array, jacobian: bool = True) -> Array:
         """The terms of a point's log prior density that belong to these parameters."""
-        params, parts = self._unrestricted(point, jacobian, None)[0], self.split(point)
-        terms = (transformed(self._resolved(name, params).distribution, parts[name], jacobian)[1] for name in names)
-        return sum(terms, jnp.zeros(()))
+        return sum(self.log_priors(names, point, jacobian), jnp.zeros(()))
+
+    def log_priors(self, names: Sequence[str], point: Array, jacobian: bool = True) -> list[Array]:
+        """Those terms, one for each name."""
+        parts, fixed = self.split(point), set(names) <= set(self._fixed)
+        params = {} if fixed else self._unrestricted(point, jacobian, None)[0]
+        priors = (self._fixed[name] if fixed else self._resolved(name, params) for name in names)
+        return [transformed(p.distribution, parts[name], jacobian)[1] for name, p in zip(names, priors, strict=True)]
 
     def log_density_at(self, points: np.ndarray) -> np.ndarray:
         """The log prior density of the parameters themselves, and not of their coordinates, on the host."""
