@@ -48,6 +48,10 @@ ACCEPTANCE = 0.8
 FEW_DIVERGENT = 0.005
 """Above this share of divergent trajectories, the step is shortened, as `funnel` needs."""
 
+STUCK = 0.2
+"""A chain that moves less than this share as often as the median one is stuck, as in the neck of the black grouse's
+year effects. It is replaced while the chains are tuned, and fails the fit afterwards."""
+
 QUARTER_TURN = 1.8
 """The length of a trajectory, in SDs of the widest direction. It gives a nearly independent draw of a normal law."""
 

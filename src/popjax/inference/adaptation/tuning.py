@@ -36,13 +36,16 @@ def frozen(
             ess, length = least_ess(chains.problem, window.position), window.log_density.shape[1]
             mixing = ess >= settings.GOOD_MIXING * window.log_density.size or seen >= settings.TUNED_ESS
             steady = chains.info.divergent.mean() <= 2 * settings.FEW_DIVERGENT or done >= _MOST_SHORTENINGS
-            if mixing and steady:
+            stuck = chains.stuck
+            if mixing and steady and not stuck.any():
                 if max(ess, seen) >= settings.TUNED_ESS:
                     break
                 window = concatenated([window, chains.run(CHUNK)], axis=1)
                 continue
             retune(chains, concatenated([*earlier, window], axis=1), chains.info)
             check()
+            if stuck.any():
+                chains.replace(stuck)
             chains.forget()
             earlier, seen, done = [take(window, np.s_[:, length // 2 :])], ess + seen / 2, done + 1
             window = chains.run(min(CHUNK * (1 + done // 2), _LONGEST_WINDOW))

@@ -101,7 +101,7 @@ def _warn_if_slow(seconds_each: float) -> None:
 def _replace_laggards(chains: GradientChains, heights: np.ndarray, level: float) -> np.ndarray:
     """Which chains are near enough to `level` to hold any mass. Copies of these take the others' places."""
     sound = heights >= level - 15 - 3 * math.sqrt(chains.size)
-    chains.keep(np.where(sound, np.arange(len(sound)), chains.problem.rng.choice(np.flatnonzero(sound), len(sound))))
+    chains.replace(~sound)
     return sound
 
 
@@ -116,8 +116,7 @@ def _settle(chains: GradientChains) -> None:
         draws, info = chains.run(min(6 + 2 * done, 16), gain=0.0 if calm else 1.0), chains.info
         draws = take(draws, np.s_[:, draws.position.shape[1] // 4 :])
         heights = draws.log_density.mean(1, dtype=float)
-        # A chain that takes no move is no use either, however high it sits.
-        stuck = (info.accepted + info.jumped == 0) & (np.mean(info.accepted > 0) > 0.5)
+        stuck = chains.stuck  # such a chain is no use either, however high it sits
         sound = _replace_laggards(chains, np.where(stuck, -np.inf, heights), heights[~stuck].max())
         retune(chains, take(draws, sound), take(info, sound) if calm else None, most_steps=8 << min(done, 3))
         drift, level = abs(heights[sound].mean() - level), heights[sound].mean()

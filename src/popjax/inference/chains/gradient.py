@@ -273,6 +273,12 @@ class GradientChains:
         return jax.tree.map(lambda *parts: np.mean(parts, axis=0), *(self._infos or self._forgotten))
 
     @property
+    def stuck(self) -> np.ndarray:
+        """Which chains have hardly moved, beside the others. R-hat misses one among many, though it spoils an SD."""
+        moves = self.info.accepted + self.info.jumped
+        return moves < settings.STUCK * np.median(moves)
+
+    @property
     def drivers(self) -> list[str]:
         """The parameters that drive the bend, if there is one."""
         bend = self.tuning.bend
@@ -289,7 +295,8 @@ class GradientChains:
     def figures(self) -> dict[str, Any]:
         info = jax.tree.map(lambda x: float(x.mean()), self.info)
         counts = {"chains": self.count, "iterations": self.iterations, "gradients": self.gradients}
-        return counts | {"acceptance": info.accepted, "divergent": info.divergent, "nan_trajectories": info.invalid}
+        shares = {"acceptance": info.accepted, "divergent": info.divergent, "nan_trajectories": info.invalid}
+        return counts | shares | {"stuck": int(self.stuck.sum())}
 
     def tilt(self, tilt: Tilt) -> None:
         """Follow a tilted density from now on, after some steps to get there."""
@@ -302,3 +309,8 @@ class GradientChains:
         self.state, self.scales, self.step_sizes = jax.tree.map(
             lambda x: x[rows], (self.state, self.scales, self.step_sizes)
         )
+
+    def replace(self, unwanted: np.ndarray) -> None:
+        """Put copies of other chains in the place of these."""
+        others = self.problem.rng.choice(np.flatnonzero(~unwanted), len(unwanted))
+        self.keep(np.where(unwanted, others, np.arange(len(unwanted))))

@@ -140,7 +140,8 @@ def _has_heavy_weights(figures: Mapping[str, Any]) -> bool:
 
 def _has_poor_draws(figures: Mapping[str, Any]) -> bool:
     """Whether the sampler's own figures, and not the model's rates, are at fault."""
-    return _has_heavy_weights(figures) or figures.get("divergent", 0) > settings.MOST_DIVERGENT
+    diverged = figures.get("divergent", 0) > settings.MOST_DIVERGENT
+    return _has_heavy_weights(figures) or diverged or figures.get("stuck", 0) > 0
 
 
 def _from_figures(figures: Mapping[str, Any]) -> Iterator[str]:
@@ -160,6 +161,11 @@ def _from_figures(figures: Mapping[str, Any]) -> Iterator[str]:
         yield (
             f"{figures['divergent']:.0%} of the trajectories diverged, so a narrow part of the posterior may be "
             "missed. Keep SDs away from zero with their priors, or write the effects as Normal priors."
+        )
+    if figures.get("stuck", 0) > 0:
+        yield (
+            f"{figures['stuck']} of the chains hardly moved, so a narrow part of the posterior has too many draws or "
+            "too few. Give the SDs of random effects tighter priors, or try another seed."
         )
     if figures.get("spoilt", 0) > settings.MOST_SPOILT:
         yield f"{_dropped(figures['invalid'])}. Keep the rates in range, or use float64."
