@@ -21,6 +21,7 @@ from popjax.cli.app import app
 from popjax.io.results.checkpoint import Checkpoint
 from popjax.report import plots
 from tests import enumerated
+from tests.kinds import KINDS, KINDS_FOLDER
 
 FOLDER, DOCS = Path(__file__).parent / "released", Path(__file__).parents[1] / "docs"
 RELEASES = sorted(FOLDER.glob("*"))
@@ -115,6 +116,14 @@ def is_ours(kind):
     return kind.__module__.startswith("popjax")
 
 
+def assert_opens_whole(folder):
+    fit, record = pj.load(folder), json.loads((folder / "run.json").read_text())
+    for table, name in ((fit.summary().reset_index(), "summary.csv"), (fit.states(), "states.csv")):
+        saved = pd.read_csv(folder / name)
+        pd.testing.assert_frame_equal(table[list(saved)], saved, rtol=1e-6, check_dtype=False)
+    assert (fit.posterior.log_evidence, fit.survey.hashes()) == (record["log_evidence"], record["data_hashes"])
+
+
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 class TestRelease:
     def test_programs_keep_working(self, release):
@@ -122,11 +131,14 @@ class TestRelease:
         assert not [name for name, old in promised.items() if name not in now or breaks(old.split(), now[name])]
 
     def test_its_saved_fit_opens_whole(self, release):
-        fit, record = pj.load(release / "fit"), json.loads((release / "fit" / "run.json").read_text())
-        for table, name in ((fit.summary().reset_index(), "summary.csv"), (fit.states(), "states.csv")):
-            saved = pd.read_csv(release / "fit" / name)
-            pd.testing.assert_frame_equal(table[list(saved)], saved, rtol=1e-6, check_dtype=False)
-        assert (fit.posterior.log_evidence, fit.survey.hashes()) == (record["log_evidence"], record["data_hashes"])
+        assert_opens_whole(release / "fit")
+
+    def test_its_fits_of_each_kind_of_data_open_whole(self, release):
+        folders = list(release.glob("kinds/*"))
+        if not folders:
+            pytest.skip("this release recorded just the one fit")
+        for folder in folders:
+            assert_opens_whole(folder)
 
     def test_its_model_file_means_the_same(self, release):
         estimate, error = pj.loglik(release / "enumerated.toml", enumerated.PARAMS, replicates=50).pooled()
@@ -146,6 +158,10 @@ def record(release):
     (release / "surface.json").write_text(json.dumps(promised, indent=2) + "\n")
     for suffix in (".toml", ".csv"):
         shutil.copy(enumerated.FILE.with_suffix(suffix), release)
+
+    for name, tables in KINDS.items():
+        fit = pj.fit(KINDS_FOLDER / f"{name}.toml", tables, target_ess=100, report=False, out=release / "kinds" / name)
+        assert fit.converged
 
     def keep_the_start(checkpoint):
         (kept := release / "unfinished" / "checkpoint").mkdir(parents=True)

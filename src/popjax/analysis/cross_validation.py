@@ -122,7 +122,7 @@ def _one_at_a_time(fit: Fitted, refits: int, seed: int) -> tuple[pd.DataFrame, l
     """
     surveys = survey_terms(fit, _MOST_DRAWS)
     tables = {name: _reweighted(name, terms) for name, terms in (surveys | side_terms(fit, _MOST_DRAWS)).items()}
-    doubtful = sorted(
+    doubtful: list[Any] = sorted(
         (*terms.cells[row], name, row)  # type: ignore[index]
         for name, terms in surveys.items()
         for row in np.flatnonzero(~(tables[name]["pareto_k"] <= _WORST_K))

@@ -177,7 +177,7 @@ def _drivers_and_slopes(
         lambda x: np.concatenate([x.mean(0, keepdims=True), (x[1:] + x[:-1]) / 2]), (every_read, structure, size)
     )
     by_read, by_structure, by_size = jax.device_get(_slopes(system, params, paths, points))
-    arrays = [(rate.name, rate.values, sum(by_read[read] for read in rate.reads)) for rate in rates]
+    arrays: list[Any] = [(rate.name, rate.values, sum(by_read[read] for read in rate.reads)) for rate in rates]
     arrays.append((STRUCTURE, structure, by_structure))
     names = [cell for name, x, _ in arrays for cell in _cell_names(name, x.shape[1:-1], system.classes)] + [SIZE]
     values, slopes = (

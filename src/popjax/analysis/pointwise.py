@@ -49,11 +49,9 @@ def survey_terms(fit: Fitted, most: int | None = None) -> dict[str, Terms]:
     system, found = fit.system, {}
     densities = fit.surveys("density", most or _count(fit)) if fit.model.surveys else {}
     for name, observation in fit.model.surveys.items():
-        present, titles = (
-            np.asarray(system.present[name]).reshape(system.steps, -1),
-            observed(system, fit.survey, name)[1],
-        )
+        present: Any = np.asarray(system.present[name]).reshape(system.steps, -1)
         present = present.any(1, keepdims=True) if observation.joint else present
+        titles = observed(system, fit.survey, name)[1]
         cells = np.argwhere(present) - [0, observation.joint]
         when = [system.calendar.words(year) for year in system.years]
         labels = [f"{when[t]},{titles[cell]}" if cell >= 0 and titles[cell] else when[t] for t, cell in cells]

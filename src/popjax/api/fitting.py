@@ -238,7 +238,7 @@ def _outline(model: Model) -> str:
         lambda leaf: repr(np.asarray(leaf).tolist()) if hasattr(leaf, "shape") else repr(leaf), dict(model.priors)
     )
     text = re.sub(r" at 0x[0-9a-f]+", "", repr([parts, jax.tree.flatten(priors)]))
-    return functools.reduce(lambda text, pair: re.sub(*pair, text), _AS_RELEASED.items(), text)
+    return functools.reduce(lambda text, pair: re.sub(pair[0], pair[1], text), _AS_RELEASED.items(), text)
 
 
 def load(folder: str | Path, model: Model | None = None) -> Fit:

@@ -71,7 +71,7 @@ def _drivers(result: xr.Dataset, fit: Fitted) -> dict[str, Any]:
     def summary(array: xr.DataArray) -> dict[str, float]:
         return {key: value[0] for key, value in statistics(array.values).items()}
 
-    names = largest(result["elasticity"], _MOST_DRIVERS)["driver"].values if "elasticity" in result else []
+    names: Any = largest(result["elasticity"], _MOST_DRIVERS)["driver"].values if "elasticity" in result else []
     measures = ("sensitivity", "elasticity", "correlation")
     return {
         "scalars": {name: summary(array) for name, array in result.items() if array.ndim == 1},

@@ -168,7 +168,7 @@ def elasticities(demography: xr.Dataset, notes: Sequence[str] = ()) -> Figure:
         notes: what to write above it, such as `fit.labels`.
     """
     values = demography["parameter_elasticity"]
-    size = np.abs(values.quantile([0.025, 0.5, 0.975], "draw")).max("quantile").to_pandas()
+    size = abs(values.quantile([0.025, 0.5, 0.975], "draw")).max("quantile").to_series()
     names = list(size[size > 1e-4].nlargest(12).index)
     figure, (ax,) = panels(
         ["Change in growth rate (%) for a 1% rise in the parameter"], notes, height=0.7 + 0.2 * len(names), beside=2.2

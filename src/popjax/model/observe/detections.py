@@ -148,4 +148,4 @@ class Distance(_InTurn):
             )
         distances = (near + (far - near) * (_NODES + 1) / 2).reshape(-1, *[1] * scale.ndim)
         weights = (far - near) / 2 * _WEIGHTS.reshape(distances.shape) * (distances if self.point else 1)
-        return summed(weights * -jnp.expm1(-jnp.exp(jnp.minimum(shape * jnp.log(scale / distances), 5.0))))
+        return summed(-jnp.expm1(-jnp.exp(jnp.minimum(shape * jnp.log(scale / distances), 5.0))) * weights)

@@ -194,9 +194,8 @@ class Cohorts(Side):
     def _by_label(self, context: Context, rate: Rate, years: int) -> Array:
         """(m-arrays, years)"""
         classes, groups = context.classes, context._inputs.groups
-        scopes = (
-            [context.picking({self.by: i}) for i in range(len(groups[self.by]))] if self.by in groups else [context]
-        )
+        group = str(self.by)
+        scopes = [context.picking({group: i}) for i in range(len(groups[group]))] if self.by in groups else [context]
         shape = classes.shape_by([self.by] if self.by in classes.names else [])
         values = [scope.probability(rate) for scope in scopes]
         if set(classes.varying(values[0].shape[:-1])) - {self.by}:
