@@ -27,7 +27,8 @@ _MOST_IF_LONG = 100
 _FOR_ALL, _FOR_EACH, _FOR_EACH_OF_MANY, _POSSIBLE = 12_000, 3000, 50_000, 2e8
 """The moves that are affordable in a year; and in all years, whatever the cost."""
 
-_SCOUTS_FOR_ONE_ESTIMATE = 2**16
+_SCOUTS, _ROUNDS_OF_SCOUTS, _NEGLIGIBLE = 4096, 4, 1e-5
+"""For one estimate of the likelihood: the scouts that look for lost mass at a time, how often, and how much may be."""
 
 _USUAL_YEARS = 25
 """A longer series shares out what this many years could afford for all sites."""
@@ -133,6 +134,15 @@ def needed_bound(extras: Mapping[str, Any]) -> int:
     return math.ceil(reach + 3 * math.sqrt(reach)) if math.isfinite(reach) else 0
 
 
+def _scouted(summed: Enumerated, system: System, params: Any) -> Any:
+    """An estimate whose lost mass is the mean over rounds of scouts. They end early once it is plain that some is."""
+    estimate, rounds = fast_compiling_jit(summed.estimate), list[tuple[float, float]]()
+    while len(rounds) < _ROUNDS_OF_SCOUTS and sum(lost for lost, _ in rounds) < _ROUNDS_OF_SCOUTS * _NEGLIGIBLE:
+        found = estimate(np.array([0, len(rounds)], np.uint32), system, params)
+        rounds.append((float(found.extras["at_bound"]), float(found.extras["reach"])))
+    return found._replace(extras=found.extras | dict(zip(("at_bound", "reach"), np.mean(rounds, 0), strict=True)))
+
+
 def settled_sum(system: System, params: Any, bound: int | None) -> tuple[Enumerated, float]:
     """A sum whose bound is wide enough at these parameters, and how often a count reaches or passes that.
 
@@ -143,11 +153,11 @@ def settled_sum(system: System, params: Any, bound: int | None) -> tuple[Enumera
         structure = structure_of(system, _MOST_CLASSES + 1)
         size = bound or wider(_first_bound(system, structure, params))
         while True:
-            summed = dataclasses.replace(_possible(system, structure, size), scouts=_SCOUTS_FOR_ONE_ESTIMATE)
-            found = fast_compiling_jit(summed.estimate)(np.zeros(2, np.uint32), system, params)
+            summed = dataclasses.replace(_possible(system, structure, size), scouts=_SCOUTS)
+            found = _scouted(summed, system, params)
             hopeless = found.status == Status.INVALID or (found.log_likelihood == -np.inf and size > 100)
             best = (summed, float(found.extras["at_bound"])) if found.log_likelihood > -np.inf else best
-            if bound or hopeless or (found.log_likelihood > -np.inf and found.extras["at_bound"] < 1e-5):
+            if bound or hopeless or (found.log_likelihood > -np.inf and found.extras["at_bound"] < _NEGLIGIBLE):
                 return summed, float(found.extras["at_bound"])
             size = max(wider(wider(size)), needed_bound(found.extras))
     except NotEnumerable as error:

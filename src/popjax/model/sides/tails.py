@@ -30,7 +30,8 @@ def _leading(values: np.ndarray, rank: int) -> Array:
 def count_tail(log_density: Callable[[Array], Array], bound: Array) -> Array:
     """The log chance of a count from `bound` up. Between sparse values, the density is taken to be geometric."""
     rank = jnp.ndim(log_density(bound))
-    logs = log_density(bound + _leading(_OFFSETS, rank))
+    offsets = lax.optimization_barrier(_leading(_OFFSETS, rank))  # the compiler would work out constants very slowly
+    logs = log_density(bound + offsets)
     logs, gaps = jnp.where(logs > _NEVER, logs, _NEVER), _leading(np.diff(_OFFSETS), rank)
     slopes = (logs[1:] - logs[:-1]) / gaps
     flat = (jnp.abs(slopes) < 1e-7) | (gaps == 1)
