@@ -36,6 +36,8 @@ class Picture(Figure):
 
 def canvas(width: float, height: float, notes: Sequence[str] = (), layout: Any = "constrained") -> Picture:
     figure = Picture(figsize=(width, height + 0.25 if notes else height), layout=layout)
+    if notes and layout == "constrained":
+        figure.set_layout_engine(layout, rect=(0, 0, 1, height / (height + 0.25)))
     if notes:
         figure.suptitle(
             plain("; ".join(notes)),
