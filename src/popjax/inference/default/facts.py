@@ -1,7 +1,7 @@
 """The facts about a problem that the plan reads."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from popjax.inference import settings
 from popjax.inference.default.plan import Facts, Sum
 from popjax.inference.problem import Problem
 from popjax.likelihoods import choices
+from popjax.likelihoods.base import Likelihood
 from popjax.likelihoods.counts.bounds import sums_to_try
 from popjax.likelihoods.counts.enumerated import ENUMERATED
 from popjax.likelihoods.counts.partly_summed import PartlySummed
@@ -32,7 +33,7 @@ def facts_of(problem: Problem, kind: str | None, particles: int | None) -> Facts
         parameters=problem.space.size,
         sums=_sums(problem, insists) if insists or (free and scores.latent_size) else (),
         filters=filters,
-        unguided=tuple(each for each in filters if not each.second_opinion()) or filters,
+        unguided=_unguided(problem, filters) or filters,
         kalman=kalman,
         scores=scores if free or not scores.latent_size else None,
         kalman_work=problem.cost(kalman).work if kalman and free else 0.0,
@@ -45,6 +46,12 @@ def facts_of(problem: Problem, kind: str | None, particles: int | None) -> Facts
         few_draws=free and choices.can_steer_locally(system, example),
         gradient_work=system.steps * (shape.size + shape.later_scores) ** 2 if kalman else math.inf,
     )
+
+
+def _unguided(problem: Problem, filters: Sequence[Likelihood]) -> tuple[Likelihood, ...]:
+    """Those that no approximation steers. On a long series, such as the blowflies', the cheapest comes first."""
+    plain = [each for each in filters if not each.second_opinion()]
+    return tuple(sorted(plain, key=lambda each: max(problem.filter_work(each), settings.WORTH_A_RIVAL)))
 
 
 def why_not_gaussian(problem: Problem) -> str:
