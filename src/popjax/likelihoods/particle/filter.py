@@ -41,7 +41,7 @@ MOST_PARTICLES = 2**16
 """A filter is not refined beyond this many."""
 
 _PATHS_AT_ONCE = 256
-_RELATIVE_COST = {"local": 30 * NEWTON_STEPS, "grouped": 3.0, "guided": 2.0, "auxiliary": 1.5, "bootstrap": 1.0}
+_RELATIVE_COST = {"local": 10.0 * NEWTON_STEPS, "grouped": 3.0, "guided": 2.0, "auxiliary": 1.5, "bootstrap": 1.0}
 _GUIDE_WORK = 500
 """Building even the smallest guide takes as long as stepping about this many particles."""
 _FEW_PARTICLES, _FEW_COUNTS = 256, 8192
