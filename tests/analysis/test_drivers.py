@@ -87,18 +87,21 @@ def one_class(*processes, **more):
     return fit_of(model, DATA, [{"b": 0.5}] * 2)
 
 
-def test_density_dependence_an_environment_and_a_number_of_immigrants():
+@pytest.mark.parametrize(
+    ("rate", "name"), [("phi", "phi"), ("1 / (1 + exp(n / 300 - b - weather))", "rate of survival")]
+)
+def test_density_dependence_an_environment_and_a_number_of_immigrants(rate, name):
     fit = one_class(
         pj.Environment("weather", 0.3),
-        pj.Survival("phi"),
+        pj.Survival(rate),
         pj.Immigration(number=60),
         define={"phi": "logistic(b + weather - n / 300)"},
     )
     found, paths = fit.drivers().isel(draw=0), fit.posterior.paths
     sizes, weather = paths["n"][0, 0, :-1, 0], paths["weather"][0, 0, 1:, 0]
     phi = 1 / (1 + np.exp(sizes / 300 - 0.5 - weather))
-    assert list(found["driver"].values) == ["phi", "population size"]
-    np.testing.assert_allclose(found["value"].sel(driver="phi"), phi, rtol=1e-5)
+    assert list(found["driver"].values) == [name, "population size"]
+    np.testing.assert_allclose(found["value"].sel(driver=name), phi, rtol=1e-5)
     np.testing.assert_allclose(found["sensitivity"], [1, -60 / sizes.mean() ** 2], rtol=1e-5)
     steady = 1 / (1 + np.exp(sizes.mean() / 300 - 0.5 - weather))
     np.testing.assert_allclose(found["environmental_share"], steady.var() / found["growth"].var(), rtol=1e-4)

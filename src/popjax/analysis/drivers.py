@@ -25,7 +25,7 @@ from popjax.random.numerics import by_particle
 from popjax.system.model_system import System
 
 STRUCTURE, SIZE, DEMOGRAPHIC, INTERACTIONS = "structure", "population size", "demographic chance", "interactions"
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE, _LONGEST_NAME = 1e-9, 24
 _BY_DRIVER = ("draw", "driver")
 
 
@@ -82,6 +82,8 @@ def drivers(fit: Fitted, draws: int = 200) -> xr.Dataset:
 
 def _why_not(fit: Fitted, growth: xr.DataArray, populated: np.ndarray) -> str:
     step = fit.model.step
+    if populated.all() and (growth.std(step) < 1e-6).all():
+        return f"growth is the same in every {step}"
     if fit.model.repeats:
         return f"the rates change within a {step}, and so have no one value for it"
     if fit.survey.everywhere:
@@ -90,8 +92,6 @@ def _why_not(fit: Fitted, growth: xr.DataArray, populated: np.ndarray) -> str:
         return f"a variance needs at least three {step}s of it"
     if populated.mean() < 0.5:
         return f"in most draws some {step} begins with no animals, and then growth has no value"
-    if (growth.std(step) < 1e-6).all():
-        return f"growth is the same in every {step}"
     return ""
 
 
@@ -152,7 +152,8 @@ def _merged(reads: list[Read], values: list[np.ndarray]) -> list[_Driver]:
             same[0].reads.append(position)
         else:
             name = f"{read.text} in {read.process}" if namesakes else read.text
-            found.append(_Driver(name + "'" * sum(d.name.startswith(name) for d in namesakes), value, [position]))
+            name = name if len(read.text) <= _LONGEST_NAME else f"rate of {read.process}"
+            found.append(_Driver(name + "'" * sum(d.name.rstrip("'") == name for d in found), value, [position]))
     return found
 
 

@@ -2,7 +2,8 @@
 
 A vital rate is whatever a process combines with the counts by plain arithmetic: a parameter, a covariate, a definition,
 a value of the environment, or a function of those, such as `logistic(a + b * rain)`. Its own make-up is not looked
-into. So `phi` is one rate, however it is defined, and its density dependence is part of how it varies.
+into. So `phi` is one rate, however it is defined, and its density dependence is part of how it varies. So is the whole
+of a block's rate, if that reads the counts.
 """
 
 import ast
@@ -15,6 +16,7 @@ from jax import Array
 
 from popjax.model.context import Context
 from popjax.model.expressions import parse
+from popjax.model.names import Rate
 from popjax.model.parameters.space import Params
 from popjax.model.processes import Environment, Lag, Let, MarkovChain, Process
 from popjax.model.readings import Expected
@@ -49,6 +51,7 @@ class _Watching(Context):
 
     _process: str
     _within_a_rate: bool
+    _of_a_block = False
     _noted_rates: list[tuple[Read, Array]]
     _given: Iterator[Array] | None
     _numbers_of_animals: set[str]
@@ -63,19 +66,24 @@ class _Watching(Context):
             return super().lookup(name)
         return self._rate(name, lambda inner: inner.lookup(name))
 
+    def _for_classes(self, rate: Rate, default: float = 0.0) -> Any:
+        return Context._for_classes(self._with(_of_a_block=True), rate, default)
+
     def _rate(self, text: str, work_out: Callable[[Context], Any]) -> Array:
         value = next(self._given) if self._given else self.classes.lift(work_out(self._with(_within_a_rate=True)))
         self._noted_rates.append((Read(self._process, text), value))
         return value
 
     def _is_a_rate(self, node: ast.expr) -> bool:
+        names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+        if self._of_a_block and names & self._numbers_of_animals:
+            return not self.is_animals(node)
         match node:
             case ast.Name(id=name) if name in _CONSTANTS and not self._has(name):
                 return False
             case ast.BinOp(op=ast.Add() | ast.Sub() | ast.Mult() | ast.Div()) | ast.UnaryOp(op=ast.USub()):
                 return False
-        has_names = any(isinstance(part, ast.Name) for part in ast.walk(node))
-        return has_names and not self.is_animals(node)
+        return bool(names) and not self.is_animals(node)
 
     def is_animals(self, node: ast.expr) -> bool:
         """Whether an expression is a number of animals: one that doubles if the counts do, or a draw of a count."""

@@ -149,6 +149,9 @@ def _figures(fit: Fitted, analyses: Mapping[str, Future[Any]]) -> dict[str, Call
         """Where the analysis failed, its own section says why."""
         return lambda: None if analyses[analysis].exception() else draw(analyses[analysis].result())
 
+    def elasticities(found: xr.Dataset) -> Figure | None:
+        return plots.elasticities(found, fit.labels) if (abs(found["parameter_elasticity"]) > 1e-4).any() else None
+
     def rates() -> Figure | None:
         known = None if analyses["drivers"].exception() else analyses["drivers"].result()
         return plots.rates(fit, known) if yearly_rates(fit, known) else None
@@ -167,9 +170,9 @@ def _figures(fit: Fitted, analyses: Mapping[str, Future[Any]]) -> dict[str, Call
     if fit.model.initial is not None:
         figures |= {
             "population": lambda: plots.population(fit),
-            "growth": of("drivers", lambda found: plots.growth(fit, found)),
+            "growth": of("drivers", lambda found: plots.growth(fit, found) if found["growth"].std() > 1e-6 else None),
             "changes": of("drivers", lambda found: plots.changes(fit, found) if "change" in found else None),
-            "elasticities": of("demography", lambda found: plots.elasticities(found, fit.labels)),
+            "elasticities": of("demography", elasticities),
             "future": of("forecast", lambda found: plots.forecast(found, fit=fit)),
             "diagram": lambda: process_diagram(fit.system, analyses["stages"].result()),
         }

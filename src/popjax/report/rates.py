@@ -107,4 +107,4 @@ def largest(array: xr.DataArray, most: int = _MOST_SOURCES) -> xr.DataArray:
 
 
 def _cut(name: str, most: int = 34) -> str:
-    return str(name) if len(name) <= most else f"{name[: most - 3]}..."
+    return str(name) if len(name) <= most else f"{name[: most // 2 - 3]}...{name[-most // 2 :]}"
