@@ -64,7 +64,7 @@ def by_encounter(table: Table, layout: Layout) -> Codes:
         f"The study ends in {last // per_year}."
     )
     _note_names(table, animal, names[order], layout)
-    if layout["met"] is None:
+    if layout["met"] is None and (met > 0).all():
         _note_misses(table, names, times, layout)
     return Codes(made, order[marking], int(first), per_year, animal=animal)
 
