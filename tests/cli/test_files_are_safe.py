@@ -57,7 +57,7 @@ def test_the_report_can_be_left_out_and_made_later(run, tmp_path):
     assert (run("report", tmp_path)[0], (tmp_path / "fit.png").read_text()) == (2, "mine")
     (tmp_path / "fit.png").unlink()
     assert run("report", tmp_path)[0] == 0
-    assert "What the data taught us" in (tmp_path / "report.html").read_text()
+    assert "<h2>The estimates</h2>" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.slow

@@ -171,7 +171,7 @@ def test_tables_that_share_no_calendar_and_codes_for_missing_values_are_named():
     table = {"year": [2001, 2002, 2003], "north_sea": [3, 9999, 4], "île": 2}
     with pytest.raises(pj.InputError, match="row 3, column 'rain': -999 stands out from the other values"):
         read_survey(model, {"y": table | {"rain": [-1.2, -999, 0.4]}})
-    assert "column 'north_sea': 9999 is far" in read_survey(model, {"y": table | {"rain": 1}}).cautions[0]
+    assert "column 'north_sea': 9999 stands out" in read_survey(model, {"y": table | {"rain": 1}}).cautions[0]
 
 
 def test_estimates_of_whole_animals_are_read_with_their_thousands(tmp_path):

@@ -111,7 +111,7 @@ def test_check_takes_vague_priors_and_says_how_much_of_a_prior_is_impossible():
     checked = pj.check(vague.model, vague.data)
     assert checked.matrix.iloc[0, 0] == pytest.approx(1)
     assert checked.prior_predictive().axes
-    share = int(pj.check(loose.model, loose.data).notes[0].split()[1].strip("%")) / 100
+    share = int(pj.check(loose.model, loose.data).notes[0].partition("%")[0].split()[-1]) / 100
     assert share == pytest.approx(1 - np.diff(stats.norm.cdf([0, 1], 0.9, 0.5))[0], abs=4 * 0.5 / 1000**0.5)
 
 
