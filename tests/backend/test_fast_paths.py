@@ -14,6 +14,7 @@ from popjax.backend.dependence import highest_marks
 from popjax.backend.fast_paths import fast_paths
 from popjax.backend.fusion import unfused
 from popjax.backend.lanes import in_lanes
+from popjax.execution.runner import cores
 
 
 def test_every_fast_path_is_on_or_says_why_not(monkeypatch):
@@ -44,6 +45,24 @@ def test_an_unfused_function_is_a_kernel_of_its_own():
         return jax.jit(lambda x: sine(2 * x) + 1).lower(np.ones(8)).compile().as_text().count(" fusion(")
 
     assert kernels(unfused(jnp.sin)) > kernels(jnp.sin)
+
+
+@pytest.mark.parametrize("last", [jnp.sum, lambda x: jnp.concatenate([x, -x])])
+def test_lanes_keep_a_long_sum_or_join_apart_from_what_makes_its_operands(last):
+    def kernels(cells):
+        batched = jax.vmap(in_lanes(lambda x: last(jnp.log(x))))
+        return jax.jit(batched).lower(np.ones((16, cells))).compile().as_text().count(" call(")
+
+    assert (kernels(4), kernels(64)) == (0, 1)
+
+
+@pytest.mark.skipif(cores() < 2, reason="one core has nothing to share")
+def test_a_small_program_keeps_each_kernel_on_one_core():
+    def is_shared(compiler):
+        return "partitions" in compiler(jnp.exp).lower(np.ones((1024, 4096))).compile().as_text()
+
+    assert is_shared(jit.tuned_jit)
+    assert not is_shared(jit.fast_compiling_jit)
 
 
 @pytest.mark.parametrize("purpose", jit.OPTIONS)

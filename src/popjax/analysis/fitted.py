@@ -1,5 +1,6 @@
 """`Fitted`: a posterior together with the model and data that give it meaning, and tables of it."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +14,7 @@ import xarray as xr
 from popjax.backend.jit import quick_jit
 from popjax.errors import InputError
 from popjax.inference import Posterior
-from popjax.inference.diagnostics.chains import mixing
+from popjax.inference.diagnostics.chains import r_hat
 from popjax.model.data import Survey
 from popjax.model.model import Model
 from popjax.model.parameters.space import cell_names
@@ -139,10 +140,14 @@ class Fitted:
 
     def summary(self) -> pd.DataFrame:
         """The parameters and derived quantities, with their effective sample sizes, Monte Carlo errors and R-hat."""
+        return self._summary.copy()
+
+    @functools.cached_property
+    def _summary(self) -> pd.DataFrame:
         order = [*self.model.priors, *self.model.derived, *self.model.summaries]
         tables = {
             name: table_of(array.values, ess)
-            .assign(r_hat=np.ravel(mixing(array.values).r_hat))
+            .assign(r_hat=np.ravel(r_hat(array.values)))
             .set_axis(cell_names(name, {str(d): list(array[d].values) for d in array.dims[2:]}))
             for name, array, ess in self.quantities()
             if name in order and not self.varies_by_site(array)

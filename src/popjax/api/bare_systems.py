@@ -16,7 +16,7 @@ from popjax.backend.jit import quick_jit
 from popjax.backend.stamps import restamped
 from popjax.errors import InputError
 from popjax.inference import Posterior, Problem
-from popjax.inference.diagnostics.chains import mixing
+from popjax.inference.diagnostics.chains import r_hat
 from popjax.inference.maximum_likelihood.profiles import profile_table
 from popjax.inference.posterior import by_path
 from popjax.model.parameters.space import ParameterSpace, cell_names
@@ -66,7 +66,7 @@ class SystemFit:
         """The parameters, with their effective sample sizes, Monte Carlo errors and R-hat."""
         space, found = space_of(self.system), self.posterior
         parts = [
-            table_of(found.params[name], found.ess[name]).assign(r_hat=np.ravel(mixing(found.params[name]).r_hat))
+            table_of(found.params[name], found.ess[name]).assign(r_hat=np.ravel(r_hat(found.params[name])))
             for name in space.parameters
         ]
         table = pd.concat(parts).set_axis(pd.Index(space.names, name="name"))

@@ -27,6 +27,7 @@ OPTIONS: dict[str, list[tuple[str, Any]]] = {
     "wide vectors": [("xla_cpu_prefer_vector_width", 512)],
     "narrow vectors": [("xla_cpu_prefer_vector_width", 256)],
     "products on one core": [("xla_cpu_multi_thread_eigen", False)],
+    "kernels on one core": [("xla_disable_hlo_passes", "cpu-parallel-task-assigner")],
     "light optimising": [("xla_backend_optimization_level", 1)],
     "no optimising": [("xla_backend_optimization_level", 0)],
     "quick kernels": [("xla_cpu_use_fusion_emitters", False), ("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE")],
@@ -49,7 +50,7 @@ def narrow_jit(function: Callable[..., Any], static_argnums: int | None = None) 
 
 def fast_compiling_jit(function: Callable[..., Any], static_argnums: int | None = None) -> "Program":
     """`jax.jit` for many small operations. It compiles in half the time; it may run slower."""
-    return Program(function, static_argnums, ("light optimising", "quick kernels"))
+    return Program(function, static_argnums, ("light optimising", "quick kernels", "kernels on one core"))
 
 
 def quick_jit(function: Callable[..., Any], static_argnums: int | None = None) -> "Program":

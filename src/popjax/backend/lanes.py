@@ -17,8 +17,10 @@ from jax.extend.core import Literal, jaxprs_in_params
 from popjax.backend.fusion import unfused
 from popjax.backend.jaxprs import CALLS, CELL_BY_CELL, needed, reached, run_part, scan_parts, variables
 
-_MANY, _LONG_ROW = 24, 32
+_MANY, _LONG_ROW, _LONG_SUM = 24, 32, 12
 _stored = unfused(jnp.copy)
+# Fused with a long sum or a join, whatever makes its operands would run one number at a time.
+_summed, _joined = unfused(lax.reduce_sum, static_argnums=1), unfused(lax.concatenate, static_argnums=1)
 
 
 class _Value(NamedTuple):
@@ -135,6 +137,10 @@ def _with_last_axis(equation: Any, values: list[_Value], lanes: int) -> Any:
         case "dynamic_slice" if alone:
             starts = [value.array for value in rest]
             return lax.dynamic_slice(first.array, [*starts, 0 * starts[0]], shape, allow_negative_indices=False)
+        case "concatenate" if math.prod(shape[:-1]) >= _MANY:
+            return _joined([value.spread(lanes) for value in values], options["dimension"])
+        case "reduce_sum" if first.array.size >= _LONG_SUM * math.prod(shape):
+            return _summed(first.array, options["axes"])
         case "concatenate" | "split" | "stack" | "unstack" | "rev" | "cumsum" | "reduce_max" | "reduce_min":
             return primitive.bind(*(value.spread(lanes) for value in values), **options)
         case "reduce_sum" | "reduce_and" | "reduce_or":

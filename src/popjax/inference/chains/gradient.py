@@ -158,7 +158,7 @@ class GradientChains:
     A position has `size` coordinates. The metric's axes and the bend cover the first `span` of them.
     """
 
-    def __init__(self, problem: Problem, likelihood: Likelihood) -> None:
+    def __init__(self, problem: Problem, likelihood: Likelihood, target_ess: float = 0) -> None:
         self.problem, self.likelihood = problem, likelihood
         runner, parameters, cost = problem.runner, problem.space.size, problem.cost(likelihood)
         self.size = parameters + likelihood.latent_size
@@ -173,6 +173,8 @@ class GradientChains:
             or likelihood.latent_size > settings.MOST_SCORES_IN_METRIC
         )
         self.block = (16 if self.costly else 32) // min(runner.least_blocks, 2)
+        if self.task.compile_fast and target_ess >= settings.LONG_RUN:
+            self.block *= settings.MORE_CHAINS
         if runner.accelerated:
             # The host fits the tuning to every chain's draws, so more chains than these would keep the card waiting.
             most = 2 ** int(math.log2(max(settings.MOST_CHAIN_COORDINATES / self.size, 8)))

@@ -12,6 +12,7 @@ from popjax.inference import settings
 from popjax.inference.adaptation.pilot import least_noisy, noise
 from popjax.inference.adaptation.tuning import frozen
 from popjax.inference.chains.gradient import GradientChains
+from popjax.inference.chains.running import FEWEST_DRAWS
 from popjax.inference.default import faults, weighting
 from popjax.inference.default.particles_alone import by_particle_mcmc
 from popjax.inference.default.plan import Cause, Fault, Route
@@ -25,6 +26,8 @@ from popjax.inference.methods.pmmh import default_chains, screened_chains, walki
 from popjax.inference.posterior import Posterior
 from popjax.inference.targets import end_to_end, take
 from popjax.likelihoods.base import Likelihood
+
+_FEWEST_WEIGHED = 512
 
 
 @dataclasses.dataclass
@@ -146,7 +149,8 @@ def _without_near_copies(draws: HamiltonianState, useful: float, costly: bool) -
     Args:
         useful: how many weighted draws would hold all that these say. Poor weights make it more than their ESS.
     """
-    count = draws.log_density.shape[1]
-    every = max(int(min((0.3 if costly else 0.7) * draws.log_density.size / useful, count / CHUNK)), 1)
+    chains, count = draws.log_density.shape
+    fewest = np.clip(_FEWEST_WEIGHED // chains, FEWEST_DRAWS, CHUNK)
+    every = max(int(min((0.3 if costly else 0.7) * draws.log_density.size / useful, count / fewest)), 1)
     rows = np.arange(count - 1, -1, -every)[: count // every // 4 * 4][::-1]
     return take(draws, np.s_[:, rows]), every

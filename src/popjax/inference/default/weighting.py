@@ -23,6 +23,8 @@ from popjax.inference.targets import Evaluated, concatenated, end_to_end, take
 from popjax.likelihoods.base import Likelihood
 
 _MOST_FOR_A_TREND = 8192
+_ENOUGH_FOR_TAILS = 4096
+"""If so many of the draws pass with room to spare, the rest need not be judged."""
 
 
 class Weighted(NamedTuple):
@@ -87,8 +89,11 @@ def effective_draws(problem: Problem, draws: Weighted, offset: float, target_ess
     if ess < target_ess:
         return ess
     # The copies of one heavy path can fill the tail of some state, though every parameter has enough draws.
-    quantities = [problem.flat_params(found.points[rows]), *jax.tree.leaves(take(found.extras["path"], rows))]
-    return min(ess, as_effective_draws(quantities, target_ess))
+    for some in (rows[:, ::every] for every in dict.fromkeys([math.ceil(rows.size / _ENOUGH_FOR_TAILS), 1])):
+        quantities = [problem.flat_params(found.points[some]), *jax.tree.leaves(take(found.extras["path"], some))]
+        if (reached := as_effective_draws(quantities, target_ess)) >= 2 * target_ess:
+            break
+    return min(ess, reached)
 
 
 def weigh_enough(

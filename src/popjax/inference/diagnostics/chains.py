@@ -3,13 +3,17 @@
 They agree with ArviZ's, and take thousands of quantities at once. A constant, or a quantity with NaNs, counts in full.
 """
 
+import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, special
 
-_NUMBERS_AT_ONCE = 2**20
+from popjax.execution.runner import cores
+
+_NUMBERS_AT_ONCE = 2**18
 
 
 class Mixing(NamedTuple):
@@ -22,33 +26,40 @@ def _by_quantity(statistics: Callable[[np.ndarray], np.ndarray], values: np.ndar
     """`statistics` of blocks shaped (quantities, half chains, draws), with the quantities put back on the last axes."""
     chains, half = len(values), values.shape[1] // 2
     flat = values[:, values.shape[1] - 2 * half :].reshape(2 * chains * half, -1)
-    width, results = max(_NUMBERS_AT_ONCE // len(flat), 1), []
-    with np.errstate(all="ignore"):
-        for first in range(0, flat.shape[1], width):
-            block = np.ascontiguousarray(flat[:, first : first + width].T)
-            results.append(
-                statistics(np.where(np.isnan(block).any(1, keepdims=True), 0, block).reshape(-1, 2 * chains, half))
-            )
-    whole = np.concatenate(results, axis=-1)
+    width = max(_NUMBERS_AT_ONCE // len(flat), 1)
+
+    def of_block(first: int) -> np.ndarray:
+        block = np.ascontiguousarray(flat[:, first : first + width].T)
+        with np.errstate(all="ignore"):
+            return statistics(np.where(np.isnan(block).any(1, keepdims=True), 0, block).reshape(-1, 2 * chains, half))
+
+    firsts = range(0, flat.shape[1], width)
+    with ThreadPoolExecutor(cores()) as pool:
+        whole = np.concatenate(list((pool.map if len(firsts) > 1 else map)(of_block, firsts)), axis=-1)
     return whole.reshape((*whole.shape[:-1], *values.shape[2:]))
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
     """Twice each value's rank from 0 among its quantity's, with ties averaged."""
-    flat = values.reshape(len(values), -1)
-    order, places = np.argsort(flat, axis=1), np.arange(flat.shape[1], dtype=np.int32)
-    ordered = np.take_along_axis(flat, order, 1)
-    changes = np.pad(ordered[:, 1:] != ordered[:, :-1], [(0, 0), (1, 1)], constant_values=True)
-    first = np.maximum.accumulate(np.where(changes[:, :-1], places, 0), axis=1)
-    last = np.minimum.accumulate(np.where(changes[:, 1:], places, len(places))[:, ::-1], axis=1)[:, ::-1]
-    ranks = np.empty_like(first)
-    np.put_along_axis(ranks, order, first + last, 1)
+    rows = values.reshape(len(values), -1)
+    count = rows.shape[1]
+    order = (np.argsort(rows, axis=1) + count * np.arange(len(rows))[:, None]).ravel()
+    ordered, starts = rows.ravel()[order], np.ones(rows.size + 1, bool)
+    starts[1:-1] = ordered[1:] != ordered[:-1]
+    starts[::count] = True
+    edges = np.flatnonzero(starts).astype(np.int32)
+    ties, ranks = np.diff(edges), np.empty(rows.size, np.int32)
+    ranks[order] = np.repeat(2 * (edges[:-1] % count) + ties - 1, ties)
     return ranks.reshape(values.shape)
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
-    count = values[0].size
-    return special.ndtri((np.arange(2 * count) / 2 + 0.625) / (count + 0.25)).astype(np.float32)[_ranks(values)]
+    return _score_of_rank(values[0].size).take(_ranks(values))
+
+
+@functools.lru_cache(maxsize=4)
+def _score_of_rank(count: int) -> np.ndarray:
+    return special.ndtri((np.arange(2 * count) / 2 + 0.625) / (count + 0.25)).astype(np.float32)
 
 
 def _r_hat(values: np.ndarray) -> np.ndarray:
@@ -79,16 +90,24 @@ def bulk_ess(values: np.ndarray) -> np.ndarray:
     return _by_quantity(lambda block: _ess(_normal_scores(block)), values)
 
 
+def _worse_r_hat(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    median = np.quantile(values, 0.5, axis=(1, 2), keepdims=True, method="nearest")
+    return np.maximum(_r_hat(scores), _r_hat(_normal_scores(np.abs(values - median))))
+
+
+def r_hat(values: np.ndarray) -> np.ndarray:
+    """The worse of the R-hat for the location and that for the spread."""
+    return _by_quantity(lambda block: _worse_r_hat(block, _normal_scores(block)), values)
+
+
 def mixing(values: np.ndarray) -> Mixing:
-    """R-hat is the worse of that for the location and that for the spread. Tail ESS is for the 5% and 95% points."""
+    """The bulk ESS, the ESS of the 5% and 95% points, and `r_hat`."""
 
     def statistics(block: np.ndarray) -> np.ndarray:
         scores = _normal_scores(block)
-        low, median, high = np.quantile(block, [0.05, 0.5, 0.95], axis=(1, 2), keepdims=True, method="nearest")
-        tails = np.minimum(*(_ess((block <= edge).astype(np.float32)) for edge in (low, high)))
-        return np.stack(
-            [_ess(scores), tails, np.maximum(_r_hat(scores), _r_hat(_normal_scores(np.abs(block - median))))]
-        )
+        edges = np.quantile(block, [0.05, 0.95], axis=(1, 2), keepdims=True, method="nearest")
+        tails = np.minimum(*(_ess((block <= edge).astype(np.float32)) for edge in edges))
+        return np.stack([_ess(scores), tails, _worse_r_hat(block, scores)])
 
     return Mixing(*_by_quantity(statistics, values))
 
