@@ -110,15 +110,21 @@ class Correction:
         cheap, every = _without_near_copies(cheap, ess / max(efficiency, 0.01), self.chains.costly)
         self.problem.runner.progress("Weighting draws", 0.0)
         draws, offset = weighting.weigh(self.chains, exact, cheap), 0.5
+        # A long run is likely to meet the heaviest weights, so it is made steadier first, and not when it has.
+        if settled and self.target_ess >= settings.LONG_RUN:
+            exact, draws = self._steadier(exact, draws) or (exact, draws)
         if settled:
             draws, offset = weighting.weigh_enough(self.chains, exact, draws, thin * every, self.target_ess)
             if draws.fault and (steadier := self._steadier(exact, draws)):
-                exact, draws = steadier, weighting.weigh(self.chains, steadier, draws.cheap)
+                exact, draws = steadier
                 draws, offset = weighting.weigh_enough(self.chains, exact, draws, thin * every, self.target_ess)
         return exact, draws, offset, settled
 
-    def _steadier(self, exact: Likelihood, draws: Weighted) -> Likelihood | None:
-        """A finer likelihood, if the heaviest draws lie where this one is noisy. It was chosen for the typical ones."""
+    def _steadier(self, exact: Likelihood, draws: Weighted) -> tuple[Likelihood, Weighted] | None:
+        """A finer likelihood and its weights, if the heaviest draws lie where this one is noisy.
+
+        It was chosen for the typical ones.
+        """
         finer = exact.refined(4)
         if not finer or self.fixed or draws.spread > settings.TRUSTED_SPREAD or self.budget.ran_out:
             return None
@@ -126,10 +132,10 @@ class Correction:
         if not settings.FILTER_VARIANCE < (variance := noise(self.problem, exact, heaviest)) < np.inf:
             return None
         self.decisions.append(
-            f"Because {draws.fault}, and the filter's variance is {variance:.2g} at the heaviest draws, all were "
-            f"weighted afresh by {finer}."
+            f"Because {draws.fault or 'the run is long'}, and the filter's variance is {variance:.2g} at the heaviest "
+            f"draws, all were weighted afresh by {finer}."
         )
-        return finer
+        return finer, weighting.weigh(self.chains, finer, draws.cheap)
 
     def _by_metropolis(self, exact: Likelihood, draws: Weighted) -> Posterior:
         problem, points = self.problem, end_to_end(draws.exact).points
