@@ -274,3 +274,20 @@ def test_one_study_in_many_layouts_is_read_rightly_or_noted_or_refused(tmp_path)
 @pytest.mark.parametrize("name", ["hoopoe", "white-stork", "grey-catbird", "black-grouse", "kestrel", "grey-seal"])
 def test_real_tables_get_no_note(name, real_data):
     assert not read_survey(pj.load_model(name), real_data / name.replace("-", "_")).cautions
+
+
+@pytest.mark.parametrize("typed", ["Mâle", "mâle.", "ma\u0302le", "\uff4dâle"])
+def test_a_label_is_compared_however_it_was_typed(typed):
+    rows = Rows("Poisson(where(sex == 'mâle', 2 * rate, rate))")
+    model = pj.Model(priors={"rate": "Gamma(1, 1)"}, observations={"young": rows})
+    data = {"young": {"sex": ["mâle", typed, "femelle"], "young": [3, 4, 1]}}
+    expected = stats.poisson.logpmf([3, 4, 1], [3, 3, 1.5]).sum()
+    assert pj.loglik(model, {"rate": 1.5}, data).log_likelihood[0] == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("date", ["43892", "2 Mar 2020"])
+def test_a_column_of_dates_never_counts_steps(date):
+    observations = {"seen": pj.observe.Poisson()}
+    model = pj.Model(step="week", first_step="2020-03-02", initial="poisson(9)", observations=observations)
+    with pytest.raises(pj.InputError, match=f"row 2, column 'date': '{date}' is not a date"):
+        read_survey(model, {"seen": {"date": [date], "seen": [7]}})

@@ -217,6 +217,10 @@ class Table:
         def year(cell: Cell) -> float:
             if self.calendar.origin is not None and is_date(cell):
                 value = float(rounded(self.calendar.time_of(str(cell))))
+            elif self.calendar.origin is not None and spelling(self.header[column]) == "date":
+                raise InputError(
+                    f"'{cell}' is not a date. Write it as 2021-03-14; or if the column counts {step}s, call it '{step}'."
+                )
             elif plain and (season := season_start(cell)):
                 value = season
             else:

@@ -4,6 +4,8 @@ Those parts are *features*. They are worked out once, on the host, and records w
 """
 
 import ast
+import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -120,9 +122,11 @@ class Features(Scope):
                 ops=[ast.Eq() | ast.NotEq() as test],
                 comparators=[ast.Constant(value=str(label))],
             ):
-                texts = np.char.lower(as_labels(self._raw(name)))
+                texts = as_labels(self._raw(name))
+                distinct, inverse = np.unique(texts, return_inverse=True)
+                texts = np.array([_as_compared(text) for text in distinct], str)[inverse].reshape(texts.shape)
                 self._check_label(name, label, np.unique(texts[texts != ""]).tolist(), len(texts))
-                return np.where(texts == "", np.nan, (texts == label.lower()) == isinstance(test, ast.Eq))
+                return np.where(texts == "", np.nan, (texts == _as_compared(label)) == isinstance(test, ast.Eq))
             case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not()):  # a test of a gap must not pass for false
                 operands = [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
                 gaps = sum(np.isnan(self._number(operand)) for operand in operands)
@@ -131,9 +135,9 @@ class Features(Scope):
 
     def _check_label(self, name: str, label: str, held: list[str], records: int) -> None:
         """Refuse a word that no record has, unless the model lists it, or a few records are all of another kind."""
-        listed = [str(known).lower() for known in self.coordinates.get(name, ())]
+        listed = [_as_compared(str(known)) for known in self.coordinates.get(name, ())]
         one_other_kind = records <= 20 and len(held) == 1 and held[0][0] != label[:1].lower() and held[0].isalpha()
-        if label.lower() not in (*held, *listed) and not one_other_kind:
+        if _as_compared(label) not in (*held, *listed) and not one_other_kind:
             error = unknown(f"value of '{name}'", label, held[:200])
             raise InputError(f"{error} If no row has it, list the labels under `groups`.", self.series.source)
 
@@ -155,6 +159,11 @@ def as_labels(values: np.ndarray) -> np.ndarray:
         return values
     distinct, inverse = np.unique(values, return_inverse=True)
     return np.array(["" if np.isnan(x) else f"{x:.15g}" for x in distinct])[inverse].reshape(values.shape)
+
+
+def _as_compared(label: str) -> str:
+    """A label without its case, the way that its accents are stored, or a full stop after a word."""
+    return re.sub(r"(?<=[^\W\d])\.$", "", unicodedata.normalize("NFKC", label).lower())
 
 
 def _number(text: str) -> float | None:
