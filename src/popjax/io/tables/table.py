@@ -219,7 +219,7 @@ class Table:
                 value = float(rounded(self.calendar.time_of(str(cell))))
             elif self.calendar.origin is not None and spelling(self.header[column]) == "date":
                 raise InputError(
-                    f"'{cell}' is not a date. Write it as 2021-03-14; or if the column counts {step}s, call it '{step}'."
+                    f"'{cell}' is not a date. Write it as 2021-03-14. If it counts {step}s, title it '{step}'."
                 )
             elif plain and (season := season_start(cell)):
                 value = season
