@@ -3,6 +3,8 @@
 Both run cold to an ESS of 400, and then with their compiled code kept to each of the `--targets`. A time counts only
 if every headline mean is within 0.3 published SD. It needs CmdStan, such as conda-forge's under `micromamba run`.
 Run it twice, since CmdStan's first build also makes its own precompiled header.
+
+Our long runs have more chains, and so other code. The first of them is timed apart, since it compiles that code.
 """
 
 import argparse
@@ -19,6 +21,7 @@ from benchmarks import reference
 from benchmarks.hierarchical import PEERS, furthest, published
 from benchmarks.releases import HERE
 from benchmarks.timing import cold_fit, timed
+from popjax.inference.settings import LONG_RUN
 
 WORST = 0.3
 
@@ -38,6 +41,16 @@ def ours(name, target, work):
     return seconds, least, furthest(fit, published(name)) if fit.converged else float("inf")
 
 
+def turns(targets):
+    """The state of the compiled code, and the target ESS, of each run in turn."""
+    yield "cold", 400
+    first_long = min((target for target in targets if target >= LONG_RUN), default=None)
+    for target in sorted(targets):
+        if target == first_long:
+            yield "first long run", target
+        yield "code kept", target
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=["hoopoe", "red_backed_shrike"])
@@ -48,7 +61,7 @@ def main():
     compileall.compile_dir(HERE / "src", quiet=1)
     for name in options.models:
         with tempfile.TemporaryDirectory() as folder:
-            for state, target in [("cold", 400), *(("code kept", target) for target in options.targets)]:
+            for state, target in turns(options.targets):
                 runs = {"Stan": stan(name, target, Path(folder, "stan")), "popjax": ours(name, target, Path(folder))}
                 texts = (
                     f"{who} {seconds:.1f} s (ESS {ess:.0f}, {error:.2f} SD{'' if error < WORST else ', NOT COUNTED'})"
