@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 
 class Truth(NamedTuple):
@@ -11,8 +11,8 @@ class Truth(NamedTuple):
     mean: dict
     sd: dict
     states: np.ndarray
-    sd_of_square: dict | None = None
-    """The SD of each squared deviation. Draws that have not met a rare tail would understate it."""
+    marginals: dict | None = None
+    """Each parameter's values on the grid, and their posterior masses."""
 
 
 def on_grid(ranges, log_prior, solve, points=40):
@@ -33,9 +33,22 @@ def on_grid(ranges, log_prior, solve, points=40):
     weights = special.softmax(log_mass)
     mean = {name: weights @ x for name, x in grid.items()}
     sd = {name: np.sqrt(weights @ (x - mean[name]) ** 2) for name, x in grid.items()}
-    of_square = {name: np.sqrt(weights @ (x - mean[name]) ** 4 - sd[name] ** 4) for name, x in grid.items()}
     states = weights @ np.nan_to_num([found[1] for found in solved])
-    return Truth(special.logsumexp(log_mass), mean, sd, states, of_square)
+    return Truth(special.logsumexp(log_mass), mean, sd, states, {name: (x, weights) for name, x in grid.items()})
+
+
+def errors_of_mean(mean, count, values, masses):
+    """How many standard errors the `mean` of `count` draws lies from that of a known law, allowing for its skew.
+
+    It is the root of twice Chernoff's exponent. The plain ratio would convict a right sample that met a rare, far
+    tail, and could not convict a wrong one that is too narrow.
+    """
+    held = masses > 0
+    gaps = (values[held] - mean) / np.sqrt(masses @ (values - masses @ values) ** 2)
+    if not gaps.min() < 0 < gaps.max():
+        return np.inf
+    least = optimize.minimize_scalar(lambda tilt: special.logsumexp(tilt * gaps + np.log(masses[held])), (-0.01, 0.01))
+    return np.sqrt(2 * count * max(-least.fun, 0))
 
 
 def hidden_markov(values, first, step, seen):

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special, stats
 
 import popjax as pj
-from benchmarks.truths import births_and_deaths, hidden_markov, jointly_normal, on_grid, walk_covariance
+from benchmarks.truths import births_and_deaths, errors_of_mean, hidden_markov, jointly_normal, on_grid, walk_covariance
 from popjax.inference.diagnostics.chains import mean_ess
 
 LIMIT, GAP = 4.5, np.nan
@@ -407,15 +407,19 @@ def errors(case, posterior):
     """How far each result lies from the truth, in its own Monte Carlo errors."""
     truth, found, values = case.truth(), {}, case.compared(posterior.params)
 
-    def distance(draws, true, ess, floor=0.0, sd=None):
-        error = (draws.std((0, 1)) if sd is None else sd) / np.sqrt(np.minimum(ess, mean_ess(draws)))
+    def distance(draws, true, ess, floor=0.0):
+        error = draws.std((0, 1)) / np.sqrt(np.minimum(ess, mean_ess(draws)))
         return np.abs(draws.mean((0, 1)) - true) / (error + floor)
 
     for name, mean in truth.mean.items():
         draws = values[name].astype(float)
         found[name] = distance(draws, mean, posterior.worst_ess)
-        known = (truth.sd_of_square or {}).get(name)
-        found[f"SD of {name}"] = distance((draws - mean) ** 2, truth.sd[name] ** 2, posterior.worst_ess, sd=known)
+        squares = (draws - mean) ** 2
+        if truth.marginals:
+            (grid, masses), count = truth.marginals[name], min(posterior.worst_ess, mean_ess(squares))
+            found[f"SD of {name}"] = errors_of_mean(squares.mean(), count, (grid - mean) ** 2, masses)
+        else:
+            found[f"SD of {name}"] = distance(squares, truth.sd[name] ** 2, posterior.worst_ess)
     states, ess = posterior.paths["n"][..., 0].astype(float), posterior.ess["n"][:, 0]
     # An event rarer than one in the draws may not be among them, and float32 holds six digits.
     whole = (states == states.round()).all()

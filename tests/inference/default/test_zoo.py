@@ -5,9 +5,11 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import special
 
 import popjax as pj
 from benchmarks import zoo
+from benchmarks.truths import errors_of_mean
 from popjax.inference.diagnostics.second_opinion import shortfall
 
 QUICK = ["student_outlier", "vague_priors", "fractional_catch", "no_observation_error"]
@@ -25,6 +27,17 @@ def test_parameters_states_and_evidence(name):
         assert any("of the prior is impossible" in note for note in posterior.decisions)
     shifted = dataclasses.replace(posterior, log_evidence=posterior.log_evidence + 1)
     assert zoo.errors(case, shifted)["evidence"] > zoo.LIMIT
+
+
+def test_the_judge_of_sds_passes_right_draws_from_a_far_tail_and_convicts_narrow_ones():
+    values, masses = np.array([0.0, 1.0, 100.0]), np.array([0.5, 0.4999, 0.0001])
+    squares, rng = (values - masses @ values) ** 2, np.random.default_rng(0)
+    samples = rng.multinomial(500, masses, 2000) / 500
+    assert samples[:, 2].any()
+    assert max(errors_of_mean(shares @ squares, 500, squares, masses) for shares in samples) < zoo.LIMIT
+    assert errors_of_mean(0.9 * samples[0] @ squares, 500, squares, masses) > zoo.LIMIT
+    normal = np.linspace(-8, 8, 201)
+    assert errors_of_mean(0.2, 400, normal, special.softmax(-(normal**2) / 2)) == pytest.approx(4)
 
 
 def test_a_second_opinion_convicts_a_low_estimate_and_no_other():
