@@ -74,3 +74,19 @@ def test_every_method_ends_in_time_with_its_draws_and_a_true_verdict(clock, meth
     assert np.isfinite(posterior.params["phi"]).all()
     assert not posterior.converged
     assert "max_seconds" in " ".join(posterior.problems)
+
+
+def test_a_search_for_a_start_that_is_cut_short_blames_the_time_and_not_the_data():
+    model = pj.Model(
+        priors={"p": "Uniform(0, 1)"},
+        initial={"all": 10},
+        processes=[pj.Survival("p")],
+        observations={"y": pj.observe.Exact()},
+    )
+    counts = {"year": [2001, 2002], "y": [10, 11]}
+    options = {"filter": "bootstrap", "particles": 8, "progress": False}
+    with pytest.raises(pj.InputError, match=r"time ran out.*max_seconds") as cut:
+        pj.fit(model, {"y": counts}, max_seconds=1e-3, **options)
+    assert "Check that value" not in str(cut.value)
+    with pytest.raises(pj.InputError, match="no particle could explain"):
+        pj.fit(model, {"y": counts}, **options)

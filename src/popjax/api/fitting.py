@@ -137,6 +137,8 @@ class _Job:
         except NothingFits as error:
             if checkpoint:
                 checkpoint.remove()
+            if error.point is None:
+                raise InputError(f"model '{system.model.name}': {error}.") from None
             params = system.space.constrain(jnp.asarray(error.point, dtype=float))[0]
             reason = explain_failure(system, survey.series, params, Filter(), np.zeros(2, np.uint32))
             raise InputError(f"model '{system.model.name}': {error}. At the prior's median, {reason}") from None

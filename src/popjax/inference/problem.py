@@ -23,7 +23,7 @@ from popjax.system.protocol import StateSpace, outline
 
 
 class NothingFits(InputError):
-    """No parameters that were tried give the data any chance. `point` is one of them, to diagnose."""
+    """No parameters that were tried give the data any chance. `point` is one to diagnose, if that may help."""
 
     point: np.ndarray | None = None
 

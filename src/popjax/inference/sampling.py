@@ -15,12 +15,15 @@ from popjax.execution.runner import Devices, Runner, chosen_devices
 from popjax.inference.default.fit import auto
 from popjax.inference.methods import gibbs, kalman, mle, pmmh, sis, smc2
 from popjax.inference.posterior import Posterior
-from popjax.inference.problem import Problem
+from popjax.inference.problem import NothingFits, Problem
 from popjax.likelihoods.counts.enumerated import ENUMERATED
 from popjax.likelihoods.particle.filter import KINDS
 from popjax.model.parameters.space import ParameterSpace
 from popjax.system.protocol import StateSpace
 
+_NO_TIME = (
+    "the time ran out before any draw could explain the data. Allow more with `max_seconds`, which counts compiling too"
+)
 METHODS: dict[str, Callable[..., Posterior]] = {
     method.__name__: method
     for method in (auto, sis.sis, pmmh.pmmh, gibbs.gibbs, smc2.smc2, kalman.kalman, mle.mle, mle.if2)
@@ -74,4 +77,9 @@ def run_method(problem: Problem, method: str, options: Mapping[str, Any]) -> Pos
     options = dict(options)
     problem.runner.budget = Budget(options.pop("max_seconds", math.inf))
     with np.errstate(all="ignore"):  # infinities are ordinary among log densities, and the verdict says what matters
-        return METHODS[method](problem, **options)
+        try:
+            return METHODS[method](problem, **options)
+        except NothingFits:
+            if problem.runner.budget.ran_out:  # the search was cut short, so it says nothing against the data
+                raise NothingFits(_NO_TIME) from None
+            raise

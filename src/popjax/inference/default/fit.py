@@ -42,6 +42,8 @@ def auto(
         except StopIteration:
             break
         decisions.append(f"That was left, because {fault.reason}.")
+    if fault and not results:
+        raise NothingFits(f"no route gave any draws; the last was left because {fault.reason}")
     best = max(results, key=_merit) if fault else results[-1]
     if best is not results[-1]:
         decisions.append("No route converged. These are the draws of an earlier one, which came nearest.")
