@@ -48,15 +48,15 @@ def report_in_full(fit):
 def remarks(name, seconds):
     """A line for each stage that was refused or that crashed."""
     simulation = simulated(name)
+    limit = {"max_seconds": seconds, "progress": False}
     with tempfile.TemporaryDirectory() as out:
-        options = {"max_seconds": seconds, "target_ess": 100, "progress": False, "report": False}
-        pj.fit(simulation.model, without_the_last_survey(simulation), out=out, **options)
+        pj.fit(simulation.model, without_the_last_survey(simulation), out=out, target_ess=100, report=False, **limit)
         fit = pj.load(out, simulation.model)
     stages = {
         "report": lambda: report_in_full(fit),
         "forecast": lambda: fit.forecast(3).summary(),
         "demography": fit.demography,
-        "update": lambda: pj.update(fit, simulation.data, draws=32, runs=2, progress=False).summary(),
+        "update": lambda: pj.update(fit, simulation.data, draws=32, runs=2, **limit).summary(),
     }
     for stage, run in stages.items():
         try:
@@ -70,7 +70,7 @@ def remarks(name, seconds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=[*shipped_models(), *FAMILIES])
-    parser.add_argument("--seconds", type=float, default=15, help="for each fit")
+    parser.add_argument("--seconds", type=float, default=30, help="for each fit and update")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in options.names:

@@ -90,3 +90,17 @@ def test_a_search_for_a_start_that_is_cut_short_blames_the_time_and_not_the_data
     assert "Check that value" not in str(cut.value)
     with pytest.raises(pj.InputError, match="no particle could explain"):
         pj.fit(model, {"y": counts}, **options)
+
+
+@pytest.mark.slow
+def test_an_update_that_runs_out_of_time_says_so_and_keeps_the_earlier_fits_problems(clock):
+    options = {"filter": "bootstrap", "particles": 32, "target_ess": 1e7, "progress": False}
+    with warnings.catch_warnings(action="ignore"):
+        earlier = pj.fit(enumerated.MODEL, enumerated.DATA, max_seconds=100, **options)
+        started = clock.now
+        problems = pj.update(earlier, enumerated.DATA, max_seconds=10, progress=False).posterior.problems
+        hurried = clock.now - started
+        pj.update(earlier, enumerated.DATA, progress=False)
+    assert hurried < clock.now - started - hurried
+    assert any(text.startswith("The time ran out before the draws had moved") for text in problems)
+    assert any(text.startswith("In the earlier fit") for text in problems)

@@ -94,13 +94,14 @@ def test_two_modes_a_constraint_and_the_evidence():
 
 
 @pytest.mark.slow
-def test_a_misleading_approximation_is_noticed_and_corrected():
+def test_a_misleading_approximation_is_noticed_and_corrected(monkeypatch):
     """The working form points to the wrong place, and sharply."""
+    monkeypatch.setattr("popjax.inference.settings.FEW_FOR_STEERING", 0)  # or particles alone would go first
     data = np.array([1.2, 0.7, 1.9, 1.1])
     system = noisy_normal(data, working=lambda params, x, y: (y - x + 6, 0.1))
     posterior = sample(system, {"mean": "Normal(0, 3)"})
     variance = 1 / (1 / 9 + 2)
-    assert any("tempering" in decision for decision in posterior.decisions)
+    assert "the cheap posterior is far from the exact one" in " ".join(posterior.decisions)
     assert posterior.params["mean"].mean() == pytest.approx(
         variance * data.sum() / 2, abs=4 * (variance / posterior.worst_ess) ** 0.5
     )

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import hashlib
 import importlib.metadata
+import math
 import platform
 import re
 import time
@@ -32,7 +33,7 @@ from popjax.filters import Filter
 from popjax.inference import Posterior
 from popjax.inference.methods import smc2
 from popjax.inference.problem import NothingFits, Problem
-from popjax.inference.sampling import check_options, solve
+from popjax.inference.sampling import check_options, solve, within
 from popjax.io.ownership import working_in
 from popjax.io.results.checkpoint import Checkpoint
 from popjax.io.results.saved import RUN_RECORD, claim_for_fit, load_fit, save_fit
@@ -254,7 +255,14 @@ def load(folder: str | Path, model: Model | None = None) -> Fit:
 
 
 def update(
-    earlier: Fit | str | Path, data: Any, *, seed: int = 0, draws: int = 256, runs: int = 4, progress: bool = True
+    earlier: Fit | str | Path,
+    data: Any,
+    *,
+    seed: int = 0,
+    draws: int = 256,
+    runs: int = 4,
+    max_seconds: float | None = None,
+    progress: bool = True,
 ) -> Fit:
     """Take new years into a fit by SMC2, without starting over.
 
@@ -264,6 +272,7 @@ def update(
         seed: of all random numbers.
         draws: how many sets of parameters each run carries.
         runs: how many independent runs to make. Their spread gives the Monte Carlo error.
+        max_seconds: as for `fit`.
         progress: whether to show it.
     """
     started, old = time.perf_counter(), earlier if isinstance(earlier, Fit) else load(earlier)
@@ -276,7 +285,8 @@ def update(
     stages: dict[str, float] = {}
     with showing_progress(progress, stages) as show, np.errstate(all="ignore"):
         problem = Problem(system, system.space, check_seed(seed), Runner(progress=show))
-        posterior = smc2.update(problem, Problem(old.system, old.system.space), old.posterior, draws, runs)
+        with within(problem, math.inf if max_seconds is None else max_seconds):
+            posterior = smc2.update(problem, Problem(old.system, old.system.space), old.posterior, draws, runs)
         posterior = completed(Fitted(system, survey, posterior), problem.rng, show).posterior
     settings = {"seed": seed, "options": {"draws": draws, "runs": runs}}
     return _announced(finished(system, survey, posterior, settings, jax.devices()[:1], started, stages))

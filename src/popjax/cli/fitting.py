@@ -31,6 +31,10 @@ from popjax.errors import InputError
 
 METHODS = "One of auto, sis, pmmh, gibbs, smc2, kalman, mle, if2."
 
+MaxSeconds = Annotated[
+    float | None, Option(help="After about this long, end with the draws so far, and judge them as usual.")
+]
+
 
 def loglik(
     model: ModelName,
@@ -100,9 +104,7 @@ def fit(
     target_ess: Annotated[
         float | None, Option(help="Run until every parameter has this effective sample size (400).")
     ] = None,
-    max_seconds: Annotated[
-        float | None, Option(help="After about this long, end with the draws so far, and judge them as usual.")
-    ] = None,
+    max_seconds: MaxSeconds = None,
     particles: Annotated[
         int | None, Option(min=1, help="Particles in each filter, or in all of SIS's runs; by default, chosen for you.")
     ] = None,
@@ -239,6 +241,7 @@ def update(
     seed: Seed = 0,
     overwrite: Overwrite = False,
     float64: Float64 = False,
+    max_seconds: MaxSeconds = None,
 ) -> None:
     """Take new years of data into a saved fit, without starting over."""
     from popjax.io.ownership import working_in
@@ -247,6 +250,6 @@ def update(
     set_up(float64)
     with working_in(out):
         claim_for_fit(out, [fit, fit / DRAWS], overwrite)
-        result = popjax.update(fit, tables(data), seed=seed)
+        result = popjax.update(fit, tables(data), seed=seed, max_seconds=max_seconds)
         result.save(out, overwrite=overwrite)
     _announce(result, out)

@@ -1,8 +1,9 @@
 """The methods by name."""
 
+import contextlib
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,11 @@ def check_options(method: str, options: Mapping[str, Any]) -> None:
         one_of("filter", kind, [*KINDS, *[ENUMERATED] * (method == "auto")])
     if not options.get("target_ess", 1) >= 1:
         raise InputError("the target ESS must be at least 1.")
-    if not options.get("max_seconds", 1) > 0:
+    _check_limit(options.get("max_seconds", math.inf))
+
+
+def _check_limit(max_seconds: float) -> None:
+    if not max_seconds > 0:
         raise InputError("`max_seconds` must be above 0.")
 
 
@@ -75,11 +80,19 @@ def solve(problem: Problem, method: str, options: Mapping[str, Any]) -> Posterio
 
 def run_method(problem: Problem, method: str, options: Mapping[str, Any]) -> Posterior:
     options = dict(options)
-    problem.runner.budget = Budget(options.pop("max_seconds", math.inf))
-    with np.errstate(all="ignore"):  # infinities are ordinary among log densities, and the verdict says what matters
-        try:
-            return METHODS[method](problem, **options)
-        except NothingFits:
-            if problem.runner.budget.ran_out:  # the search was cut short, so it says nothing against the data
-                raise NothingFits(_NO_TIME) from None
-            raise
+    with within(problem, options.pop("max_seconds", math.inf)):
+        return METHODS[method](problem, **options)
+
+
+@contextlib.contextmanager
+def within(problem: Problem, max_seconds: float) -> Iterator[None]:
+    """The setting in which a method works on the problem, with so much time from now."""
+    _check_limit(max_seconds)
+    problem.runner.budget = Budget(max_seconds)
+    try:
+        with np.errstate(all="ignore"):  # infinities are ordinary among log densities; the verdict says what matters
+            yield
+    except NothingFits:
+        if problem.runner.budget.ran_out:  # the search was cut short, so it says nothing against the data
+            raise NothingFits(_NO_TIME) from None
+        raise

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import optimize, special
 
-from popjax.errors import InputError
 from popjax.inference import settings
 from popjax.inference.adaptation.mixture import fit_mixture
 from popjax.inference.chains.particle import LONGEST_STEP, ParticleChains, Walk
@@ -61,8 +60,8 @@ def anneal(chains: ParticleChains, log_weights: np.ndarray, stage: str = "") -> 
         log_likelihood = chains.current.log_likelihood
         possible = np.isfinite(log_likelihood + log_weights)
         if possible.sum() < 2:
-            raise InputError(
-                "almost no parameter draws explain the data. Use more particles and draws, or the default method."
+            raise NothingFits(
+                "almost no parameter draws explain the data. Use more particles and draws, or a default fit"
             )
         rise = most = 1 - temperature
         if remaining and not runner.budget.is_spent():

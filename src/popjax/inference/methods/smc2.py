@@ -136,7 +136,8 @@ def _finished(problem: Problem, runs: list[tuple[ParticleChains, np.ndarray]], *
         with budget.portion(settings.SAMPLING_SHARE / (len(runs) - done)):
             rejuvenate(chains, log_weights, distance=2)
     if budget.ran_out:
-        known |= {"log_evidence": np.nan, "log_evidence_error": np.nan, "problems": (_HURRIED,)}
+        problems = (*known.get("problems", ()), _HURRIED)
+        known |= {"log_evidence": np.nan, "log_evidence_error": np.nan, "problems": problems}
     draws = jax.tree.map(lambda *parts: np.stack(parts), *(_whole(chains.current) for chains, _ in runs))
     posterior = assembled(problem, "smc2", draws, runs[0][0].likelihood.figures() | {"runs": len(runs)})
     return judged(problem, dataclasses.replace(posterior, **known), LEAST_ESS, runs[0][0].likelihood, ordered=False)
@@ -214,7 +215,8 @@ def update(problem: Problem, earlier: Problem, posterior: Posterior, draws: int 
         problem.runner.progress("Taking in the new data", run / runs)
         longer = problem.space.sample(problem.rng, draws, given=earlier.space.split(points[index]))
         found = Evaluated(longer, seeds[index], equal, estimates[index], {})
-        chains, log_weights, found_gain = _take_in(earlier, problem, shared, likelihoods, found, equal)
+        with problem.runner.budget.portion(settings.SAMPLING_SHARE / (runs - run)):
+            chains, log_weights, found_gain = _take_in(earlier, problem, shared, likelihoods, found, equal)
         ends.append((chains, log_weights))
         gains.append(found_gain)
     gain, error = _pooled(np.array(gains))
