@@ -1,4 +1,4 @@
-"""Three ways to invert a count distribution, shared by the binomial, Poisson and negative binomial.
+"""Ways to invert a count distribution, shared by the binomial, Poisson and negative binomial.
 
 The three laws are one family with mean `mean` and variance `mean (1 - p)`: binomial for p > 0, Poisson
 for p = 0, negative binomial for p = -mean / size. Successive masses have the ratio
@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.scipy.special import erfc
 
 from popjax.backend.fusion import tuned_for_cpu
+from popjax.random.gamma import gamma_quantile
 from popjax.random.numerics import anywhere, count_limit
 
 SMALL_MEAN = 8
@@ -54,6 +55,14 @@ def expansion(score: Array, mean: Array, p: Array | float) -> Array:
     # The whole part stays out of the sum, where it would round the fraction away.
     whole = jnp.floor(mean)
     return jnp.maximum(whole + jnp.floor(mean - whole + deviation), 0)
+
+
+def gamma_limit(score: Array, mean: Array, size: Array) -> Array:
+    """The negative binomial's quantile where it is far above `size`, by the incomplete beta function's gamma limit.
+
+    The error in the distribution function falls with the square of the count (DiDonato and Morris 1992).
+    """
+    return jnp.floor(gamma_quantile(score, size, jnp.log1p(size / mean)) - (size - 1) / 2)
 
 
 def _normal_cdf(score: Array) -> Array:

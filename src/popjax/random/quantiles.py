@@ -17,11 +17,12 @@ from jaxtyping import Float, Real
 from popjax.backend.fusion import tuned_for_cpu, unfused
 from popjax.backend.native import cell_by_cell
 from popjax.random import densities
-from popjax.random.inversion import SMALL_MEAN, any_mean, expansion, full_sum
+from popjax.random.inversion import SMALL_MEAN, any_mean, expansion, full_sum, gamma_limit
 from popjax.random.numerics import anywhere, count_limit, floats
 
 Inverter = Callable[[Array, Array, Array | float], Array]
 _WORTH_A_BRANCH = 2**12
+_MOST_SUMMED = 2**13
 
 
 def _constants(*values: ArrayLike) -> list[Array]:
@@ -129,7 +130,8 @@ def negative_binomial_quantile(
 ) -> Float[Array, "*cells"]:
     """The negative binomial count with variance `mean + mean^2 / size`, at `score`.
 
-    With a size below 40 or a mean below 32 the law is too skewed for the expansion, and is summed exactly.
+    With a size below 40 or a mean below 32 the law is too skewed for the expansion, and is summed exactly. That
+    would be slow beyond a count of 8,192, where a shifted gamma law is within 1e-5 of the distribution function.
 
     Args:
         score: a standard normal one.
@@ -142,7 +144,9 @@ def negative_binomial_quantile(
     p = jnp.where(mean > 0, -mean / size, 0.0)
     summed = (size < 40) | (mean < 32) | exact
     log_mass = partial(densities.negative_binomial_log_density, mean=mean, size=size)
-    count = full_sum(score, mean, p, valid & summed & (mean > 0), log_mass)
+    limit = gamma_limit(score, mean, size)
+    far = (size < 40) & (limit > _MOST_SUMMED) & (not exact)
+    count = jnp.where(far, limit, full_sum(score, mean, p, valid & summed & (mean > 0) & ~far, log_mass))
     return _held_exactly(jnp.where(summed, count, expansion(score, mean, p)), valid)
 
 
