@@ -44,7 +44,9 @@ class Panel(StateSpace):
 
     @property
     def steps(self) -> int:
-        return self.first_unit.steps
+        steps = list[int]()  # by shapes alone, since the units' arrays may be nothing else
+        jax.eval_shape(jax.vmap(lambda unit: steps.append(unit.steps)), self.units)
+        return steps[0]
 
     @property
     def years(self) -> np.ndarray:

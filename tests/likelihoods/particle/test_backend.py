@@ -167,7 +167,6 @@ def test_a_panel_has_the_sum_of_its_units_likelihoods(kind):
     assert abs(value - sum(exact(own[name], y, 0.8) for name, y in UNITS.items())) < 4 * error + 1e-3 < 0.5
 
 
-@pytest.mark.slow
 def test_a_panel_is_fitted_in_one_call():
     fit = pj.fit(pj.panel(autoregression(error=1.0, priors={"a": "Uniform(-1, 1)"}), UNITS, own=["a"]), progress=False)
     grid = np.linspace(-0.995, 0.995, 200)

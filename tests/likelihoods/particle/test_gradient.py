@@ -51,7 +51,7 @@ def test_continuous_states(filter):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "filter",
-    [Filter("bootstrap", 2048), pytest.param(Filter("guided", 512), marks=pytest.mark.slow)],
+    [Filter("bootstrap", 2048), Filter("guided", 2048)],
     ids=str,
 )
 def test_small_counts(filter):
@@ -138,7 +138,7 @@ def test_optax_climbs_to_the_exact_maximum():
         change, state = solver.update(jax.grad(loss)(carry[0], key), carry[1])
         return (carry[0] + change, state), None
 
-    start = jnp.array([-1.0, -2.0])
+    start = system.space.unconstrain({"phi": 0.3, "births": 0.25})  # much further out, every particle dies
     (point, _), _ = jax.lax.scan(step, (start, solver.init(start)), jax.random.split(KEYS[0], 300))
     prior = stats.beta(4, 3), stats.gamma(4, scale=1 / 6)
     exact = optimize.minimize(
