@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -16,6 +18,14 @@ def test_published_matrices(real_data):
     )
     np.testing.assert_allclose(whale.stable_distribution[:3], [0.036972, 0.316071, 0.322910], atol=1e-6)
     assert "reducible" in whale.notes[0]
+
+
+def test_matrices_that_would_exhaust_memory_are_refused_with_the_draws_that_fit(monkeypatch):
+    fit = pj.load(Path(__file__).parents[1] / "released" / "0.2.0" / "fit")
+    monkeypatch.setattr("popjax.analysis.demography.host_memory", lambda: 1000)
+    with pytest.raises(pj.InputError, match="at most 10 `draws`"):
+        fit.demography()
+    assert fit.demography(draws=10).sizes["draw"] == 10
 
 
 def test_sensitivities_and_transients_against_brute_force():

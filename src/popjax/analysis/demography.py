@@ -1,5 +1,6 @@
 """A complete demographic analysis for each posterior draw."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from popjax.analysis.matrix import analyse
 from popjax.analysis.projection import Frozen, curved_year, jacobian, per_animal, projection_matrices, state_at
 from popjax.backend.jit import quick_jit
 from popjax.errors import InputError
+from popjax.execution.memory import host_memory
 from popjax.model.parameters.space import Params
 from popjax.model.processes import Environment, Harvest, Lag, Let, MarkovChain, Release
 from popjax.model.readings import Expected, Random
@@ -27,6 +29,8 @@ from popjax.system.protocol import flatten
 from popjax.system.year import Year
 
 _BURN_IN, _HORIZON = 100, 2000
+_MATRICES_HELD = 12
+"""About how many float64 arrays of a matrix's size are held at once for each draw."""
 
 
 def demography(fit: Fitted, year: int | None = None, draws: int = 200, seed: int = 0) -> xr.Dataset:
@@ -38,6 +42,7 @@ def demography(fit: Fitted, year: int | None = None, draws: int = 200, seed: int
     if year not in system.years[1:]:
         raise InputError(f"the {step} must be from {system.years[0] + 1} to {system.years[-1]}.")
     params, paths = fit.draws(draws)
+    _check_room(math.prod(system.classes.shape), paths["n"].shape[-1])
     paths = {name: path[fit.system.years % 1 == 0] for name, path in paths.items()}
     result = demography_at(system, params, paths, year - int(system.years[0]), seed)
     when = system.calendar.words(year)
@@ -45,6 +50,16 @@ def demography(fit: Fitted, year: int | None = None, draws: int = 200, seed: int
     result = result[["realised_growth_rate", *result.drop_vars("realised_growth_rate")]]
     result.attrs["notes"] += [f"Rates are those of the step into {when}, at that {step}'s counts.", *fit.labels]
     return result
+
+
+def _check_room(classes: int, draws: int) -> None:
+    each, room = _MATRICES_HELD * 8 * classes**2, host_memory()
+    if draws * each > room:
+        cure = f"Ask `fit.demography` for at most {room // each} `draws`" if room >= each else "Merge classes"
+        raise InputError(
+            f"the matrices of {classes:,} classes for {draws} draws need about {draws * each / 1e9:,.0f} GB, "
+            f"and this machine has {room / 1e9:.1f} GB. {cure}."
+        )
 
 
 def demography_at(system: System, params: dict[str, Any], paths: dict[str, Any], t: int, seed: int = 0) -> xr.Dataset:

@@ -1,7 +1,6 @@
 """The gradient of a filter's log likelihood, against exact scores."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
