@@ -59,6 +59,10 @@ def test_a_stage_gets_its_share_of_what_is_left_and_hands_back_the_rest(clock):
         assert budget.is_spent()
     assert budget.ran_out
     assert not budget.is_spent()
+    clock.now = 200
+    with budget.at_least(5):
+        assert budget.affordable(10, 1.0) == 5
+    assert budget.is_spent()
     assert Budget().affordable(1e9, math.inf) == 1e9
 
 

@@ -46,3 +46,13 @@ class Budget:
             yield
         finally:
             self.deadline = whole
+
+    @contextlib.contextmanager
+    def at_least(self, seconds: float) -> Iterator[None]:
+        """A stage that may take so long even if the time is up, since there would be no result without it."""
+        whole = self.deadline
+        self.deadline = max(whole, time.monotonic() + seconds)
+        try:
+            yield
+        finally:
+            self.deadline = whole

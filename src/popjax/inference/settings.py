@@ -173,3 +173,6 @@ TRIAL_SHARE = 0.25
 TUNING_SHARE = 0.5
 SAMPLING_SHARE = 0.85
 EVIDENCE_SHARE = 0.6
+
+LEAST_CLIMB_SECONDS = 1.5
+"""Chains may climb for so long even if compiling took all the time. At their starts, every particle may die."""

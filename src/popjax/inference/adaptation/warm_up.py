@@ -25,7 +25,8 @@ def warmed_up(problem: Problem, likelihood: Likelihood, target_ess: float = 0) -
     problem.runner.progress("Compiling", 0.0)
     _start(chains)
     with problem.runner.budget.portion(settings.WARM_UP_SHARE):
-        _climb(chains)
+        with problem.runner.budget.at_least(settings.LEAST_CLIMB_SECONDS):
+            _climb(chains)
         _settle(chains)
     return chains
 
