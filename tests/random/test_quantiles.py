@@ -22,15 +22,15 @@ def test_poisson_total_variation(rate):
 
 @pytest.mark.parametrize("size", [pytest.param(0.3, marks=pytest.mark.slow), 2, 39, 40, 150, 1e6])
 def test_negative_binomial_total_variation(size):
-    assert max(negative_binomial_error(mean, size) for mean in [0, 0.2, 5, 31, 32, 60]) <= 1e-4
+    assert max(negative_binomial_error(mean, size) for mean in [0, 0.2, 5, 31, 32, 60, 300]) <= 1e-4
 
 
 @pytest.mark.parametrize("size", [0.1, 1, 5, 39])
 def test_a_skewed_negative_binomial_of_large_counts_has_the_true_distribution_function(size):
-    scores, means = np.linspace(-4, 4, 801)[:, None], np.array([2e3, 8e3, 3e4, 1e5])
+    scores, means = np.linspace(-4, 4, 801)[:, None], np.array([20, 300, 8e3, 1e5])
     counts = np.asarray(random.negative_binomial_quantile(scores, means, size), float)
     law, target = stats.nbinom(size, size / (size + means)), stats.norm.cdf(scores)
-    assert (counts > 8192).any() and (counts < 8192).any() and (np.diff(counts, axis=0) >= 0).all()
+    assert (np.diff(counts, axis=0) >= 0).all()
     assert np.maximum(law.cdf(counts - 1) - target, target - law.cdf(counts)).max() < 1e-5
 
 

@@ -21,6 +21,7 @@ SMALL_MEAN = 8
 _SUMMED = 12
 """Below that mean, it is as good for counts from this one up."""
 
+_LEAST_FOR_GAMMA = 9
 _TERMS_PER_PASS = 32
 _FOURTH_TERM = ((671, -1354, -433), (-137, 403, 256), (-51.75, 117, 9))
 _LOG_TAIL = (
@@ -58,11 +59,14 @@ def expansion(score: Array, mean: Array, p: Array | float) -> Array:
 
 
 def gamma_limit(score: Array, mean: Array, size: Array) -> Array:
-    """The negative binomial's quantile where it is far above `size`, by the incomplete beta function's gamma limit.
+    """The negative binomial's quantile, by two terms of the incomplete beta function's series in the gamma law.
 
-    The error in the distribution function falls with the square of the count (DiDonato and Morris 1992).
+    The series is that of DiDonato and Morris (1992). Its error falls with the fourth power of the count. It is
+    NaN for a count so low that the distribution function might be out by 1e-6.
     """
-    return jnp.floor(gamma_quantile(score, size, jnp.log1p(size / mean)) - (size - 1) / 2)
+    standard, rate = gamma_quantile(score, size), jnp.log1p(size / mean)
+    shift = (size - 1) * (rate * (1 + (size + 1) / standard) / 24 - 0.5)
+    return jnp.where(standard / rate > _LEAST_FOR_GAMMA * (size + 2), jnp.floor(standard / rate + shift), jnp.nan)
 
 
 def _normal_cdf(score: Array) -> Array:

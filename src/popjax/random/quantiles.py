@@ -22,7 +22,6 @@ from popjax.random.numerics import anywhere, count_limit, floats
 
 Inverter = Callable[[Array, Array, Array | float], Array]
 _WORTH_A_BRANCH = 2**12
-_MOST_SUMMED = 2**13
 
 
 def _constants(*values: ArrayLike) -> list[Array]:
@@ -130,8 +129,8 @@ def negative_binomial_quantile(
 ) -> Float[Array, "*cells"]:
     """The negative binomial count with variance `mean + mean^2 / size`, at `score`.
 
-    With a size below 40 or a mean below 32 the law is too skewed for the expansion, and is summed exactly. That
-    would be slow beyond a count of 8,192, where a shifted gamma law is within 1e-5 of the distribution function.
+    With a size below 40 or a mean below 32 the law is too skewed for the expansion. Its low counts are then summed
+    exactly, and its high ones come from a gamma law.
 
     Args:
         score: a standard normal one.
@@ -145,7 +144,7 @@ def negative_binomial_quantile(
     summed = (size < 40) | (mean < 32) | exact
     log_mass = partial(densities.negative_binomial_log_density, mean=mean, size=size)
     limit = gamma_limit(score, mean, size)
-    far = (size < 40) & (limit > _MOST_SUMMED) & (not exact)
+    far = (size < 40) & ~jnp.isnan(limit) & (not exact)
     count = jnp.where(far, limit, full_sum(score, mean, p, valid & summed & (mean > 0) & ~far, log_mass))
     return _held_exactly(jnp.where(summed, count, expansion(score, mean, p)), valid)
 
