@@ -380,7 +380,7 @@ def year_effects_on_small_counts():
 
     priors = {"mean": "Normal(1, 1)", "sd": "HalfNormal(1)", "level": pj.Prior("Normal(mean, sd)", by="year")}
     made = model(priors, "poisson(exp(level))", [pj.Set("poisson(exp(level))")], pj.observe.Binomial(0.6))
-    return Case(made, {"y": y}, lambda: on_grid({"mean": [0.9, 2.1], "sd": [0, 1.1]}, log_prior, solve))
+    return Case(made, {"y": y}, lambda: on_grid({"mean": [0.5, 1.8], "sd": [0, 1.3]}, log_prior, solve))
 
 
 @case
