@@ -1,7 +1,7 @@
 """The whole command beside an expert's Stan program. Run with `python -m benchmarks.stan [MODEL...]`.
 
 Both run cold to an ESS of 400, and then with their compiled code kept to each of the `--targets`. A time counts only
-if every headline mean is within 0.3 published SD. It needs CmdStan, such as conda-forge's under `micromamba run`.
+if the two programs' headline means agree within 0.3 SD. It needs CmdStan, such as conda-forge's under `micromamba run`.
 Run it twice, since CmdStan's first build also makes its own precompiled header.
 
 Our long runs have more chains, and so other code. The first of them is timed apart, since it compiles that code.
@@ -15,6 +15,8 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+
+import pandas as pd
 
 import popjax as pj
 from benchmarks import reference
@@ -30,15 +32,25 @@ def stan(name, target, build):
     command = [sys.executable, PEERS / "run_stan.py", reference.FOLDER / name, "--target-ess", target, "--build", build]
     result, seconds = timed(lambda: subprocess.run(list(map(str, command)), capture_output=True, check=True))
     found = json.loads(result.stdout)
-    return seconds, found["least_ess"], found["worst_published_sds"]
+    return seconds, found["least_ess"], pd.DataFrame({"mean": found["means"], "sd": found["sds"]})
 
 
 def ours(name, target, work):
     arguments = [name.replace("_", "-"), "--data", reference.FOLDER / name, "--target-ess", target]
     seconds, _ = cold_fit([*arguments, "--no-report", "--overwrite"], work / "fit", cache=work / "code")
-    fit = pj.load(work / "fit")
-    least = fit.summary()["ess"][published(name).index].min()
-    return seconds, least, furthest(fit, published(name)) if fit.converged else float("inf")
+    return seconds, pj.load(work / "fit")
+
+
+def race(name, target, work):
+    """A line with each program's time, and how far apart their answers lie."""
+    (their_seconds, their_ess, theirs), (seconds, fit) = stan(name, target, work / "stan"), ours(name, target, work)
+    apart = furthest(fit, theirs)
+    return (
+        f"Stan {their_seconds:.1f} s (ESS {their_ess:.0f}); "
+        f"popjax {seconds:.1f} s (ESS {fit.summary()['ess'][theirs.index].min():.0f}); means within {apart:.2f} SD of "
+        f"Stan's and {furthest(fit, published(name)):.2f} of the published"
+        + ("" if fit.converged and apart < WORST else "; NOT COUNTED")
+    )
 
 
 def turns(targets):
@@ -62,12 +74,7 @@ def main():
     for name in options.models:
         with tempfile.TemporaryDirectory() as folder:
             for state, target in turns(options.targets):
-                runs = {"Stan": stan(name, target, Path(folder, "stan")), "popjax": ours(name, target, Path(folder))}
-                texts = (
-                    f"{who} {seconds:.1f} s (ESS {ess:.0f}, {error:.2f} SD{'' if error < WORST else ', NOT COUNTED'})"
-                    for who, (seconds, ess, error) in runs.items()
-                )
-                print(f"{name}, {state}, ESS {target}: {'; '.join(texts)}", flush=True)
+                print(f"{name}, {state}, ESS {target}: {race(name, target, Path(folder))}", flush=True)
     return None
 
 
