@@ -24,7 +24,7 @@ from popjax.report.maps import can_map
 DOCS = Path(__file__).parents[1] / "docs"
 INTRODUCTION = """# Gallery
 
-The shipped models, each with its year, its file, and its default fit to a **simulated** survey.
+Most of the shipped models, each with its year, its file, and its default fit to a **simulated** survey.
 `popjax fit NAME --out DIR` repeats one, and `popjax models NAME > mine.toml` gives its file to change. Each file says
 where any real data are published.
 
