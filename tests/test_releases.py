@@ -119,7 +119,7 @@ def is_ours(kind):
 def assert_opens_whole(folder):
     fit, record = pj.load(folder), json.loads((folder / "run.json").read_text())
     for table, name in ((fit.summary().reset_index(), "summary.csv"), (fit.states(), "states.csv")):
-        saved = pd.read_csv(folder / name)
+        saved = pd.read_csv(folder / name, parse_dates=["date"] if "date" in table else None)
         pd.testing.assert_frame_equal(table[list(saved)], saved, rtol=1e-6, check_dtype=False)
     assert (fit.posterior.log_evidence, fit.survey.hashes()) == (record["log_evidence"], record["data_hashes"])
 

@@ -97,7 +97,7 @@ def _worse_r_hat(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 def r_hat(values: np.ndarray) -> np.ndarray:
     """The worse of the R-hat for the location and that for the spread."""
-    return _by_quantity(lambda block: _worse_r_hat(block, _normal_scores(block)), values)
+    return _by_quantity(lambda block: _worse_r_hat(block, _normal_scores(block)), values).astype(float)
 
 
 def mixing(values: np.ndarray) -> Mixing:

@@ -94,7 +94,9 @@ def _other(content: bytes, known_merged: Mapping[str, list[Merged]]) -> dict[str
         sheet = book.get_sheet_by_name(title)
         if sheet.end and (sheet.end[0] + 1) * (sheet.end[1] + 1) > MOST_CELLS:
             raise too_large()
-        merged = [(top, low, left) for (top, left), (low, _) in sheet.merged_cell_ranges or ()]
+        # For any format but the old Excel's, newer releases of Calamine raise an error if they are asked.
+        ranges = sheet.merged_cell_ranges if content.startswith(_OLD_EXCEL) else None
+        merged = [(top, low, left) for (top, left), (low, _) in ranges or ()]
         sheets[title] = _filled_down(
             _trimmed(sheet.to_python(skip_empty_area=False)), merged or known_merged.get(title, [])
         )
