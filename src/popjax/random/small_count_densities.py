@@ -32,6 +32,17 @@ def poisson(count: Any, rate: Any) -> Array:
     return count * _log(rate) - jnp.where(rate >= 0, rate, jnp.nan) - _log_factorial(count)
 
 
+def pooled_poisson(counts: Array, weights: Array, efforts: Array, size: Array) -> Array:
+    """The weighted sum of `poisson(counts, efforts * size)` over the first axis, along which `size` does not vary."""
+
+    def total(values: Array) -> Array:
+        return jnp.where(weights > 0, weights * values, 0.0).sum(0)
+
+    own = total(counts * _log(efforts) - _log_factorial(counts) + jnp.where(efforts >= 0, 0.0, jnp.nan))
+    seen = jnp.where((size >= 0) | (total(jnp.ones(())) == 0), size, jnp.nan)
+    return own + total(counts) * _log(size) - total(efforts) * seen
+
+
 def binomial(count: Any, n: Any, p: Any) -> Array:
     rest = jnp.maximum(n - count, 0)
     ways = jnp.where(count <= n, _log_factorial(n) - _log_factorial(count) - _log_factorial(rest), NEVER)

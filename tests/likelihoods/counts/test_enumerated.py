@@ -291,3 +291,23 @@ def test_independent_animals_whose_rates_differ_between_sites(rate):
     )
     result = pj.loglik(model, {"phi": 0.7, "own": [0.2, 0.4, 0.4]}, DATA, filter="enumerated", bound=22)
     assert result.log_likelihood[0] == pytest.approx(truth, abs=2e-4)
+
+
+@pytest.mark.parametrize("mean", ["n * effort * phi", "effort / 2 * (n + phi) * 2", "n * effort + phi"])
+def test_rows_of_one_year_and_site_give_the_same_whether_or_not_they_pool(mean):
+    rows = pd.DataFrame(
+        [(0, "a", 0.5, 2, 1), (0, "a", 2.0, 3, 2), (1, "a", 1.5, 0, 1), (2, "b", 0.0, 0, 1), (2, "b", 3.0, 4, 1)],
+        columns=["year", "site", "effort", "y", "like"],
+    )
+    model = dataclasses.replace(BASE, covariates=[], observations={"y": Rows(f"Poisson({mean})", frequency="like")})
+    truth = 0.0
+    for _, own in rows.groupby("site"):
+        chances = START
+        for year in range(3):
+            chances = chances @ thinned(0.7) @ added(1.2) if year else chances
+            for row in own[own.year == year].itertuples():
+                rate = pd.eval(mean, local_dict={"n": N, "effort": row.effort, "phi": 0.7})
+                chances = chances * stats.poisson.pmf(row.y, rate) ** row.like
+        truth += np.log(chances.sum())
+    result = pj.loglik(model, {"phi": 0.7}, {"y": rows}, filter="enumerated", bound=22)
+    assert result.log_likelihood[0] == pytest.approx(truth, abs=2e-4)

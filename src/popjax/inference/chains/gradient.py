@@ -152,6 +152,15 @@ def longest_step(curvature: Any) -> Any:
     return 10 - 8.5 * curvature
 
 
+def _is_large(problem: Problem, likelihood: Likelihood) -> bool:
+    return problem.cost(likelihood).work > settings.LARGE_STEP or problem.records > settings.MANY_RECORDS
+
+
+def _trajectories(problem: Problem, likelihood: Likelihood) -> Trajectories:
+    compile_fast = problem.cost(likelihood).compile_fast and not _is_large(problem, likelihood)
+    return Trajectories(CheapPosterior(problem.space, likelihood), compile_fast)
+
+
 class GradientChains:
     """Each chain's state, diagonal scales and step size, along a first axis, and their shared tuning.
 
@@ -164,10 +173,9 @@ class GradientChains:
         self.size = parameters + likelihood.latent_size
         self.span = min(self.size, parameters + settings.MOST_SCORES_IN_METRIC)
         self.rank = rank_for(parameters, self.span)
-        large = cost.work > settings.LARGE_STEP or problem.records > settings.MANY_RECORDS
-        self.task = Trajectories(CheapPosterior(problem.space, likelihood), cost.compile_fast and not large)
+        self.task = _trajectories(problem, likelihood)
         self.costly = (
-            large
+            _is_large(problem, likelihood)
             or cost.work > settings.COSTLY_STEP
             or cost.work * problem.system.steps > settings.COSTLY_PASS
             or likelihood.latent_size > settings.MOST_SCORES_IN_METRIC
@@ -300,9 +308,10 @@ class GradientChains:
         shares = {"acceptance": info.accepted, "divergent": info.divergent, "nan_trajectories": info.invalid}
         return counts | shares | {"stuck": int(self.stuck.sum())}
 
-    def tilt(self, tilt: Tilt) -> None:
-        """Follow a tilted density from now on, after some steps to get there."""
-        self.tuning = self.tuning._replace(tilt=tilt)
+    def follow(self, likelihood: Likelihood, tilt: Tilt | None = None) -> None:
+        """Follow a like density from now on, with the same tuning, after some steps to get there."""
+        self.likelihood, self.task = likelihood, _trajectories(self.problem, likelihood)
+        self.tuning = self.tuning._replace(tilt=tilt or self._untuned().tilt)
         self.state = self.evaluate(self.state.position)
         self.run(1, CHUNK // 2)
 

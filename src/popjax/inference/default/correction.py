@@ -1,7 +1,7 @@
 """From warmed-up chains on a cheap posterior to draws of the exact one.
 
 Importance weights do it. Where they are poor, the cause decides the cure: a trend in the cheap density's error calls
-for a tilt, a noisy filter for more particles, and anything else for Metropolis steps on the exact posterior.
+for a tilt, a noisy filter for more particles, and anything else for Markov chains on the exact posterior itself.
 """
 
 import dataclasses
@@ -48,6 +48,10 @@ class Correction:
         """The checked posterior. It raises `RouteLeft` at a fault, if the route may be left."""
         with self.budget.portion(settings.SAMPLING_SHARE):
             exact, draws, offset, settled = self._weighted(*self._adapted())
+            if draws.fault and settled and not self.budget.ran_out and self.route.most_lost and not exact.is_noisy:
+                self.decisions.append(f"Because {draws.fault}, the chains went on with {exact}.")
+                self.chains.follow(exact)
+                exact, draws, offset, settled = self._weighted(exact, 1.0, self.chains.run(CHUNK))
         if draws.fault and settled and not self.budget.ran_out and not exact.latent_size:
             if draws.spread > settings.TRUSTED_SPREAD:
                 self._leave(Fault(Cause.FAR, draws.fault))
@@ -93,7 +97,7 @@ class Correction:
                 f"{trial.efficiency:.0%} of a trial's weighted draws were effective, and the chains were tilted "
                 "towards the heavy ones."
             )
-            chains.tilt(tilt)
+            chains.follow(chains.likelihood, tilt)
             first = chains.run(CHUNK)
         return exact, trial.efficiency, first
 

@@ -16,9 +16,8 @@ from popjax.backend.looping import one_at_a_time
 from popjax.backend.matrices import product
 from popjax.likelihoods.base import Cost, Estimate, Likelihood, Status
 from popjax.likelihoods.counts.backward_sampling import Drawn, Weighed, choice, drawn_by_branching, drawn_from_list
-from popjax.likelihoods.counts.branching import powers
 from popjax.likelihoods.counts.escapes import Summed, lost_mass
-from popjax.likelihoods.counts.forward_algorithm import Years, advanced, folded, forward, log_mass
+from popjax.likelihoods.counts.forward_algorithm import Years, advanced, folded, forward, log_mass, with_matrices
 from popjax.likelihoods.counts.moves import Moves, Weights, moves_of
 from popjax.likelihoods.counts.readings import Replaying
 from popjax.likelihoods.counts.structure import Structure
@@ -138,6 +137,7 @@ class Enumerated(Likelihood):
         Sites are drawn backwards through their years with data, and are simulated from then on.
         """
         (first, *later), start, years, log_scales, shared = self._weighed(system, params)
+        years = with_matrices(self.moves[1:], years)
         last, chances, masses = forward(self.moves[1:], start, years)
         log_masses, sites = log_scales.at[1:].add(jnp.log(masses)), jnp.arange(last.shape[1])
         total = log_masses.sum() + shared + system.side_log_likelihood(params)
@@ -215,11 +215,10 @@ def _scaled(moves: Moves, found: Weights) -> Weighed:
 
 
 def _merged(moves: Moves, weights: Array) -> Array:
-    """A square segment's moves, added up into its matrix."""
+    """A square segment's moves, added up into its matrix; a branching one's, into one animal's chances."""
     if moves.segment.branching:
         ends = np.eye(moves.outcomes.sum(0).max() + 1)[moves.targets]
-        one = product(weights[..., : 1 if moves.segment.alike else None].mT, jnp.asarray(ends))
-        return powers(one.reshape(-1, ends.shape[1]), moves.states).reshape(*one.shape[:2], -1).mT
+        return product(weights[..., : 1 if moves.segment.alike else None].mT, jnp.asarray(ends)).mT
     pairs = (moves.sources.max() + 1) * moves.states
     if not moves.square or pairs == len(moves.sources):
         return weights

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from popjax.backend.fusion import unfused
 from popjax.backend.matrices import product
+from popjax.likelihoods.counts.branching import slopes_of_one, transition_matrix
 from popjax.likelihoods.counts.moves import Moves
 
 _LONGEST_WRITTEN_OUT = 32
@@ -26,6 +27,15 @@ class Years(NamedTuple):
     weights: list[Array]
     targets: list[Array | None]
     counted: Array
+
+
+def with_matrices(segments: Sequence[Moves], years: Years) -> Years:
+    """The years, with a matrix in place of one animal's chances in each branching segment."""
+    weights = [
+        transition_matrix(each, moves.states) if moves.segment.branching else each
+        for moves, each in zip(segments, years.weights, strict=True)
+    ]
+    return years._replace(weights=weights)
 
 
 @functools.partial(unfused, static_argnums=2)
@@ -111,16 +121,17 @@ def forward(segments: Sequence[Moves], start: Array, years: Years) -> tuple[Arra
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def log_mass(segments: tuple[Moves, ...], start: Array, years: Years) -> Array:
     """The log of the total weight of all paths from `start`, of shape (states, sites), summed over the sites."""
-    return jnp.log(forward(segments, start, years)[2]).sum()
+    return jnp.log(forward(segments, start, with_matrices(segments, years))[2]).sum()
 
 
 def _with_chances(segments: tuple[Moves, ...], start: Array, years: Years) -> tuple[Array, Any]:
-    _, chances, masses = forward(segments, start, years)
-    return jnp.log(masses).sum(), (years, chances, masses)
+    whole = with_matrices(segments, years)
+    _, chances, masses = forward(segments, start, whole)
+    return jnp.log(masses).sum(), (years.weights, whole, chances, masses)
 
 
 def _backward(segments: tuple[Moves, ...], saved: Any, slope: Array) -> tuple[Array, Years]:
-    years, chances, masses = saved
+    given, years, chances, masses = saved
 
     def year(after: Array, inputs: tuple[Years, Array]) -> tuple[Array, list[Array]]:
         now, mass = inputs
@@ -130,19 +141,23 @@ def _backward(segments: tuple[Moves, ...], saved: Any, slope: Array) -> tuple[Ar
         return jnp.where(now.counted, pulls[-1], after), pulls[-2::-1]
 
     first, pulls = _scan(year, jnp.ones(chances[0].shape[1:]), (years, masses), len(masses), reverse=True)
-    slopes = []
-    for moves, before, after, weights, targets in zip(segments, chances, pulls, *years[:2], strict=True):
-        if moves.square and weights.shape[2] < before.shape[2]:
-            each = product(before, after.mT)
-            slopes.append(slope * (each if len(weights) == len(masses) else each.sum(0)).reshape(weights.shape))
-            continue
-        if moves.square:
-            pair = before[:, :, None], after[:, None]
-        else:
-            pair = _rows(before, moves.sources), _rows(after, _ends(moves, targets))
-        each = pair[0] * pair[1] if len(weights) == len(masses) else _contracted(*pair)
-        slopes.append(slope * each.reshape(weights.shape))
+    slopes = [slope * _slopes(*each) for each in zip(segments, given, chances, pulls, *years[:2], strict=True)]
     return slope * jnp.where(years.counted[0], first, 0.0), Years(slopes, [None] * len(slopes), None)  # type: ignore[arg-type]
+
+
+def _slopes(moves: Moves, given: Array, before: Array, after: Array, weights: Array, targets: Array | None) -> Array:
+    """Those of the `given` weights of a segment, from the chances `before` it and the pulls `after` it in each year."""
+    yearly = len(weights) == len(before)
+    if moves.segment.branching:
+        return slopes_of_one(given, weights, before, after)
+    if moves.square and weights.shape[2] < before.shape[2]:
+        each = product(before, after.mT)
+        return (each if yearly else each.sum(0)).reshape(weights.shape)
+    if moves.square:
+        pair = before[:, :, None], after[:, None]
+    else:
+        pair = _rows(before, moves.sources), _rows(after, _ends(moves, targets))
+    return (pair[0] * pair[1] if yearly else _contracted(*pair)).reshape(weights.shape)
 
 
 log_mass.defvjp(_with_chances, _backward)

@@ -298,7 +298,8 @@ class Recorded:
     terms: int
 
     @property
-    def _plain(self) -> bool:
+    def is_plain(self) -> bool:
+        """Whether the values reach the table as the family gives them."""
         return self.zeros is None and all(limit is None for limit in self.limits)
 
     def _log_between(self, low: Any, high: Any) -> Any:
@@ -345,7 +346,7 @@ class Recorded:
         """`weights` are those of rows, along the first axis, that see the same counts."""
         together = weights is not None and self.family.discrete
         form = self.family.working_together(value, weights) if together else self.family.working(value)
-        if self._plain:
+        if self.is_plain:
             return form
         own, density = self._log_densities(value, self.family.allowing(value))
         residual, variance = form[:2]

@@ -23,6 +23,7 @@ from popjax.model.sides.columns import YEAR, Feature, Features, checked, possibl
 from popjax.model.sides.compounds import VALUE, family_of, plain_parts
 from popjax.model.sides.families import COUNTS, Family, FromNumPyro, Limits, Recorded, for_few
 from popjax.model.sides.scope import RecordScope
+from popjax.random.small_count_densities import pooled_poisson
 
 _LARGEST_LIMIT, _MOST_SLOTS = 2000, 20_000_000
 
@@ -253,10 +254,26 @@ class Rows(Side):
             [law.log_density(cells.values), *jnp.broadcast_arrays(*law.family.moments(), cells.values)[:2]]
         )
 
+    def _pooled(self, scope: RecordScope, cells: Cells) -> Array | None:
+        """A year's log density from its totals, if each Poisson mean is a row's own effort times a common size.
+
+        A sum over counts then tries each count once, and not once for every row.
+        """
+        call: Any = parse(self.distribution) if isinstance(self.distribution, str) else None
+        factors = scope.factors(call.args[0]) if self._distributions == ["Poisson"] and call.args else []
+        efforts = [x for x in factors if np.ndim(x) == cells.values.ndim]
+        sizes = [x for x in factors if np.ndim(x) < cells.values.ndim]
+        if not efforts or any(x.shape[-1] > 1 for x in efforts):
+            return None
+        return pooled_poisson(cells.values, cells.weights, math.prod(efforts), math.prod(sizes))
+
     def measured(self, measure: str, context: Context, plan: Plan, cells: Cells) -> Any:
         features = dict(zip(plan.features, cells.features, strict=True))
-        law = self._law(self._scope(context.without_draws(), None, plan, features.__getitem__), plan, cells.limits)
+        scope = self._scope(context.without_draws(), None, plan, features.__getitem__)
+        law = self._law(scope, plan, cells.limits)
         filled, shape = cells.weights > 0, (*cells.values.shape[:-1], context.n.shape[-1])
+        if measure == "few" and law.is_plain and (pooled := self._pooled(scope, cells)) is not None:
+            return jnp.broadcast_to(pooled, shape[1:])
         if measure != "working":
             law.family = for_few(law.family) if measure == "few" else law.family
             return jnp.broadcast_to(jnp.where(filled, cells.weights * law.log_density(cells.values), 0.0), shape).sum(0)

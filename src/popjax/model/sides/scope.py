@@ -143,6 +143,16 @@ class RecordScope(Scope):
             return self.fixing(self._labels(node, single=True))._number(node.value)
         return super()._value(node)
 
+    def factors(self, node: ast.expr) -> list[Any]:
+        """Values whose product is the expression's. A part that reads the table alone, or the model alone, is one."""
+        sources = self._sources_of(node) - set(self._fixed)
+        if isinstance(node, ast.BinOp) and not (sources <= {_MODEL} or sources == {_TABLE}):
+            if isinstance(node.op, ast.Mult):
+                return self.factors(node.left) + self.factors(node.right)
+            if isinstance(node.op, ast.Div):
+                return [*self.factors(node.left), 1 / self._number(node.right)]
+        return [self._number(node)]
+
     def lookup(self, name: str) -> Any:
         if name in self._given:
             return self._given[name]
