@@ -50,7 +50,9 @@ def narrow_jit(function: Callable[..., Any], static_argnums: int | None = None) 
 
 def fast_compiling_jit(function: Callable[..., Any], static_argnums: int | None = None) -> "Program":
     """`jax.jit` for many small operations. It compiles in half the time; it may run slower."""
-    return Program(function, static_argnums, ("light optimising", "quick kernels", "kernels on one core"))
+    return Program(
+        function, static_argnums, ("light optimising", "quick kernels", "kernels on one core", "wide vectors")
+    )
 
 
 def quick_jit(function: Callable[..., Any], static_argnums: int | None = None) -> "Program":

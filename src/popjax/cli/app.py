@@ -60,6 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         raise
     finally:
         cache.default_folder = None
+        gc.freeze()  # or the interpreter would sweep them all several times as it ends
 
 
 def _run(arguments: Sequence[str] | None) -> None:

@@ -72,11 +72,9 @@ CURVED, WORTH_A_BEND, WORTH_A_DRIVER = 3.0, 1.3, 1.05
 """The misfit above which a bend is sought, as in `ridge`, and the factors by which it and each driver must lower it."""
 
 COSTLY_STEP, COSTLY_PASS = 100, 20_000
-"""Above this work for a step or for all steps, there are 16 chains and not 32, so that fewer must warm up."""
+"""Above this work for a step or for all steps, there are 16 chains and not 64, so that fewer must warm up."""
 
-LONG_RUN, MORE_CHAINS = 2000, 4
-"""From this target ESS up, a small model has so many times the chains. Each gradient then takes half the time or less,
-as the shrike's does, which repays their warm-up."""
+LONG_RUN = 2000
 
 LARGE_STEP, MANY_RECORDS = 1000, 2000
 """Above this work for a step, or this many records, a gradient repays the slower compiler's vector loops."""

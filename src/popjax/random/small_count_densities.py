@@ -32,7 +32,7 @@ def poisson(count: Any, rate: Any) -> Array:
     return count * _log(rate) - jnp.where(rate >= 0, rate, jnp.nan) - _log_factorial(count)
 
 
-def pooled_poisson(counts: Array, weights: Array, efforts: Array, size: Array) -> Array:
+def pooled_poisson(counts: Array, weights: Array, efforts: Any, size: Any) -> Array:
     """The weighted sum of `poisson(counts, efforts * size)` over the first axis, along which `size` does not vary."""
 
     def total(values: Array) -> Array:

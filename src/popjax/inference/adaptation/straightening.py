@@ -3,14 +3,22 @@
 import numpy as np
 
 from popjax.inference import settings
+from popjax.inference.adaptation.centring import fit_centring
 from popjax.inference.adaptation.metric import along_the_misfit, estimate_metric, rank_for
-from popjax.inference.kernels.bends import DRIVERS, Bend, softened
+from popjax.inference.kernels.bends import DRIVERS, Bend, Straightening, softened
 from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.inference.kernels.proposals import Metric
 from popjax.inference.targets import take
+from popjax.model.parameters.space import ParameterSpace
 
 _WORTH_A_TRIAL = 0.06
 _TRIED, _FEWEST_DRAWS, _MOST_DRAWS = 2, 150, 1000
+
+
+def fit_straightening(space: ParameterSpace, draws: HamiltonianState, span: int) -> Straightening:
+    """The coordinates in which these (draws, size) are nearest to normal. The bend covers the first `span`."""
+    centring = fit_centring(space, draws)
+    return Straightening(fit_bend(centring.straightened(draws) if centring else draws, span, space.size), centring)
 
 
 def fit_bend(draws: HamiltonianState, span: int, parameters: int) -> Bend:

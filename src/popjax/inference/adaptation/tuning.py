@@ -9,7 +9,7 @@ from scipy import special
 from popjax.inference import settings
 from popjax.inference.adaptation.metric import along_the_misfit, estimate_metric
 from popjax.inference.adaptation.mixture import fit_mixture
-from popjax.inference.adaptation.straightening import fit_bend
+from popjax.inference.adaptation.straightening import fit_straightening
 from popjax.inference.chains.gradient import JUMPS_PER_GRADIENT, GradientChains, Info, longest_step
 from popjax.inference.chains.running import least_ess
 from popjax.inference.diagnostics.weights import effective_size, normalised
@@ -55,11 +55,11 @@ def frozen(
 def retune(
     chains: GradientChains, draws: HamiltonianState, info: Info | None, most_steps: int = settings.MOST_LEAPFROG_STEPS
 ) -> None:
-    """Set the bend, metric, jumps, step and length from (chains, draws, ...). `info` is of a window at one step."""
+    """Set the coordinates, metric, jumps, step and length from (chains, draws, ...). `info` is of one step size."""
     draws, span = end_to_end(draws), chains.span
-    if chains.tuning.bend:
-        bend = fit_bend(draws, span, chains.problem.space.size)
-        chains.tuning, draws = chains.tuning._replace(bend=bend), bend.straightened(draws)
+    if chains.tuning.straightening:
+        way = fit_straightening(chains.problem.space, draws, span)
+        chains.tuning, draws = chains.tuning._replace(straightening=way), way.straightened(draws)
     points, _, gradients = draws
     metric = estimate_metric(points, gradients, chains.rank, span)
     step = float(np.exp(np.median(np.log(chains.step_sizes))))

@@ -19,9 +19,9 @@ _USUAL_GRADIENTS = 30_000
 _STAGE = "Warming up chains"
 
 
-def warmed_up(problem: Problem, likelihood: Likelihood, target_ess: float = 0) -> GradientChains:
+def warmed_up(problem: Problem, likelihood: Likelihood) -> GradientChains:
     """Chains that have settled on the cheap posterior, or have had as long as they may to do so."""
-    chains = GradientChains(problem, likelihood, target_ess)
+    chains = GradientChains(problem, likelihood)
     problem.runner.progress("Compiling", 0.0)
     _start(chains)
     with problem.runner.budget.portion(settings.WARM_UP_SHARE):

@@ -13,10 +13,11 @@ from jax import Array
 
 from popjax.execution.memory import check_memory
 from popjax.inference import settings
+from popjax.inference.adaptation.centring import no_centring
 from popjax.inference.adaptation.metric import rank_for
 from popjax.inference.chains.running import affordable_chunk
 from popjax.inference.kernels.base import CHUNK, Chunk, Kernel, first_draws, run_chunk
-from popjax.inference.kernels.bends import Bend, along
+from popjax.inference.kernels.bends import Bend, Straightening, along
 from popjax.inference.kernels.hamiltonian import Blend, HamiltonianState, leapfrog_kernel
 from popjax.inference.kernels.jumps import jump
 from popjax.inference.kernels.proposals import Metric, Mixture
@@ -62,8 +63,8 @@ class Annealing(NamedTuple):
 class Tuning(NamedTuple):
     """What all chains share. An iteration is `tries` draws from `jumps`, then a trajectory of `num_steps` on average.
 
-    With too many unknowns for jumps to cross a curved ridge, trajectories follow a `bend`, and the metric is that of
-    the straightened coordinates. `curvature` is 1 once the metric has been fitted, and 0 before.
+    With too many unknowns for jumps to cross a curved ridge, trajectories follow a `straightening`, and the metric is
+    that of its coordinates. `curvature` is 1 once the metric has been fitted, and 0 before.
     """
 
     axes: Any
@@ -72,7 +73,7 @@ class Tuning(NamedTuple):
     jumps: Mixture | None
     tries: Any
     tilt: Tilt
-    bend: Bend | None
+    straightening: Straightening | None
     annealing: Annealing | None
     curvature: Any = 0.0
     blind: Any = False
@@ -99,13 +100,14 @@ class Tuning(NamedTuple):
             curvature=self.curvature,
             blend=blend,
         )
-        return along(self.bend, make, log_density) if self.bend else make(log_density)
+        return along(self.straightening, make, log_density) if self.straightening else make(log_density)
 
     def log_ratio(self, state: HamiltonianState, scales: Array, centre: Array) -> Array:
         """The log of the cheap density over the normal law of annealing, but for that law's constant."""
-        straight = self.bend.unbent(state.position) if self.bend else state.position
+        way = self.straightening
+        straight, log_volume = (way.unbent(state.position), way.log_volume(state.position)) if way else (state[0], 0.0)
         white = Metric(scales, self.axes, self.stretches).whitened(straight - centre)
-        return state.log_density + (white**2 - 1).sum() / 2
+        return state.log_density + log_volume + (white**2 - 1).sum() / 2
 
 
 class Info(NamedTuple):
@@ -167,7 +169,7 @@ class GradientChains:
     A position has `size` coordinates. The metric's axes and the bend cover the first `span` of them.
     """
 
-    def __init__(self, problem: Problem, likelihood: Likelihood, target_ess: float = 0) -> None:
+    def __init__(self, problem: Problem, likelihood: Likelihood) -> None:
         self.problem, self.likelihood = problem, likelihood
         runner, parameters, cost = problem.runner, problem.space.size, problem.cost(likelihood)
         self.size = parameters + likelihood.latent_size
@@ -180,9 +182,7 @@ class GradientChains:
             or cost.work * problem.system.steps > settings.COSTLY_PASS
             or likelihood.latent_size > settings.MOST_SCORES_IN_METRIC
         )
-        self.block = (16 if self.costly else 32) // min(runner.least_blocks, 2)
-        if self.task.compile_fast and target_ess >= settings.LONG_RUN:
-            self.block *= settings.MORE_CHAINS
+        self.block = 16 // min(runner.least_blocks, 2) if self.costly else 32
         if runner.accelerated:
             # The host fits the tuning to every chain's draws, so more chains than these would keep the card waiting.
             most = 2 ** int(math.log2(max(settings.MOST_CHAIN_COORDINATES / self.size, 8)))
@@ -215,7 +215,7 @@ class GradientChains:
             jumps=Mixture.of(np.zeros(1), np.zeros((1, size)), np.eye(size)[None]) if few else None,
             tries=0,
             tilt=Tilt(np.zeros(parameters), np.zeros(parameters), 1.0),
-            bend=None if few else Bend.none(self.span),
+            straightening=None if few else Straightening(Bend.none(self.span), no_centring(self.problem.space)),
             annealing=None if few else Annealing(np.zeros(size)),
         )
 
@@ -291,8 +291,8 @@ class GradientChains:
     @property
     def drivers(self) -> list[str]:
         """The parameters that drive the bend, if there is one."""
-        bend = self.tuning.bend
-        return [self.problem.space.free_names[j] for j in bend.drivers.nonzero()[0]] if bend else []
+        way = self.tuning.straightening
+        return [self.problem.space.free_names[j] for j in way.bend.drivers.nonzero()[0]] if way else []
 
     def forget(self) -> None:
         self._infos, self._forgotten = [], self._infos or self._forgotten

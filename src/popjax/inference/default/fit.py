@@ -59,6 +59,6 @@ def _follow(problem: Problem, route: Route, target_ess: float, fixed: bool, deci
     if route.cheap:
         for likelihood in filter(None, [route.exact[0], problem.second_opinion(route.exact[0])]):
             problem.prepare(likelihood)
-        return Correction(warmed_up(problem, route.cheap, target_ess), route, target_ess, fixed, decisions).posterior()
+        return Correction(warmed_up(problem, route.cheap), route, target_ess, fixed, decisions).posterior()
     follow = particles_alone.by_weights if route.by_weights else particles_alone.by_tempered_chains
     return follow(problem, route, target_ess, fixed, decisions)

@@ -8,11 +8,11 @@ import numpy as np
 from popjax.inference import settings
 from popjax.inference.adaptation.metric import estimate_metric
 from popjax.inference.adaptation.mixture import fit_mixture
-from popjax.inference.adaptation.straightening import fit_bend
+from popjax.inference.adaptation.straightening import fit_straightening
 from popjax.inference.chains.gradient import Annealing, GradientChains
 from popjax.inference.chains.running import FEWEST_DRAWS
 from popjax.inference.diagnostics.evidence import WITHHELD, bridged
-from popjax.inference.kernels.bends import Bend
+from popjax.inference.kernels.bends import Straightening
 from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.inference.kernels.proposals import Metric, Mixture
 from popjax.inference.targets import end_to_end, log_constant, take
@@ -25,20 +25,20 @@ _LEAST_OVERLAP = 8
 
 
 class BentNormal(NamedTuple):
-    """A law that is normal in the coordinates that a bend straightens."""
+    """A law that is normal in the coordinates of a straightening."""
 
-    bend: Bend
+    way: Straightening
     centre: np.ndarray
     metric: Metric
 
     @staticmethod
-    def fitted(draws: HamiltonianState, bend: Bend, rank: int) -> "BentNormal":
+    def fitted(draws: HamiltonianState, way: Straightening, rank: int) -> "BentNormal":
         """The one nearest to these (draws, size), with so many axes among the coordinates that the bend covers."""
-        points, _, gradients = bend.straightened(draws)
-        metric = estimate_metric(points, gradients, rank, len(bend.centre))
+        points, _, gradients = way.straightened(draws)
+        metric = estimate_metric(points, gradients, rank, len(way.bend.centre))
         # The gradients have a mean of zero, and their noise cancels that of the draws.
         centre = points.mean(0, dtype=float) + metric.coloured(metric.force(gradients.mean(0, dtype=float)))
-        return BentNormal(bend, centre, metric)
+        return BentNormal(way, centre, metric)
 
     @property
     def entropy(self) -> float:
@@ -46,11 +46,11 @@ class BentNormal(NamedTuple):
         return float(log_volume) - log_constant(len(self.centre))
 
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return self.bend.bent(self.centre + self.metric.coloured(rng.standard_normal((count, len(self.centre)))))
+        return self.way.bent(self.centre + self.metric.coloured(rng.standard_normal((count, len(self.centre)))))
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        white = self.metric.whitened(self.bend.unbent(points) - self.centre)
-        return (1 - white**2).sum(-1) / 2 - self.entropy
+        white = self.metric.whitened(self.way.unbent(points) - self.centre)
+        return (1 - white**2).sum(-1) / 2 - self.entropy - self.way.log_volume(points)
 
 
 def cheap_evidence(chains: GradientChains, draws: HamiltonianState) -> tuple[float, float]:
@@ -81,8 +81,8 @@ def _by_a_normal_law(
 ) -> tuple[float, float]:
     """By a direct bridge, or by annealing where the two laws overlap too little for that."""
     span, rng = chains.span, chains.problem.rng
-    bend = fit_bend(first, span, chains.problem.space.size)
-    law = BentNormal.fitted(first, bend, span)
+    way = fit_straightening(chains.problem.space, first, span)
+    law = BentNormal.fitted(first, way, span)
     inside, outside = _log_ratios(law, held_out), _log_ratios(law, chains.evaluate(law.sample(rng, _PILOT), least=1))
     gap = np.median(inside) - np.median(outside[np.isfinite(outside)])
     direct = WITHHELD
@@ -90,7 +90,7 @@ def _by_a_normal_law(
         direct = bridged(inside, _log_ratios(law, chains.evaluate(law.sample(rng, count), least=1)))
     if direct[1] <= settings.EVIDENCE_ERROR or not gap > 0:
         return direct
-    annealed = _annealed(chains, BentNormal.fitted(first, bend, chains.rank), end_to_end(held_out), gap)
+    annealed = _annealed(chains, BentNormal.fitted(first, way, chains.rank), end_to_end(held_out), gap)
     return annealed if annealed[1] < direct[1] or math.isnan(direct[1]) else direct
 
 
@@ -109,7 +109,7 @@ def _annealed(chains: GradientChains, law: BentNormal, draws: HamiltonianState, 
     if steps < max(gap / _MOST_GAP_IN_A_STEP, 1):
         return WITHHELD
     tuning = chains.tuning._replace(
-        axes=law.metric.axes, stretches=law.metric.stretches, bend=law.bend, num_steps=num_steps
+        axes=law.metric.axes, stretches=law.metric.stretches, straightening=law.way, num_steps=num_steps
     )
 
     def log_weights(start: HamiltonianState, end: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from popjax.inference.kernels.base import Kernel, select
+from popjax.inference.kernels.centring import Centring
 from popjax.inference.kernels.hamiltonian import HamiltonianInfo, HamiltonianState
 from popjax.inference.kernels.proposals import namespace_of, plus_leading, product
 
@@ -80,15 +81,50 @@ class Bend(NamedTuple):
         )
 
 
+class Straightening(NamedTuple):
+    """The coordinates in which chains move: any random effects are standardised, and then a ridge is unbent."""
+
+    bend: Bend
+    centring: Centring | None = None
+
+    def bent(self, straight: Any) -> Any:
+        """The points that have these coordinates."""
+        return self.centring.bent(self.bend.bent(straight)) if self.centring else self.bend.bent(straight)
+
+    def unbent(self, points: Any) -> Any:
+        """The coordinates of these points."""
+        return self.bend.unbent(self.centring.unbent(points) if self.centring else points)
+
+    def log_volume(self, points: Any) -> Any:
+        """What the log density of points gains in these coordinates."""
+        return self.centring.log_volume(points) if self.centring else 0.0
+
+    def density(self, log_density: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        """A log density in these coordinates."""
+
+        def of(straight: Array) -> Array:
+            standard = self.bend.bent(straight)
+            return log_density(self.centring.bent(standard) if self.centring else standard) + self.log_volume(standard)
+
+        return of
+
+    def straightened(self, state: HamiltonianState) -> HamiltonianState:
+        return self.bend.straightened(self.centring.straightened(state) if self.centring else state)
+
+    def curved(self, state: HamiltonianState) -> HamiltonianState:
+        """The inverse of `straightened`."""
+        return self.centring.curved(self.bend.curved(state)) if self.centring else self.bend.curved(state)
+
+
 def along(
-    bend: Bend, make: Callable[[Callable[[Array], Array]], Kernel], log_density: Callable[[Array], Array]
+    way: Straightening, make: Callable[[Callable[[Array], Array]], Kernel], log_density: Callable[[Array], Array]
 ) -> Kernel:
     """The Hamiltonian kernel that `make` gives for a log density, moving in the straightened coordinates."""
-    straight = make(lambda point: log_density(bend.bent(point)))
+    straight = make(way.density(log_density))
 
     def step(key: Array, state: HamiltonianState) -> tuple[HamiltonianState, HamiltonianInfo]:
-        moved, info = straight.step(key, bend.straightened(state))
-        moved = bend.curved(moved)
+        moved, info = straight.step(key, way.straightened(state))
+        moved = way.curved(moved)
         # A chain that stays must stay to the last bit, which the way there and back would round.
         return moved._replace(position=select(info.accepted, moved.position, state.position)), info
 

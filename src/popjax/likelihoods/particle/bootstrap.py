@@ -1,6 +1,5 @@
 """The bootstrap filter (Gordon, Salmond and Smith 1993) and the auxiliary filter (Pitt and Shephard 1999)."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,13 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp, ndtr
 
+from popjax.backend.fusion import unfused
 from popjax.likelihoods.particle.tiles import in_tiles, pick, tile_for
 from popjax.model.draws import Draw
 from popjax.model.readings import Expected, FromScores, InFilter
 from popjax.random.scores import filter_scores, random_bits
 from popjax.system.protocol import State, StateSpace
 
+_LOWEST = -1e38
 _START_ROW = 2**31 - 4  # of the random stream; no draw uses it
+_stored_bits = unfused(random_bits)  # or each particle would work them out afresh
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Noise:
     def one_in(self, count: int, t: Any, columns: Array) -> Array:
         """True for every `count`th particle, from a random start. `count` is a power of two."""
         if self.scores is None:
-            start = random_bits(self.seed, t, _START_ROW, 0) % count
+            start = _stored_bits(self.seed, t, _START_ROW, 0) % count
         else:
             start = ndtr(self.scores[t, -1, -1]) * count
         return (self.first + columns + start.astype(jnp.int32)) % count == 0
@@ -51,7 +53,7 @@ def with_a_floor(look: Array, log_weights: Array) -> Array:
     """A look-ahead mixed with a constant, so that it never rules out a particle that might have done well."""
     look = jnp.where(look < jnp.inf, look, -jnp.inf)
     mean = logsumexp(log_weights + look)
-    return jnp.logaddexp(jnp.where(mean > -jnp.inf, jnp.minimum(look - mean, 80), 0.0), math.log(0.05))
+    return jnp.log(jnp.exp(jnp.minimum(look - jnp.maximum(mean, _LOWEST), 80)) + 0.05)
 
 
 @dataclass(frozen=True)

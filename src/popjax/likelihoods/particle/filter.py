@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp, ndtr
 from jax.sharding import Mesh, PartitionSpec
 
+from popjax.backend.fusion import unfused
 from popjax.errors import InputError, one_of
 from popjax.likelihoods.base import Cost, Estimate, Likelihood, Status
 from popjax.likelihoods.gaussian.groups import covariance_size
@@ -355,7 +356,12 @@ def _unit_by_unit(run: Callable[..., Filtered], seed: Array, panel: Panel, param
 
 def choose_one(seed: Array, log_weights: Array) -> Array:
     """A position drawn by its weight, with the Gumbel trick, which never picks a weight of zero."""
-    return jnp.argmax(log_weights - jnp.log(-jnp.log(uniforms(seed, 0, _PATH_ROW, jnp.arange(len(log_weights))))))
+    return jnp.argmax(log_weights + _gumbels(seed, jnp.arange(len(log_weights))))
+
+
+@unfused
+def _gumbels(seed: Array, columns: Array) -> Array:
+    return -jnp.log(-jnp.log(uniforms(seed, 0, _PATH_ROW, columns)))
 
 
 def _in_order(scores: Array) -> Callable[[Array, Array, State], Array]:

@@ -7,7 +7,6 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import AffineTransform
 
@@ -142,23 +141,6 @@ def is_elementwise(law: Any) -> bool:
     return (
         type(law).__name__ in _FAMILIES.split() and type(law) is getattr(dist, type(law).__name__) and not law.event_dim
     )
-
-
-def joined_priors(priors: Sequence[Prior], shapes: Sequence[tuple[int, ...]]) -> Prior:
-    """Fixed priors of one elementwise family, for parameters of these shapes, as one prior of a vector."""
-
-    def end_to_end(values: Sequence[Any]) -> np.ndarray:
-        return np.concatenate(
-            [
-                np.broadcast_to(np.asarray(x, jnp.result_type(float)), s).ravel()
-                for x, s in zip(values, shapes, strict=True)
-            ]
-        )
-
-    laws = [prior.distribution for prior in priors]
-    family = type(laws[0])
-    law = family(**{name: end_to_end([getattr(law, name) for law in laws]) for name in family.arg_constraints})
-    return Prior(law, shift=end_to_end([p.shift for p in priors]), scale=end_to_end([p.scale for p in priors]))
 
 
 def _numbers(value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array, lax
 
 from popjax.backend.jit import quick_jit
 from popjax.errors import InputError, located, unknown
 from popjax.model.parameters.bijections import STANDARD, bijection_for, draws_on_the_line, log_constant, transformed
 from popjax.model.parameters.fields import Field
-from popjax.model.parameters.priors import Prior, is_elementwise, joined_priors
+from popjax.model.parameters.priors import Prior, is_elementwise
 from popjax.model.parameters.structured import Autoregressive, Structured
 from popjax.model.sites import Places
 from popjax.random.numerics import batches
@@ -52,11 +53,17 @@ class Numbers(NamedTuple):
     constant: Any
 
     @staticmethod
-    def of(prior: Prior) -> "Numbers":
-        law = prior.distribution
-        arguments = {name: np.asarray(getattr(law, name)) for name in type(law).arg_constraints}
-        constant = np.asarray(log_constant(type(law), arguments), prior.shift.dtype)
-        return Numbers(arguments, prior.shift, prior.scale, constant)
+    def of(priors: Sequence[Prior], shapes: Sequence[tuple[int, ...]]) -> "Numbers":
+        """From the priors of parameters of these shapes, laid end to end."""
+
+        def joined(values: Iterable[Any]) -> np.ndarray:
+            parts = (np.broadcast_to(x, shape).ravel() for x, shape in zip(values, shapes, strict=True))
+            return np.concatenate(list(parts)).astype(jnp.result_type(float))
+
+        family = type(priors[0].distribution)
+        arguments = {name: joined(getattr(p.distribution, name) for p in priors) for name in family.arg_constraints}
+        shift, scale = joined(p.shift for p in priors), joined(p.scale for p in priors)
+        return Numbers(arguments, shift, scale, np.asarray(log_constant(family, arguments), shift.dtype))
 
 
 class Constrained(NamedTuple):
@@ -107,12 +114,15 @@ class ParameterSpace:
         self._fixed: dict[str, Prior] = {}
         """The resolved priors that depend on no other parameter."""
         self._complete = quick_jit(jax.vmap(self._sample_rest))
-        self._constrain_all = quick_jit(jax.vmap(self._constrained, (0, None)))
+        self._constrain_all = quick_jit(self._constrained)
         self._log_densities = quick_jit(jax.vmap(self._log_density))
         jax.eval_shape(lambda: self._declare(priors, coordinates or {}))
         self.size = sum(map(math.prod, self._free_shapes.values()))
         self._vectors = self._by_family()
-        self.numbers = [Numbers.of(prior) for prior in self._vectors.values()]
+        self.numbers = [
+            Numbers.of([self._fixed[n] for n in names], [self._free_shapes[n] for n in names])
+            for names in self._vectors.values()
+        ]
         self._batch = int(
             np.clip(2**20 // max(self.size, *(math.prod(p.shape) for p in self.parameters.values()), 1), 1, _BATCH)
         )
@@ -156,17 +166,13 @@ class ParameterSpace:
                 self._free_shapes[name] = bijection_for(law).inverse_shape(wanted)
                 params[name] = jax.lax.optimization_barrier(jnp.ones(wanted))
 
-    def _by_family(self) -> dict[tuple[str, ...], Prior]:
-        """The fixed priors of each family as one vector, so that the program does not grow with their number."""
+    def _by_family(self) -> dict[type, list[str]]:
+        """The fixed priors of each family. As one vector, they add no more to a program than one does."""
         members: dict[type, list[str]] = {}
         for name, prior in self._fixed.items():
             if is_elementwise(prior.distribution):
                 members.setdefault(self._families[name], []).append(name)
-        with jax.ensure_compile_time_eval():
-            return {
-                tuple(names): joined_priors([self._fixed[n] for n in names], [self._free_shapes[n] for n in names])
-                for names in members.values()
-            }
+        return members
 
     def _aligned(self, mine: Coordinates, params: Params) -> Params:
         """The earlier parameters, shaped to broadcast against one with these coordinates."""
@@ -223,8 +229,8 @@ class ParameterSpace:
         )
         params: Params = {}
         log_prior = jnp.zeros(())
-        for (names, prior), own in zip(self._vectors.items(), numbers or self.numbers, strict=True):
-            law = type(prior.distribution)(**own.arguments, validate_args=False)
+        for (family, names), own in zip(self._vectors.items(), numbers or self.numbers, strict=True):
+            law = family(**own.arguments, validate_args=False)
             value, density = transformed(law, jnp.concatenate([parts[name] for name in names]), jacobian, own.constant)
             values = lax.split(own.shift + own.scale * value, [sizes[name] for name in names])
             params |= {name: x.reshape(self._free_shapes[name]) for name, x in zip(names, values, strict=True)}
@@ -261,9 +267,13 @@ class ParameterSpace:
         whole = jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(points)], *parts)
         return whole._replace(params={name: whole.params[name] for name in self.parameters})
 
-    def _constrained(self, point: Array, numbers: Any) -> Constrained:
-        params, log_prior = self._unrestricted(point, True, numbers)
-        return Constrained(params, log_prior, jnp.sum(~self.allowed(params)) if self.allowed else jnp.zeros((), int))
+    def _constrained(self, points: Array, numbers: Any) -> Constrained:
+        def one(point: Array) -> Constrained:
+            params, log_prior = self._unrestricted(point, True, numbers)
+            broken = jnp.sum(~self.allowed(params)) if self.allowed else jnp.zeros((), int)
+            return Constrained(params, log_prior, broken)
+
+        return jax.vmap(one)(points)
 
     def split(self, points: Any) -> dict[str, Any]:
         """Each parameter's own part of points, which lie along the last axis."""
@@ -331,6 +341,24 @@ class ParameterSpace:
         parts = self.split(np.arange(self.size))
         own = [parts[name].ravel() for name, p in self.parameters.items() if not (p.hierarchical or p.timed)]
         return np.concatenate([np.zeros(0, int), *own])
+
+    @property
+    def effects(self) -> list[str]:
+        """The parameters whose coordinates are standard normal, and whose size other parameters may set."""
+        normal = (dist.Normal, Autoregressive, Field)
+        return [name for name, p in self.parameters.items() if p.hierarchical and self._families[name] in normal]
+
+    def log_sds_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of the `effects`' coordinates; and at each point, the log of how far each moves its value."""
+        positions, logs = self.split(np.arange(self.size)), []
+        for name in self.effects:
+            own = np.isin(np.arange(self.size), positions[name])
+            low, high = (self.at(np.where(own, z, points)).params[name].reshape(len(points), -1) for z in (0, 1))
+            squares = (high - low).astype(float) ** 2
+            if squares.shape[1] != own.sum():  # the coordinates of a field each move all its values
+                squares = squares.mean(1, keepdims=True).repeat(own.sum(), 1)
+            logs.append(np.log(np.maximum(squares, 1e-60)) / 2)
+        return np.concatenate([positions[name].ravel() for name in self.effects]), np.hstack(logs)
 
     def read(self, values: Mapping[str, Any]) -> Params:
         """Parameters from numbers, lists or nested `{label: value}` mappings, checked against their shapes."""
