@@ -33,6 +33,15 @@ def unfused(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     return call
 
 
+def out_of_place(function: Callable[..., Array]) -> Callable[..., Array]:
+    """An `unfused` function of arrays, cell by cell, whose result never takes the memory of an argument.
+
+    The quickly compiled kernels run one number at a time where it does. A result of another shape cannot.
+    """
+    reshaped = unfused(lambda *arguments: function(*arguments)[None])
+    return functools.wraps(function)(lambda *arguments: reshaped(*arguments)[0])
+
+
 _copied = unfused(jnp.copy)
 
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import logsumexp, ndtr
+from jax.scipy.special import ndtr
 
-from popjax.backend.fusion import unfused
+from popjax.backend.fusion import out_of_place, unfused
+from popjax.likelihoods.particle.sharding import log_total
 from popjax.likelihoods.particle.tiles import in_tiles, pick, tile_for
 from popjax.model.draws import Draw
 from popjax.model.readings import Expected, FromScores, InFilter
 from popjax.random.scores import filter_scores, random_bits
 from popjax.system.protocol import State, StateSpace
 
-_LOWEST = -1e38
 _START_ROW = 2**31 - 4  # of the random stream; no draw uses it
 _stored_bits = unfused(random_bits)  # or each particle would work them out afresh
 
@@ -52,8 +52,12 @@ class Noise:
 def with_a_floor(look: Array, log_weights: Array) -> Array:
     """A look-ahead mixed with a constant, so that it never rules out a particle that might have done well."""
     look = jnp.where(look < jnp.inf, look, -jnp.inf)
-    mean = logsumexp(log_weights + look)
-    return jnp.log(jnp.exp(jnp.minimum(look - jnp.maximum(mean, _LOWEST), 80)) + 0.05)
+    return _floored(look, log_total(log_weights + look))
+
+
+@out_of_place
+def _floored(look: Array, mean: Array) -> Array:
+    return jnp.log(jnp.exp(jnp.where(mean > -jnp.inf, jnp.minimum(look - mean, 80), 0.0)) + 0.05)
 
 
 @dataclass(frozen=True)

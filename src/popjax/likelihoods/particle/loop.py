@@ -145,7 +145,7 @@ class Loop:
         if look is not None:
             chances, total = self._normalised(log_weights + look)
             offset = self._equal + total - look
-        due = (self.threshold >= 1) | (self._effective_size(chances) < self.threshold * self._size)
+        due = (self.threshold >= 1) | (self.shards.effective_size(chances) < self.threshold * self._size)
         inherited = jnp.where(due, offset, log_weights)
         parents = everyone = self._everyone
 
@@ -170,7 +170,7 @@ class Loop:
         invalid = ~(new.log_weights < jnp.inf)
         log_weights, increment = self._normalised(jnp.where(invalid, -jnp.inf, new.log_weights))
         kept = self.keep(t, new._replace(log_weights=log_weights)) if self.keep else None
-        ess = jnp.where(increment > -jnp.inf, self._effective_size(log_weights), 0.0)
+        ess = jnp.where(increment > -jnp.inf, self.shards.effective_size(log_weights), 0.0)
         figures = Figures(increment, ess, self.shards.distinct(founders), self.shards.sum(invalid), kept)
         return Swarm(self.proposal.carried(new.state), log_weights, founders), figures
 
@@ -185,9 +185,6 @@ class Loop:
     @property
     def _equal(self) -> Array:
         return jnp.full(self.proposal.particles, -math.log(self._size))
-
-    def _effective_size(self, log_weights: Array) -> Array:
-        return 1 / self.shards.sum(jnp.exp(2 * log_weights))
 
     def _normalised(self, log_weights: Array) -> tuple[Array, Array]:
         """Weights that sum to 1, and the log of their sum. With no weight left, the particles go on as equals."""

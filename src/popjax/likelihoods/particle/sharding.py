@@ -6,12 +6,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
+from popjax.backend.fusion import out_of_place
 from popjax.likelihoods.particle.resampling import cumulative
 from popjax.likelihoods.particle.tiles import pick
 
 AXIS = "particles"
+
+
+@out_of_place
+def _powers(log_values: Array, shift: Any, power: Any) -> Array:
+    return jnp.exp(power * (log_values - shift))
+
+
+def log_total(log_values: Array) -> Array:
+    """`logsumexp` of a vector."""
+    top = lax.stop_gradient(log_values.max())
+    top = jnp.where(jnp.isfinite(top), top, 0.0)
+    return jnp.log(_powers(log_values, top, 1.0).sum()) + top
 
 
 @dataclass(frozen=True)
@@ -28,7 +40,11 @@ class Shards:
         return lax.psum(values.sum(), AXIS) if self.count > 1 else values.sum()
 
     def logsumexp(self, values: Array) -> Array:
-        return logsumexp(lax.all_gather(logsumexp(values), AXIS)) if self.count > 1 else logsumexp(values)
+        return log_total(lax.all_gather(log_total(values), AXIS)) if self.count > 1 else log_total(values)
+
+    def effective_size(self, log_weights: Array) -> Array:
+        """Of weights that sum to 1."""
+        return 1 / self.sum(_powers(log_weights, 0.0, 2.0))
 
     def distinct(self, labels: Array) -> Array:
         """How many labels differ. Across shards they must be sorted, as systematic resampling leaves them."""
