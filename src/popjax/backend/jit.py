@@ -186,13 +186,21 @@ def _understood(tuning: tuple[str, ...]) -> dict[str, Any]:
 
 def option_for(purpose: str) -> tuple[str, Any] | None:
     """The first way to ask for one of the `OPTIONS` that this XLA accepts; None if it has none, or on a GPU."""
-    return next((option for option in OPTIONS[purpose] if tuned_for_cpu() and _accepts(*option)), None)
+    return _accepted()[purpose] if tuned_for_cpu() else None
 
 
 @functools.cache
-def _accepts(name: str, value: Any) -> bool:
+def _accepted() -> dict[str, tuple[str, Any] | None]:
+    """All are tried at once, since a later trial would wait behind the large programs that compile in the background."""
+    firsts = {purpose: ways[0] for purpose, ways in OPTIONS.items()}
+    if _accepts(*firsts.values()):
+        return dict(firsts)
+    return {purpose: next(filter(_accepts, ways), None) for purpose, ways in OPTIONS.items()}
+
+
+def _accepts(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

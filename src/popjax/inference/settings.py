@@ -55,6 +55,9 @@ year effects. It is replaced while the chains are tuned, and fails the fit after
 QUARTER_TURN = 1.8
 """The length of a trajectory, in SDs of the widest direction. It gives a nearly independent draw of a normal law."""
 
+FEWEST_LEAPFROG_STEPS = 4.5
+"""Fewer and longer ones would save little beside the rest of a draw's cost, and stick in the tails of the hoopoe's SDs."""
+
 MOST_LEAPFROG_STEPS = 256
 MOST_CLIMBS = 30
 MOST_WINDOWS = 12
@@ -74,8 +77,6 @@ CURVED, WORTH_A_BEND, WORTH_A_DRIVER = 3.0, 1.3, 1.05
 COSTLY_STEP, COSTLY_PASS = 100, 20_000
 """Above this work for a step or for all steps, there are 16 chains and not 64, so that fewer must warm up."""
 
-LONG_RUN = 2000
-
 LARGE_STEP, MANY_RECORDS = 1000, 2000
 """Above this work for a step, or this many records, a gradient repays the slower compiler's vector loops."""
 
@@ -92,6 +93,10 @@ SETTLED_ESS = 300
 
 FILTER_VARIANCE = 0.4
 """The variance of a filter's log likelihood that gives the most effective weighted draws for their cost."""
+
+LONG_RUN, NOISIEST_SHARE = 2000, 0.125
+"""From this target ESS up, a run is sure to meet the heaviest weights. So this share of its draws, where the filter is
+noisiest, has more particles from the start. For the hoopoe, that is where the counts' SD is small."""
 
 WEIGHTING_VARIANCE = 0.7
 """The same, where the draws themselves cost nothing. The best is 1, but weights then begin to seem heavy-tailed."""

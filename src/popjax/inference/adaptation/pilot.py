@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,6 +16,7 @@ from popjax.likelihoods.base import Likelihood
 from popjax.likelihoods.particle.filter import MOST_PARTICLES
 
 _POINTS, _REPEATS, _MOST_GROWTH = 32, 8, 16
+_POINTS_FOR_A_TREND = 1024
 
 
 def noise(
@@ -60,6 +62,32 @@ def _variance(estimates: np.ndarray) -> float:
 def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
     order = np.argsort(values)
     return float(values[order][np.argmax(weights[order].cumsum() > 0.5 + 1e-9)])
+
+
+class Region(NamedTuple):
+    """The points that lie at `level` or beyond along a `direction`. By default, all."""
+
+    direction: Any = 0.0
+    level: float = -math.inf
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        return (points * self.direction).sum(-1) >= self.level
+
+
+def noisiest(problem: Problem, likelihood: Likelihood, points: np.ndarray) -> Region:
+    """The part of the posterior where an estimate is noisiest, as where a survey's SD is small; all, if none stands out.
+
+    The gaps between two estimates at each of the points are regressed on the main parameters.
+    """
+    main, points = problem.space.main, points[:: math.ceil(len(points) / _POINTS_FOR_A_TREND)].astype(float)
+    pairs = problem.evaluate_in_time(likelihood, np.repeat(points, 2, axis=0), 2).log_likelihood
+    gaps = np.abs(np.subtract(*pairs[: len(pairs) // 2 * 2].reshape(-1, 2).T))
+    gaps, values = np.log(np.nan_to_num(gaps, nan=np.inf).clip(0.01, 10)), points[: len(gaps), main]
+    spreads = values.std(0) + 1e-12
+    correlations = (gaps - gaps.mean()) @ (values / spreads) / (len(gaps) * gaps.std() + 1e-12)
+    direction = np.zeros(points.shape[1])
+    direction[main] = np.where(np.abs(correlations) > 4 / math.sqrt(len(gaps)), correlations / spreads, 0.0)
+    return Region(direction, np.quantile(points @ direction, 1 - settings.NOISIEST_SHARE))
 
 
 def growth(variance: float, aim: float) -> int:

@@ -74,7 +74,7 @@ def retune(
         step *= np.clip(special.ndtri(chains.acceptance / 2) / special.ndtri(measured / 2), 0.1, 3) ** 0.4
         if info.invalid.mean() > 0.3:  # many end beyond a constraint, which no smaller step would cure
             duration = min(duration, 0.6 * chains.tuning.num_steps * step)
-    step = min(step, longest_step(1.0))
+    step = min(step, longest_step(1.0), math.inf if chains.tuning.jumps else duration / settings.FEWEST_LEAPFROG_STEPS)
     num_steps = float(np.clip(duration / step, 1, most_steps))
     chains.tuning = chains.tuning._replace(
         axes=metric.axes, stretches=metric.stretches, num_steps=num_steps, curvature=1.0

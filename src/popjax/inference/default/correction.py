@@ -9,14 +9,14 @@ import dataclasses
 import numpy as np
 
 from popjax.inference import settings
-from popjax.inference.adaptation.pilot import least_noisy, noise
+from popjax.inference.adaptation.pilot import least_noisy, noise, noisiest
 from popjax.inference.adaptation.tuning import frozen
 from popjax.inference.chains.gradient import GradientChains
 from popjax.inference.chains.running import FEWEST_DRAWS
 from popjax.inference.default import faults, weighting
 from popjax.inference.default.particles_alone import by_particle_mcmc
 from popjax.inference.default.plan import Cause, Fault, Route
-from popjax.inference.default.weighting import Weighted
+from popjax.inference.default.weighting import Steadier, Weighted
 from popjax.inference.diagnostics.cheap_evidence import cheap_evidence
 from popjax.inference.diagnostics.weights import resample
 from popjax.inference.kernels.base import CHUNK
@@ -114,32 +114,35 @@ class Correction:
         cheap, every = _without_near_copies(cheap, ess / max(efficiency, 0.01), self.chains.costly)
         self.problem.runner.progress("Weighting draws", 0.0)
         draws, offset = weighting.weigh(self.chains, exact, cheap), 0.5
-        # A long run is likely to meet the heaviest weights, so it is made steadier first, and not when it has.
-        if settled and self.target_ess >= settings.LONG_RUN:
-            exact, draws = self._steadier(exact, draws) or (exact, draws)
-        if settled:
+        if not settled:
+            return exact, draws, offset, settled
+        steadier = self._steadier(exact, draws) if self.target_ess >= settings.LONG_RUN else None
+        if steadier:
+            draws = steadier.reweighed(self.problem, draws)
+        draws, offset = weighting.weigh_enough(self.chains, exact, draws, thin * every, self.target_ess, steadier)
+        if draws.fault and (finer := self._finer(exact, draws)):
+            self.decisions.append(f"Because {draws.fault}, and the filter is noisy there, all were weighted afresh.")
+            exact, draws = finer, weighting.weigh(self.chains, finer, draws.cheap)
             draws, offset = weighting.weigh_enough(self.chains, exact, draws, thin * every, self.target_ess)
-            if draws.fault and (steadier := self._steadier(exact, draws)):
-                exact, draws = steadier
-                draws, offset = weighting.weigh_enough(self.chains, exact, draws, thin * every, self.target_ess)
         return exact, draws, offset, settled
 
-    def _steadier(self, exact: Likelihood, draws: Weighted) -> tuple[Likelihood, Weighted] | None:
-        """A finer likelihood and its weights, if the heaviest draws lie where this one is noisy.
-
-        It was chosen for the typical ones.
-        """
+    def _finer(self, exact: Likelihood, draws: Weighted) -> Likelihood | None:
+        """A finer likelihood, if the heaviest draws lie where this one is noisy. It was chosen for the typical ones."""
         finer = exact.refined(4)
         if not finer or self.fixed or draws.spread > settings.TRUSTED_SPREAD or self.budget.ran_out:
             return None
         heaviest = end_to_end(draws.cheap).position[np.argsort(-draws.log_weights)[:3]]
-        if not settings.FILTER_VARIANCE < (variance := noise(self.problem, exact, heaviest)) < np.inf:
+        return finer if settings.FILTER_VARIANCE < noise(self.problem, exact, heaviest) < np.inf else None
+
+    def _steadier(self, exact: Likelihood, draws: Weighted) -> Steadier | None:
+        """A finer likelihood for the part of the posterior that needs one, if any does."""
+        if not (finer := self._finer(exact, draws)):
             return None
-        self.decisions.append(
-            f"Because {draws.fault or 'the run is long'}, and the filter's variance is {variance:.2g} at the heaviest "
-            f"draws, all were weighted afresh by {finer}."
-        )
-        return finer, weighting.weigh(self.chains, finer, draws.cheap)
+        points = end_to_end(draws.cheap).position
+        region = noisiest(self.problem, exact, points)
+        share = region.holds(points).mean()
+        self.decisions.append(f"The run is long, so the noisiest {share:.0%} of its draws were weighted by {finer}.")
+        return Steadier(finer, region)
 
     def _by_metropolis(self, exact: Likelihood, draws: Weighted) -> Posterior:
         problem, points = self.problem, end_to_end(draws.exact).points
@@ -161,6 +164,6 @@ def _without_near_copies(draws: HamiltonianState, useful: float, costly: bool) -
     """
     chains, count = draws.log_density.shape
     fewest = np.clip(_FEWEST_WEIGHED // chains, FEWEST_DRAWS, CHUNK)
-    every = max(int(min((0.3 if costly else 0.7) * draws.log_density.size / useful, count / fewest)), 1)
+    every = max(int(min((0.3 if costly else 1.0) * draws.log_density.size / useful, count / fewest)), 1)
     rows = np.arange(count - 1, -1, -every)[: count // every // 4 * 4][::-1]
     return take(draws, np.s_[:, rows]), every

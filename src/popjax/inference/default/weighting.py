@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from popjax.inference import settings
+from popjax.inference.adaptation.pilot import Region
 from popjax.inference.chains.gradient import GradientChains, Tilt
 from popjax.inference.chains.running import FEWEST_DRAWS, LINES, chain_by_chain, least_ess, run_until
 from popjax.inference.diagnostics.chains import mean_ess
@@ -72,6 +73,26 @@ class Weighted(NamedTuple):
         return resample(offset, self.log_weights).reshape(LINES, -1)
 
 
+class Steadier(NamedTuple):
+    """A `finer` likelihood for the draws in one `region`. Since the point alone decides which is used, it adds no bias."""
+
+    finer: Likelihood
+    region: Region
+
+    def reweighed(self, problem: Problem, draws: Weighted) -> Weighted:
+        """The draws with fresh estimates in the region, as far as there is time."""
+        chosen = np.argwhere(self.region.holds(draws.cheap.position))
+        if not len(chosen):
+            return draws
+        fresh = problem.evaluate_in_time(self.finer, draws.cheap.position[*chosen.T], paths=True)
+
+        def replaced(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            (values := old.copy())[*chosen[: len(new)].T] = new
+            return values
+
+        return Weighted(draws.cheap, jax.tree.map(replaced, draws.exact, fresh))
+
+
 def weigh(chains: GradientChains, exact: Likelihood, draws: HamiltonianState) -> Weighted:
     """The draws with their exact likelihoods. If the time runs out, each chain's later ones are dropped."""
     count = len(draws.position)
@@ -97,7 +118,12 @@ def effective_draws(problem: Problem, draws: Weighted, offset: float, target_ess
 
 
 def weigh_enough(
-    chains: GradientChains, exact: Likelihood, first: Weighted, thin: int, target_ess: float
+    chains: GradientChains,
+    exact: Likelihood,
+    first: Weighted,
+    thin: int,
+    target_ess: float,
+    steadier: Steadier | None = None,
 ) -> tuple[Weighted, float]:
     """More weighted draws, until the resampled parameters and states have enough; and the resampler's offset."""
     problem, offset = chains.problem, chains.problem.rng.random()
@@ -106,7 +132,8 @@ def weigh_enough(
     def advance(count: int, thin: int) -> Weighted:
         nonlocal weighed
         weighed += count * chains.count
-        return weigh(chains, exact, chains.run(count, thin))
+        draws = weigh(chains, exact, chains.run(count, thin))
+        return steadier.reweighed(problem, draws) if steadier else draws
 
     def spent() -> float:
         return max(chains.spent() / (1 + target_ess / 200), weighed / (settings.MOST_WEIGHED * max(target_ess, 400)))
