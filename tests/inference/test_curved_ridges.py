@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import popjax as pj
 from popjax.inference.adaptation.straightening import fit_bend
-from popjax.inference.kernels.bends import along
+from popjax.inference.kernels.bends import Straightening, along
 from popjax.inference.kernels.hamiltonian import HamiltonianState, hamiltonian
 from popjax.inference.kernels.proposals import Metric
 from tests.inference.test_kernels import ends
@@ -67,7 +67,7 @@ def test_laws_with_no_ridge_get_no_bend():
 @pytest.mark.slow
 def test_trajectories_along_a_bend_find_and_keep_the_law(draws):
     make = partial(hamiltonian, step_size=0.3, leaps=5, metric=Metric(WIDTHS, np.zeros((32, 0)), np.zeros(0)))
-    kernel, start = along(fit_bend(draws, 32, 32), make, ridge), np.zeros((4000, 32))
+    kernel, start = along(Straightening(fit_bend(draws, 32, 32)), make, ridge), np.zeros((4000, 32))
     end, info = ends(kernel.step, jax.vmap(kernel.init)(start), 30)
     assert info.accepted.mean() > 0.8
     scores = np.asarray(end.position - surface(end.position)) / WIDTHS

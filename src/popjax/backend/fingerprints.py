@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import importlib.metadata
 import os
 import platform
 import sys
@@ -85,7 +86,7 @@ def installation() -> list[Any]:
     """This package's source, its libraries and the hardware."""
     files = sorted(path for pattern in ("*.py", "*.[ch]") for path in _PACKAGE.rglob(pattern))
     source = hashlib.sha256(b"".join(path.read_bytes() for path in files))
-    libraries = [getattr(sys.modules.get(name), "__version__", "") for name in ("numpy", "scipy", "numpyro", "equinox")]
+    libraries = [importlib.metadata.version(name) for name in ("numpy", "scipy", "numpyro", "equinox")]
     device = jax.local_devices()[0]
     hardware = device.device_kind, device.client.platform_version, _processor()
     return [source.hexdigest(), sys.version, jax.__version__, jaxlib.__version__, libraries, hardware]

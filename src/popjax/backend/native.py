@@ -63,8 +63,9 @@ def why_off() -> str:
 
 @functools.cache
 def build_ahead() -> None:
-    """Build the twins on a core that is idle while the first program is traced."""
-    threading.Thread(target=available).start()
+    """Build the twins on a core that is idle while the rest is imported, or the first program is traced."""
+    if not why_off():
+        threading.Thread(target=available).start()
 
 
 @functools.cache

@@ -143,6 +143,8 @@ def fit(
     independent: Independent = False,
 ) -> None:
     """Fit a model to its data, and write the posterior and a report."""
+    from popjax.backend import native
+
     options = given(
         target_ess=target_ess,
         max_seconds=max_seconds,
@@ -162,6 +164,7 @@ def fit(
     )
     with _native_output_aside():
         set_up(float64, devices, coordinator, processes, process_id, independent)
+        native.build_ahead()
         result = popjax.fit(
             model,
             tables(data),

@@ -208,8 +208,7 @@ class Runner:
 
     def prepare(self, task: Callable[..., Any], shared: Any, items: Sequence[Any], batch: int) -> None:
         """Compile for a later `map` in the background, while the next one compiles and runs."""
-        if not self.accelerated:
-            native.build_ahead()
+        native.build_ahead()
         if self.mesh is None:
             self._waiting.append(
                 self._program(task, in_own_types(shared), in_own_types(tuple(items)), np.zeros(batch, int))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ from popjax.inference.adaptation.centring import no_centring
 from popjax.inference.adaptation.metric import rank_for
 from popjax.inference.chains.running import affordable_chunk
 from popjax.inference.kernels.base import CHUNK, Chunk, Kernel, first_draws, run_chunk
-from popjax.inference.kernels.bends import Bend, Straightening, along
+from popjax.inference.kernels.bends import Bend, Straightening
 from popjax.inference.kernels.hamiltonian import Blend, HamiltonianState, leapfrog_kernel
 from popjax.inference.kernels.jumps import jump
 from popjax.inference.kernels.proposals import Metric, Mixture
@@ -79,6 +78,7 @@ class Tuning(NamedTuple):
     blind: Any = False
 
     def density(self, cheap: CheapPosterior, system: StateSpace) -> Callable[[Array], Array]:
+        """The tilted log density, in the parameters' own coordinates."""
         return lambda position: cheap(system, position) + self.tilt(position)
 
     def kernel(
@@ -92,22 +92,21 @@ class Tuning(NamedTuple):
         """One iteration's trajectory. Lengths follow the golden ratio, so that nothing keeps coming full circle."""
         num_steps = jnp.ceil(self.num_steps * (0.4 + 1.2 * (phase * 0.618034 % 1))).astype(int)
         metric = Metric(scales, self.axes, self.stretches)
-        make = partial(
-            leapfrog_kernel,
-            step_size=step_size,
-            num_steps=num_steps,
-            metric=metric,
-            curvature=self.curvature,
-            blend=blend,
-        )
-        return along(self.straightening, make, log_density) if self.straightening else make(log_density)
+        return leapfrog_kernel(log_density, step_size, num_steps, metric, self.curvature, blend)
 
     def log_ratio(self, state: HamiltonianState, scales: Array, centre: Array) -> Array:
         """The log of the cheap density over the normal law of annealing, but for that law's constant."""
-        way = self.straightening
-        straight, log_volume = (way.unbent(state.position), way.log_volume(state.position)) if way else (state[0], 0.0)
-        white = Metric(scales, self.axes, self.stretches).whitened(straight - centre)
-        return state.log_density + log_volume + (white**2 - 1).sum() / 2
+        white = Metric(scales, self.axes, self.stretches).whitened(state.position - centre)
+        return state.log_density + (white**2 - 1).sum() / 2
+
+    def straightened(self, state: HamiltonianState) -> HamiltonianState:
+        """On the host, the state in the coordinates in which trajectories run."""
+        return self.straightening.straightened(state) if self.straightening else state
+
+    def curved(self, state: HamiltonianState) -> HamiltonianState:
+        """The inverse of `straightened`, in the state's own float type."""
+        found = self.straightening.curved(state) if self.straightening else state
+        return jax.tree.map(lambda new, old: new.astype(old.dtype, copy=False), found, state)
 
 
 class Info(NamedTuple):
@@ -123,7 +122,10 @@ class Info(NamedTuple):
 
 @dataclass(frozen=True)
 class Trajectories:
-    """The task that runs one chain for a chunk. With a `gain`, the chain tunes its own step size as it goes."""
+    """The task that runs one chain for a chunk. With a `gain`, the chain tunes its own step size as it goes.
+
+    Its states are in the straightened coordinates. The host converts them, which keeps the program small.
+    """
 
     cheap: CheapPosterior
     compile_fast: bool
@@ -131,7 +133,11 @@ class Trajectories:
 
     def __call__(self, shared: Any, state: HamiltonianState, scales: Array, step_size: Array, seed: Array) -> Chunk:
         system, tuning, (draws, thin, done), gain = shared
-        log_density = jax.jit(tuning.density(self.cheap, system))  # traced once, for both kinds of move
+        log_density = tuning.density(self.cheap, system)
+        if tuning.straightening:
+            log_density = tuning.straightening.density(log_density)
+        else:
+            log_density = jax.jit(log_density)  # traced once, for both kinds of move
 
         def step(key: Array, carry: tuple[HamiltonianState, Array], iteration: Array) -> Any:
             (state, step_size), jumped = carry, jnp.zeros(())
@@ -223,7 +229,8 @@ class GradientChains:
         """The log density and its gradient at any positions. With `least`, it stops once the time is up."""
         unknown = np.broadcast_to(np.float32(np.nan), positions.shape)
         start = HamiltonianState(positions, np.full(len(positions), np.nan), unknown)
-        return self._apart(start, self.tuning._replace(num_steps=0.0, tries=0), 1, lambda chunk: chunk.state[0], least)
+        tuning = self._untuned()._replace(tilt=self.tuning.tilt)
+        return self._apart(start, tuning, 1, lambda chunk: chunk.state[0], least)
 
     def sample(self, mixture: Mixture, count: int) -> HamiltonianState:
         """About `count` independent draws of a mixture, or what there is time for, with their log density."""
@@ -247,6 +254,7 @@ class GradientChains:
     def anneal(self, start: HamiltonianState, tuning: Tuning, scales: np.ndarray, steps: int) -> np.ndarray:
         """The log weight of each of other chains, once `tuning` has annealed it for so many steps."""
         count, shared = len(start.position), (self.problem.system, tuning, (1, steps, 0), 0.0)
+        start = tuning.straightened(start)
         items = start, np.tile(scales, (count, 1)), np.full(count, self.step_sizes[0]), self.problem.seeds(count)
         self.gradients += math.ceil(count * steps * (tuning.num_steps + 1))
         return steps * self.problem.runner.map(self.task, shared, items, self.block, lambda chunk: chunk.info.work)
@@ -267,15 +275,15 @@ class GradientChains:
         if (allowed := runner.budget.affordable(each, draws * thin * count * self.seconds_each)) < each:
             tuning, each = tuning._replace(num_steps=max(allowed - 1, 1.0), tries=0), max(allowed, 2)
         shared = self.problem.system, tuning, (draws, thin, self.iterations % 4096), float(gain)
-        items = self.state, self.scales, self.step_sizes, self.problem.seeds(count)
+        items = tuning.straightened(self.state), self.scales, self.step_sizes, self.problem.seeds(count)
         chunk = runner.map(self.task, shared, items, self.block, first_draws(draws))
-        self.state, self.step_sizes = chunk.state
+        self.state, self.step_sizes = tuning.curved(chunk.state[0]), chunk.state[1]
         self.iterations += draws * thin
         gradients = math.ceil(count * draws * thin * each)
         self.gradients += gradients
         self.seconds_each = runner.seconds / gradients or self.seconds_each
         self._infos.append(chunk.info)
-        return chunk.draws
+        return tuning.curved(chunk.draws)
 
     @property
     def info(self) -> Info:

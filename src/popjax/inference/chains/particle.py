@@ -12,6 +12,7 @@ from jax import Array
 from popjax.inference.chains.gradient import Tuning
 from popjax.inference.chains.running import affordable_chunk
 from popjax.inference.kernels.base import Chunk, first_draws, run_chunk
+from popjax.inference.kernels.bends import along
 from popjax.inference.kernels.metropolis import MetropolisInfo, MetropolisState, about_mixture, metropolis, screened
 from popjax.inference.kernels.proposals import Mixture
 from popjax.inference.problem import Problem, in_float64
@@ -49,9 +50,10 @@ class Moves:
 
         def step(key: Array, state: MetropolisState, iteration: Array) -> tuple[MetropolisState, MetropolisInfo]:
             if self.cheap:
-                propose = screened(
-                    proposal.tuning.kernel(proposal.tuning.density(self.cheap, inputs), *proposal[1:], done + iteration)
-                )
+                tuning, *own = proposal
+                density = tuning.density(self.cheap, inputs)
+                kernel = along(tuning.straightening, lambda f: tuning.kernel(f, *own, done + iteration), density)
+                propose = screened(kernel)
             else:
                 propose = about_mixture(*proposal)
             return metropolis(lambda *at: self.target(inputs, *at), propose, temperature, correlation)(key, state)

@@ -117,9 +117,11 @@ class Straightening(NamedTuple):
 
 
 def along(
-    way: Straightening, make: Callable[[Callable[[Array], Array]], Kernel], log_density: Callable[[Array], Array]
+    way: Straightening | None, make: Callable[[Callable[[Array], Array]], Kernel], log_density: Callable[[Array], Array]
 ) -> Kernel:
     """The Hamiltonian kernel that `make` gives for a log density, moving in the straightened coordinates."""
+    if way is None:
+        return make(log_density)
     straight = make(way.density(log_density))
 
     def step(key: Array, state: HamiltonianState) -> tuple[HamiltonianState, HamiltonianInfo]:
