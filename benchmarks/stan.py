@@ -4,7 +4,7 @@ Both run cold to an ESS of 400, and then with their compiled code kept to each o
 if the two programs' headline means agree within 0.3 SD. It needs CmdStan, such as conda-forge's under `micromamba run`.
 Run it twice, since CmdStan's first build also makes its own precompiled header.
 
-Our long runs have more chains, and so other code. The first of them is timed apart, since it compiles that code.
+A long run may add a filter with more particles. The first such run is timed apart, since it compiles that filter.
 """
 
 import argparse

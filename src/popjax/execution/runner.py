@@ -190,7 +190,10 @@ class Runner:
             return [np.array(leaf) for leaf in jax.tree.leaves(results)]
 
         def compute() -> Results:
+            nonlocal shared
             program.executable(shared, first)
+            if len(rows) > self.threads and self.mesh is None:
+                shared = jax.device_put(shared)  # once, and not for each launch
             started, parts = time.perf_counter(), list[list[np.ndarray]]()
             stride = self.threads if least and self.budget.is_limited else len(rows)
             with ThreadPoolExecutor(self.threads) as pool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from popjax.inference.kernels.centring import MOST_SDS, Centring, powers
+from popjax.inference.kernels.centring import MOST_SDS, Centring, levelled
 from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.model.parameters.space import ParameterSpace
 
@@ -26,7 +26,7 @@ def fit_centring(space: ParameterSpace, draws: HamiltonianState) -> Centring | N
     )
     centring = centring._replace(centre=points.mean(0))
     members = _find_sds(space, points[:: -(-len(points) // _MOST_FOR_SDS)], centring)
-    for slot, (cells, sd) in enumerate(zip(members, centring.sds(points).T, strict=False)):
+    for slot, (cells, sd) in enumerate(zip(members, centring.given_sds(points).sds.T, strict=False)):
         centring.informations[slot, cells], centring.pulls[slot, cells] = _evidence_on(
             points[:, cells], gradients[:, cells], sd[:, None]
         )
@@ -43,7 +43,7 @@ def _find_sds(space: ParameterSpace, points: np.ndarray, centring: Centring) -> 
     counts = np.bincount(owners[owners >= 0])
     chosen = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), len(centring.curves))]
     for slot, owner in enumerate(chosen):
-        terms = np.vstack([np.ones(len(points)), powers(scores[:, owner])]).T
+        terms = np.vander(levelled(scores[:, owner]), 4, increasing=True)
         centring.picks[main[owner], slot] = 1 / spreads[owner]
         centring.curves[slot] = np.linalg.lstsq(terms, log_sds[:, owners == owner].mean(1))[0][1:]
     return [cells[owners == owner] for owner in chosen]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -65,17 +65,17 @@ def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
 
 
 class Region(NamedTuple):
-    """The points that lie at `level` or beyond along a `direction`. By default, all."""
+    """The points that lie at `level` or beyond along a `direction`."""
 
-    direction: Any = 0.0
-    level: float = -math.inf
+    direction: np.ndarray
+    level: float
 
     def holds(self, points: np.ndarray) -> np.ndarray:
-        return (points * self.direction).sum(-1) >= self.level
+        return points @ self.direction >= self.level
 
 
-def noisiest(problem: Problem, likelihood: Likelihood, points: np.ndarray) -> Region:
-    """The part of the posterior where an estimate is noisiest, as where a survey's SD is small; all, if none stands out.
+def noisiest(problem: Problem, likelihood: Likelihood, points: np.ndarray) -> Region | None:
+    """The part of the posterior where an estimate is noisiest, as where a survey's SD is small; if one stands out.
 
     The gaps between two estimates at each of the points are regressed on the main parameters.
     """
@@ -86,8 +86,8 @@ def noisiest(problem: Problem, likelihood: Likelihood, points: np.ndarray) -> Re
     spreads = values.std(0) + 1e-12
     correlations = (gaps - gaps.mean()) @ (values / spreads) / (len(gaps) * gaps.std() + 1e-12)
     direction = np.zeros(points.shape[1])
-    direction[main] = np.where(np.abs(correlations) > 4 / math.sqrt(len(gaps)), correlations / spreads, 0.0)
-    return Region(direction, np.quantile(points @ direction, 1 - settings.NOISIEST_SHARE))
+    direction[main] = np.where(np.abs(correlations) > 3 / math.sqrt(len(gaps)), correlations / spreads, 0.0)
+    return Region(direction, np.quantile(points @ direction, 1 - settings.NOISIEST_SHARE)) if direction.any() else None
 
 
 def growth(variance: float, aim: float) -> int:

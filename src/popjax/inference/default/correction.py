@@ -136,12 +136,10 @@ class Correction:
 
     def _steadier(self, exact: Likelihood, draws: Weighted) -> Steadier | None:
         """A finer likelihood for the part of the posterior that needs one, if any does."""
-        if not (finer := self._finer(exact, draws)):
+        finer = self._finer(exact, draws)
+        if not finer or not (region := noisiest(self.problem, exact, end_to_end(draws.cheap).position)):
             return None
-        points = end_to_end(draws.cheap).position
-        region = noisiest(self.problem, exact, points)
-        share = region.holds(points).mean()
-        self.decisions.append(f"The run is long, so the noisiest {share:.0%} of its draws were weighted by {finer}.")
+        self.decisions.append(f"The run is long, so the draws whose filter is noisiest were weighted by {finer}.")
         return Steadier(finer, region)
 
     def _by_metropolis(self, exact: Likelihood, draws: Weighted) -> Posterior:
@@ -164,6 +162,6 @@ def _without_near_copies(draws: HamiltonianState, useful: float, costly: bool) -
     """
     chains, count = draws.log_density.shape
     fewest = np.clip(_FEWEST_WEIGHED // chains, FEWEST_DRAWS, CHUNK)
-    every = max(int(min((0.3 if costly else 1.0) * draws.log_density.size / useful, count / fewest)), 1)
+    every = max(int(min((0.3 if costly else 1.25) * draws.log_density.size / useful, count / fewest)), 1)
     rows = np.arange(count - 1, -1, -every)[: count // every // 4 * 4][::-1]
     return take(draws, np.s_[:, rows]), every

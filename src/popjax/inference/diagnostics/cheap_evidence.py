@@ -12,12 +12,13 @@ from popjax.inference.adaptation.straightening import fit_straightening
 from popjax.inference.chains.gradient import Annealing, GradientChains
 from popjax.inference.chains.running import FEWEST_DRAWS
 from popjax.inference.diagnostics.evidence import WITHHELD, bridged
+from popjax.inference.kernels.base import CHUNK
 from popjax.inference.kernels.bends import Straightening
 from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.inference.kernels.proposals import Metric, Mixture
 from popjax.inference.targets import end_to_end, log_constant, take
 
-_NUMBERS_AT_ONCE = 2**22
+_NUMBERS_AT_ONCE, _ENOUGH_DRAWS = 2**22, 6000
 _PILOT, _WIDEST_DIRECT_GAP = 64, 25
 _FEWEST_RUNS, _MOST_RUNS, _MOST_GAP_IN_A_STEP = 48, 512, 4
 _LEAST_OVERLAP = 8
@@ -46,11 +47,12 @@ class BentNormal(NamedTuple):
         return float(log_volume) - log_constant(len(self.centre))
 
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return self.way.bent(self.centre + self.metric.coloured(rng.standard_normal((count, len(self.centre)))))
+        return self.way.bent(self.centre + self.metric.coloured(rng.standard_normal((count, len(self.centre)))))[0]
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        white = self.metric.whitened(self.way.unbent(points) - self.centre)
-        return (1 - white**2).sum(-1) / 2 - self.entropy - self.way.log_volume(points)
+        straight, log_volume = self.way.unbent(points)
+        white = self.metric.whitened(straight - self.centre)
+        return (1 - white**2).sum(-1) / 2 - self.entropy - log_volume
 
 
 def cheap_evidence(chains: GradientChains, draws: HamiltonianState) -> tuple[float, float]:
@@ -61,6 +63,9 @@ def cheap_evidence(chains: GradientChains, draws: HamiltonianState) -> tuple[flo
     problem = chains.problem
     if draws.position.shape[1] < 2 * FEWEST_DRAWS or problem.runner.budget.is_spent():
         return WITHHELD
+    draws = take(
+        draws, np.s_[:, :: max(min(draws.log_density.size // _ENOUGH_DRAWS, draws.position.shape[1] // CHUNK), 1)]
+    )
     first, held_out = end_to_end(take(draws, np.s_[::2])), take(draws, np.s_[1::2])
     count = problem.runner.filling(4096 if chains.size < 500 and not chains.costly else 1024, chains.block)
     if chains.tuning.jumps:

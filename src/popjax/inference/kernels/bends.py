@@ -87,24 +87,22 @@ class Straightening(NamedTuple):
     bend: Bend
     centring: Centring | None = None
 
-    def bent(self, straight: Any) -> Any:
-        """The points that have these coordinates."""
-        return self.centring.bent(self.bend.bent(straight)) if self.centring else self.bend.bent(straight)
+    def bent(self, straight: Any) -> tuple[Any, Any]:
+        """The points that have these coordinates, and what their log density gains in them."""
+        standard = self.bend.bent(straight)
+        return self.centring.bent(standard) if self.centring else (standard, 0.0)
 
-    def unbent(self, points: Any) -> Any:
-        """The coordinates of these points."""
-        return self.bend.unbent(self.centring.unbent(points) if self.centring else points)
-
-    def log_volume(self, points: Any) -> Any:
-        """What the log density of points gains in these coordinates."""
-        return self.centring.log_volume(points) if self.centring else 0.0
+    def unbent(self, points: Any) -> tuple[Any, Any]:
+        """The coordinates of these points, and what their log density gains in them."""
+        standard, log_volume = self.centring.unbent(points) if self.centring else (points, 0.0)
+        return self.bend.unbent(standard), log_volume
 
     def density(self, log_density: Callable[[Array], Array]) -> Callable[[Array], Array]:
         """A log density in these coordinates."""
 
         def of(straight: Array) -> Array:
-            standard = self.bend.bent(straight)
-            return log_density(self.centring.bent(standard) if self.centring else standard) + self.log_volume(standard)
+            point, log_volume = self.bent(straight)
+            return log_density(point) + log_volume
 
         return of
 

@@ -10,26 +10,39 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from popjax.inference.kernels.hamiltonian import HamiltonianState
-from popjax.inference.kernels.proposals import namespace_of, plus_leading, product
+from popjax.inference.kernels.proposals import namespace_of, product
 
 MOST_SDS = 12
 _REACH = 4.0
 
 
-def powers(scores: Any) -> Any:
-    """On a new first axis, the first three powers of scores that level off beyond where they were seen."""
-    xp = namespace_of(scores)
-    level = xp.tanh(scores / _REACH)
-    return xp.stack([level, level**2, level**3])
+def levelled(scores: Any) -> Any:
+    """In proportion to the scores within a few SDs, where a curve was fitted. Beyond them it levels off at 1."""
+    return namespace_of(scores).tanh(scores / _REACH)
+
+
+class _Given(NamedTuple):
+    """The SDs at some points, and the slopes of their logs; and given them, each coordinate's variance and mean."""
+
+    sds: Any
+    slopes: Any
+    variances: Any
+    means: Any
+
+    @property
+    def log_volume(self) -> Any:
+        return namespace_of(self.variances).log(self.variances).sum(-1) / 2
 
 
 class Centring(NamedTuple):
     """A map from standardised effects to the parameters' own coordinates. It takes NumPy or JAX arrays.
 
+    It moves no coordinate that sets an SD, so the SDs can be read on either side of it.
+
     Attributes:
         centre: (parameters,), about which the coordinates of the SDs are measured.
         picks: (parameters, SDs). Each column picks one such coordinate and divides it by its own SD, or is zero.
-        curves: (SDs, 3), the log of each SD, but for a constant, in the `powers` of its score.
+        curves: (SDs, 3), the log of each SD, but for a constant, as a cubic in its `levelled` score.
         informations, pulls: (SDs, parameters), the i and the h of each effect. They are zero for other coordinates.
     """
 
@@ -43,53 +56,54 @@ class Centring(NamedTuple):
     def none(size: int, sds: int) -> "Centring":
         return Centring(np.zeros(size), np.zeros((size, sds)), np.zeros((sds, 3)), *np.zeros((2, sds, size)))
 
-    def _given_sds(self, points: Any) -> tuple[Any, Any, Any, Any]:
-        """The SDs, their logs' slopes in their scores, and each coordinate's variance and mean given them."""
-        xp, (linear, square, cube) = namespace_of(points), self.curves.T
-        level = xp.tanh(product(points[..., : len(self.centre)] - self.centre, self.picks) / _REACH)
-        sds = xp.exp(level * (linear + level * (square + level * cube)))
+    def given_sds(self, points: Any) -> _Given:
+        """What the map is at these points. The SDs are each known but for a constant factor."""
+        linear, square, cube = self.curves.T
+        level = levelled(product(self._own(points) - self.centre, self.picks))
+        sds = namespace_of(points).exp(level * (linear + level * (square + level * cube)))
         slopes = (linear + level * (2 * square + level * 3 * cube)) * (1 - level**2) / _REACH
         variances = 1 / (1 + product(sds**2, self.informations))
-        return sds, slopes, variances, product(sds, self.pulls) * variances
+        return _Given(sds, slopes, variances, product(sds, self.pulls) * variances)
 
-    def sds(self, points: Any) -> Any:
-        """Each but for a constant factor."""
-        return self._given_sds(points)[0]
+    def _own(self, vectors: Any) -> Any:
+        """The parameters' part, without any latent scores."""
+        return vectors[..., : len(self.centre)]
 
-    def bent(self, straight: Any) -> Any:
-        """The points that have these standardised coordinates."""
-        (*_, variances, means), own = self._given_sds(straight), straight[..., : len(self.centre)]
-        return _with_leading(straight, means + own * variances**0.5)
+    def bent(self, straight: Any) -> tuple[Any, Any]:
+        """The points that have these standardised coordinates, and the log Jacobian of that."""
+        given = self.given_sds(straight)
+        return _with_leading(straight, given.means + self._own(straight) * given.variances**0.5), given.log_volume
 
-    def unbent(self, points: Any) -> Any:
-        """The standardised coordinates of these points."""
-        (*_, variances, means), own = self._given_sds(points), points[..., : len(self.centre)]
-        return _with_leading(points, (own - means) / variances**0.5)
+    def unbent(self, points: Any) -> tuple[Any, Any]:
+        """The standardised coordinates of these points, and the log Jacobian of `bent`."""
+        given = self.given_sds(points)
+        return _with_leading(points, (self._own(points) - given.means) / given.variances**0.5), given.log_volume
 
-    def log_volume(self, points: Any) -> Any:
-        """The log Jacobian of `bent`. It reads only the SDs' coordinates, which are the same on both sides."""
-        return namespace_of(points).log(self._given_sds(points)[2]).sum(-1) / 2
-
-    def _pull(self, points: Any, gradient: Any) -> Any:
+    def _pull(self, given: _Given, own: Any, gradient: Any) -> Any:
         """What the SDs' gradient gains from moving the effects with them, and from the volume."""
-        sds, slopes, variances, means = self._given_sds(points)
-        own, gradient = (x[..., : len(self.centre)] for x in (points, gradient))
-        by_mean = product(gradient * variances, self.pulls.T)
-        by_precision = product((gradient * (own + means) + 1) * variances, self.informations.T)
-        return product((by_mean - by_precision * sds) * sds * slopes, self.picks.T)
+        by_mean = product(gradient * given.variances, self.pulls.T)
+        by_precision = product((gradient * (own + given.means) + 1) * given.variances, self.informations.T)
+        return product((by_mean - by_precision * given.sds) * given.sds * given.slopes, self.picks.T)
 
     def straightened(self, state: HamiltonianState) -> HamiltonianState:
-        points, log_density, gradient = state
-        scaled = gradient[..., : len(self.centre)] * self._given_sds(points)[2] ** 0.5
-        gradient = _with_leading(gradient, scaled + self._pull(points, gradient))
-        return HamiltonianState(self.unbent(points), log_density + self.log_volume(points), gradient)
+        given, own, gradient = self.given_sds(state.position), self._own(state.position), self._own(state.gradient)
+        scales = given.variances**0.5
+        return HamiltonianState(
+            _with_leading(state.position, (own - given.means) / scales),
+            state.log_density + given.log_volume,
+            _with_leading(state.gradient, gradient * scales + self._pull(given, own, gradient)),
+        )
 
     def curved(self, state: HamiltonianState) -> HamiltonianState:
         """The inverse of `straightened`."""
-        points, scales = self.bent(state.position), self._given_sds(state.position)[2] ** 0.5
-        gradient = _with_leading(state.gradient, state.gradient[..., : len(self.centre)] / scales)
-        gradient = plus_leading(gradient, -self._pull(points, gradient))
-        return HamiltonianState(points, state.log_density - self.log_volume(points), gradient)
+        given = self.given_sds(state.position)
+        scales = given.variances**0.5
+        own, gradient = given.means + self._own(state.position) * scales, self._own(state.gradient) / scales
+        return HamiltonianState(
+            _with_leading(state.position, own),
+            state.log_density - given.log_volume,
+            _with_leading(state.gradient, gradient - self._pull(given, own, gradient)),
+        )
 
 
 def _with_leading(vectors: Any, leading: Any) -> Any:
