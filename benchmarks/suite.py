@@ -50,9 +50,9 @@ def forward_sum(first, step, densities):
 
 
 def normal_cells(grid, means, sd):
-    """The chance of each cell of an even grid, for each mean. What falls outside the grid is lost."""
+    """The chance of each cell of a grid, for each mean. What falls outside the grid is lost."""
     scores = (grid - np.asarray(means)[..., None]) / sd
-    return np.where(abs(scores) < 12, stats.norm.pdf(scores) * (grid[1] - grid[0]) / sd, 0)
+    return np.where(abs(scores) < 12, stats.norm.pdf(scores) * np.gradient(grid) / sd, 0)
 
 
 def volatility(y, persistence, sd, level):
@@ -64,8 +64,8 @@ def volatility(y, persistence, sd, level):
 
 
 def ricker(y, log_r, sigma, phi):
-    """On a grid of log sizes. The map's slope reaches -25 there, so the grid is finer than the noise alone needs."""
-    grid = np.arange(-24, 4, 0.02)
+    """On a grid of log sizes. It is finest where the map is steep, and reaches the depths that follow the peaks."""
+    grid = 4 - 8 * np.sinh(np.linspace(2.3, 0, 1000)) ** 1.25
     means = phi[:, None] * np.exp(grid)
     densities = (np.exp(seen * np.log(means) - means - special.gammaln(seen + 1)) for seen in y)
     first = normal_cells(grid, log_r - 1, sigma)
@@ -164,8 +164,8 @@ def reference(name):
         return volatility(y, 0.8, 0.6, np.array([-1.0])), *by_quadrature(volatility, y, ranges, 0.98 * 1.3 * 4, 24)
     if name == "ricker":
         y = pd.read_csv(CONFIGS / "ricker" / "y.csv")["y"].to_numpy()
-        ranges = {"log_r": (2.9, 4.8), "sigma": (0.15, 1), "phi": (7.8, 13)}
-        return ricker(y, 3.8, 0.3, np.array([10.0])), *by_quadrature(ricker, y, ranges, 4 * 0.95 * 16, 16)
+        ranges = {"log_r": (2.9, 4.9), "sigma": (0.15, 1), "phi": (7.8, 13)}
+        return ricker(y, 3.8, 0.3, np.array([10.0])), *by_quadrature(ricker, y, ranges, 4 * 0.95 * 16, 24)
     if name == "outbreak":
         y = pd.read_csv(CONFIGS / "measles" / "reports.csv")["reports"].to_numpy()
         at_truth = pooled([outbreak(rng, y, 10_000, 3.788, 0.05785, 0.5885) for _ in range(10)])

@@ -56,7 +56,7 @@ QUARTER_TURN = 1.8
 """The length of a trajectory, in SDs of the widest direction. It gives a nearly independent draw of a normal law."""
 
 FEWEST_LEAPFROG_STEPS = 4.5
-"""Fewer and longer ones would save little beside the rest of a draw's cost, and stick in the tails of the hoopoe's SDs."""
+"""Fewer and longer ones would save little of a draw's whole cost, and stick in the tails of the hoopoe's SDs."""
 
 MOST_LEAPFROG_STEPS = 256
 MOST_CLIMBS = 30

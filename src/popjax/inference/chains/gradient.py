@@ -133,11 +133,9 @@ class Trajectories:
 
     def __call__(self, shared: Any, state: HamiltonianState, scales: Array, step_size: Array, seed: Array) -> Chunk:
         system, tuning, (draws, thin, done), gain = shared
-        log_density = tuning.density(self.cheap, system)
-        if tuning.straightening:
-            log_density = tuning.straightening.density(log_density)
-        else:
-            log_density = jax.jit(log_density)  # traced once, for both kinds of move
+        own = tuning.density(self.cheap, system)
+        # Where there are jumps, one trace serves both kinds of move.
+        log_density = tuning.straightening.density(own) if tuning.straightening else jax.jit(own)
 
         def step(key: Array, carry: tuple[HamiltonianState, Array], iteration: Array) -> Any:
             (state, step_size), jumped = carry, jnp.zeros(())

@@ -74,7 +74,7 @@ class Weighted(NamedTuple):
 
 
 class Steadier(NamedTuple):
-    """A `finer` likelihood for the draws in one `region`. Since the point alone decides which is used, it adds no bias."""
+    """A `finer` likelihood for the draws in one `region`. The point alone decides, so it adds no bias."""
 
     finer: Likelihood
     region: Region
