@@ -26,7 +26,7 @@ def test_a_fit_spread_across_devices_gives_the_true_posterior():
     fit = pj.fit(enumerated.MODEL, enumerated.DATA, filter="bootstrap", particles=64, devices="all", progress=False)
     exact = enumerated.truth()
     assert fit.run["device"]["count"] == 4
-    assert fit.posterior.diagnostics["chains"] == 4 * 16
+    assert fit.posterior.diagnostics["chains"] == 4 * 32
     assert enumerated.errors(fit.posterior, exact).max() < 4.5
     assert abs(fit.posterior.log_evidence - exact.log_evidence) < 4 * fit.posterior.log_evidence_error
 

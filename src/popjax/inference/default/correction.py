@@ -121,7 +121,8 @@ class Correction:
             draws = steadier.reweighed(self.problem, draws)
         draws, offset = weighting.weigh_enough(self.chains, exact, draws, thin * every, self.target_ess, steadier)
         if draws.fault and (finer := self._finer(exact, draws)):
-            self.decisions.append(f"Because {draws.fault}, and the filter is noisy there, all were weighted afresh.")
+            reason = f"{draws.fault}, and the filter is noisy at the heaviest draws"
+            self.decisions.append(f"Because {reason}, all were weighted afresh by {finer}.")
             exact, draws = finer, weighting.weigh(self.chains, finer, draws.cheap)
             draws, offset = weighting.weigh_enough(self.chains, exact, draws, thin * every, self.target_ess)
         return exact, draws, offset, settled
