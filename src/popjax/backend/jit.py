@@ -191,7 +191,10 @@ def option_for(purpose: str) -> tuple[str, Any] | None:
 
 @functools.cache
 def _accepted() -> dict[str, tuple[str, Any] | None]:
-    """All are tried at once, since a later trial would wait behind the programs that compile in the background."""
+    """The way to ask for each of the `OPTIONS`, or None.
+
+    All are tried at once, since a later trial would wait behind the programs that compile in the background.
+    """
     firsts = {purpose: ways[0] for purpose, ways in OPTIONS.items()}
     if _accepts(*firsts.values()):
         return dict(firsts)
