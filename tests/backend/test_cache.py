@@ -1,6 +1,7 @@
 import dataclasses
 import os
 import re
+import threading
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 import pytest
 
 import popjax as pj
-from popjax.backend import cache
+from popjax.backend import cache, executables
 from popjax.backend.fingerprints import fingerprint
 from popjax.backend.jit import quick_jit
 from popjax.io.modelfile import parse_model
@@ -96,3 +97,33 @@ def test_other_data_prior_numbers_and_seed_compile_nothing(events):
     second = pj.fit(parse_model(changed, "a", None), other, filter="guided", particles=32, seed=1, progress=False)
     assert "backend_compile_duration" not in events
     assert not np.allclose(first.summary()["mean"], second.summary()["mean"], rtol=0.03)
+
+
+def test_a_file_that_is_read_again_shares_code_until_it_or_its_model_changes(tmp_path):
+    (path := tmp_path / "model.toml").write_text(enumerated.FILE.read_text())
+    first = pj.bind(path, enumerated.DATA)
+    assert jax.tree.structure(pj.bind(path, enumerated.DATA)) == jax.tree.structure(first)
+    before = simulated(path)
+    first.model.priors["births"] = pj.Prior("Gamma(1, 1)")
+    assert pj.bind(path, enumerated.DATA).model.priors == pj.load_model(path).priors != first.model.priors
+    path.write_text(path.read_text().replace('"births"', '"3 * births"'))
+    assert simulated(path).mean() > 2 * before.mean()
+
+
+def test_a_command_loads_what_it_used_before_and_runs_only_what_it_asks_for(events, monkeypatch):
+    def scaled(factor):
+        return float(quick_jit(lambda x: factor * x)(np.float32(1)))
+
+    with executables.loading_ahead("a command"):
+        assert scaled(2) == 2
+    read, loaded = executables._read, threading.Event()
+    monkeypatch.setattr(executables, "_read", lambda key: (read(key), loaded.set())[0])
+    events.clear()
+    with executables.loading_ahead("a command"):
+        assert loaded.wait(60)
+        loaded.clear()
+        assert scaled(2) == 2
+        assert not loaded.is_set()
+    assert "backend_compile_duration" not in events
+    with executables.loading_ahead("a command"):
+        assert scaled(3) == 3

@@ -32,9 +32,11 @@ STATISTICS = ["mean", "sd", "q2.5", "q50", "q97.5"]
 
 def statistics(draws: np.ndarray) -> dict[str, np.ndarray]:
     """The usual summaries of draws on the first axis, for each cell in storage order."""
-    flat = draws.reshape(len(draws), -1).astype(float)
+    rows = np.array(draws.reshape(len(draws), -1).T, order="C")
+    rows.sort(axis=1)  # which is quicker than the selection that `quantile` would make
+    rows = rows.astype(float)
     with np.errstate(invalid="ignore"):
-        values = [flat.mean(0), flat.std(0, ddof=1), *np.quantile(flat, [0.025, 0.5, 0.975], axis=0)]
+        values = [rows.mean(1), rows.std(1, ddof=1), *np.quantile(rows, [0.025, 0.5, 0.975], axis=1)]
     return dict(zip(STATISTICS, values, strict=True))
 
 

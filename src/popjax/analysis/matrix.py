@@ -1,8 +1,8 @@
 """The demography of projection matrices (Caswell 2001; Stott, Townley and Hodgson 2011)."""
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy.sparse.csgraph import connected_components
 
 
 def _dominant_vector(matrices: np.ndarray, growth: np.ndarray) -> np.ndarray:
@@ -60,7 +60,7 @@ def _notes(
 ) -> list[str]:
     on_top = np.abs(roots) > growth[:, None] * (1 - 1e-6)
     repeated = on_top & (np.abs(roots - growth[:, None]) < 1e-6 * growth[:, None])
-    parts = connected_components(matrices.any(0), connection="strong")[0]
+    parts = scipy.sparse.csgraph.connected_components(matrices.any(0), connection="strong")[0]
     periodic, sterile = (on_top & ~repeated).any(), (growth == 0).any()
     overfull = births.any() and ((matrices - births).sum(1) > 1 + 1e-6).any()
     cases = {

@@ -10,7 +10,7 @@ from popjax.errors import InputError, located
 from popjax.io.modelfile import load_model
 from popjax.io.survey import read_survey
 from popjax.io.tables.text import decode, read_bytes
-from popjax.model.changes import as_it_is_now
+from popjax.model.changes import as_it_is_now, as_read_before
 from popjax.model.data import Survey
 from popjax.model.model import Model
 from popjax.model.parameters.space import Params
@@ -24,7 +24,7 @@ ParamsLike = Mapping[str, Any] | str | Path
 
 
 def as_model(model: ModelLike) -> Model:
-    return as_it_is_now(model) if isinstance(model, Model) else load_model(model)
+    return as_it_is_now(model) if isinstance(model, Model) else as_read_before(load_model(model))
 
 
 def prepared(model: ModelLike, data: Any) -> tuple[System, Survey]:

@@ -1,4 +1,4 @@
-"""Four ways to compile an outermost call, each of which keeps its code in the `store`.
+"""Four ways to compile an outermost call, each of which keeps its code in the cache.
 
 Code is found there in one of two ways. A program of popjax's own, on a model with no Python function in it, is known
 by its fingerprint, which spares even the tracing. Any other is traced, and then known by its text.
@@ -15,9 +15,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental import serialize_executable
 
-from popjax.backend import cache, native
+from popjax.backend import cache, executables, native
 from popjax.backend.fingerprints import fingerprint, setting
 from popjax.backend.fusion import tuned_for_cpu
 
@@ -114,7 +113,7 @@ class Program:
         )
         if name and (known := cache.read(name)):
             text, skeleton, shapes = pickle.loads(known)
-            if executable := _loaded(text, len(leaves), len(shapes)):
+            if executable := executables.load(text):
                 return _traced(jax.tree.structure(skeleton), shapes, lambda: executable)
         results: list[Any] = []
 
@@ -133,7 +132,9 @@ class Program:
                 cache.write(name, pickle.dumps((text, results[0].unflatten([0] * len(shapes)), shapes)))
 
         def compiled() -> Any:
-            return _loaded(text, len(leaves), len(shapes)) or _kept(text, lowered.compile(), source)
+            if not (executable := executables.load(text)):
+                executables.keep(text, executable := lowered.compile(), source)
+            return executable
 
         return _traced(results[0], shapes, compiled)
 
@@ -158,25 +159,6 @@ def _traced(results: Any, shapes: list[tuple[Any, Any]], flat: Callable[[], Any]
         return lambda *arguments: results.unflatten(executable(*jax.tree.leaves(arguments)))
 
     return Traced(results.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes]), compiled)
-
-
-def _kept(key: str, executable: Any, source: str) -> Any:
-    needs = bytes(["lapack_" in source, f"@{native.PREFIX}" in source])
-    with contextlib.suppress(Exception):  # such as a program that calls back to Python
-        cache.write(key, needs + serialize_executable.serialize(executable)[0])
-    return executable
-
-
-def _loaded(key: str, inputs: int, outputs: int) -> Any:
-    if not (content := cache.read(key)) or (content[1] and not native.available()):
-        return None
-    if content[0]:  # JAX looks up LAPACK's routines only when it lowers a call of one
-        jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
-    trees = jax.tree.structure(((0,) * inputs, {})), jax.tree.structure([0] * outputs)
-    try:
-        return serialize_executable.deserialize_and_load(content[2:], *trees, execution_devices=jax.devices()[:1])
-    except Exception:  # whatever is wrong with it, compiling again cures
-        return None
 
 
 def _understood(tuning: tuple[str, ...]) -> dict[str, Any]:

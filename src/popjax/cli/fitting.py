@@ -143,8 +143,6 @@ def fit(
     independent: Independent = False,
 ) -> None:
     """Fit a model to its data, and write the posterior and a report."""
-    from popjax.backend import native
-
     options = given(
         target_ess=target_ess,
         max_seconds=max_seconds,
@@ -164,20 +162,28 @@ def fit(
     )
     with _native_output_aside():
         set_up(float64, devices, coordinator, processes, process_id, independent)
-        native.build_ahead()
-        result = popjax.fit(
-            model,
-            tables(data),
-            method=method,
-            seed=seed,
-            out=out,
-            resume=resume,
-            report=report,
-            overwrite=overwrite,
-            devices=devices,
-            **options,
-        )
+        with _getting_code_ready("fit", model, method, float64):
+            result = popjax.fit(
+                model,
+                tables(data),
+                method=method,
+                seed=seed,
+                out=out,
+                resume=resume,
+                report=report,
+                overwrite=overwrite,
+                devices=devices,
+                **options,
+            )
     _announce(result, out)
+
+
+def _getting_code_ready(*command: object) -> contextlib.AbstractContextManager[None]:
+    """A context in which the C twins are built, and kept programs are loaded, while the rest is imported."""
+    from popjax.backend import executables, native
+
+    native.build_ahead()
+    return executables.loading_ahead(*command)
 
 
 def _values(pairs: list[str] | None) -> dict[str, float] | None:
@@ -214,24 +220,25 @@ def fit_many(
     independent: Independent = False,
 ) -> None:
     """Fit one model to many data sets, with a verdict for each. The tasks of an srun share them out."""
-    from popjax.api import many
-
     set_up(float64, devices, independent=True)
     if processes is None and not independent and not cluster.stays_apart(os.environ):
         processes = cluster.slurm_tasks(os.environ)
         process_id = int(os.environ.get("SLURM_PROCID", 0)) if processes > 1 else 0
-    result = popjax.fit_many(
-        model,
-        {str(path): path for path in folders},
-        method=method,
-        seed=seed,
-        devices=devices,
-        out=out,
-        resume=resume,
-        overwrite=overwrite,
-        share=(process_id, processes or 1),
-        **given(target_ess=target_ess, max_seconds=max_seconds),
-    )
+    with _getting_code_ready("fit-many", model, method, float64):
+        from popjax.api import many
+
+        result = many.fit_many(
+            model,
+            {str(path): path for path in folders},
+            method=method,
+            seed=seed,
+            devices=devices,
+            out=out,
+            resume=resume,
+            overwrite=overwrite,
+            share=(process_id, processes or 1),
+            **given(target_ess=target_ess, max_seconds=max_seconds),
+        )
     files = " and ".join(str(out / name) for name in many.FILES)
     ending = f"Wrote {files}" if len(result.names) == len(set(folders)) else f"The last process to end writes {files}"
     say(f"{result}\n\n{ending}")

@@ -4,11 +4,13 @@ import dataclasses
 import warnings
 import weakref
 
+from popjax.backend.fingerprints import fingerprint
 from popjax.backend.stamps import stamp
 from popjax.model.model import Model
 
 _FIRST_STAMPS: weakref.WeakKeyDictionary[Model, str] = weakref.WeakKeyDictionary()
 _COPIES: weakref.WeakKeyDictionary[Model, dict[str, Model]] = weakref.WeakKeyDictionary()
+_READ: weakref.WeakValueDictionary[object, Model] = weakref.WeakValueDictionary()
 
 
 def has_changed(model: Model) -> bool:
@@ -26,6 +28,19 @@ def as_it_is_now(model: Model) -> Model:
         copies.clear()
         copies[now] = dataclasses.replace(model)
     return copies[now]
+
+
+def as_read_before(model: Model) -> Model:
+    """An earlier model from the same file, so that its compiled code serves again; or else this one."""
+    contents = _contents(model)
+    earlier = _READ.get(contents)
+    if earlier is None or _contents(earlier) != contents:
+        earlier = _READ[contents] = model
+    return earlier
+
+
+def _contents(model: Model) -> tuple[object, ...]:
+    return model.source, model.name, repr(model.data), fingerprint(model) or id(model)
 
 
 def warn_if_changed(model: Model) -> None:

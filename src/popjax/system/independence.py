@@ -11,9 +11,8 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from popjax.backend.dependence import range_of_marks
 from popjax.backend.jit import quick_jit, run_now, worked_out_now
@@ -92,8 +91,8 @@ def _independent_groups(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]
             return None
         read = sources(labels + 1)[0]
         own, others = np.broadcast_to(labels[:size], read.shape)[read > 0], read[read > 0] - 1
-        links = coo_array((np.ones(len(own), bool), (own, others)), shape=(count, count))
-        labels = connected_components(links, directed=False)[1][labels]
+        links = scipy.sparse.coo_array((np.ones(len(own), bool), (own, others)), shape=(count, count))
+        labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1][labels]
     if len(names) * sizes.max() > 2 * size:
         return None
     # A score that moves no state is dealt out evenly.

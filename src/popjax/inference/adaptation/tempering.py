@@ -1,7 +1,8 @@
 """Sequential Monte Carlo over temperatures (Del Moral et al. 2006), for a posterior with no usable gradient."""
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from popjax.inference import settings
 from popjax.inference.adaptation.mixture import fit_mixture
@@ -115,4 +116,6 @@ def _largest_rise(log_likelihood: np.ndarray, log_weights: np.ndarray, most: flo
     def spare(log_rise: float) -> float:
         return effective_size(log_weights + np.exp(log_rise) * log_likelihood) - half
 
-    return most if spare(np.log(most)) >= 0 else float(np.exp(optimize.brentq(spare, -120, np.log(most), xtol=0.01)))
+    return (
+        most if spare(np.log(most)) >= 0 else float(np.exp(scipy.optimize.brentq(spare, -120, np.log(most), xtol=0.01)))
+    )

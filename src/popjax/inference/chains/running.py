@@ -88,7 +88,7 @@ def run_until(
             kept, thin, draws = take(kept, np.s_[:, 1::2]), 2 * thin, draws // 2
         most = 1.0  # until the chains mix, their ESS foretells nothing
         if ess >= 8 * chains and chains * draws <= _MOST_DRAWS:
-            most = max(CHUNK / draws, 0.34) if costly else 5
+            most = max(CHUNK / draws, 0.34) if costly else 3
         # The least of many noisy estimates is too low, so a distant target is first approached. Near it, a margin
         # keeps runs from stopping on a lucky estimate.
         growth = np.clip((0.8 if target_ess > 2 * ess else 1.05) * target_ess / ess - 1, 0.1, most)

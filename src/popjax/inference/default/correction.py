@@ -5,6 +5,7 @@ for a tilt, a noisy filter for more particles, and anything else for Markov chai
 """
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -48,7 +49,8 @@ class Correction:
         """The checked posterior. It raises `RouteLeft` at a fault, if the route may be left."""
         with self.budget.portion(settings.SAMPLING_SHARE):
             exact, draws, offset, settled = self._weighted(*self._adapted())
-            if draws.fault and settled and not self.budget.ran_out and self.route.most_lost and not exact.is_noisy:
+            can_follow = not exact.is_noisy and exact != self.chains.likelihood
+            if draws.fault and settled and not self.budget.ran_out and can_follow:
                 self.decisions.append(f"Because {draws.fault}, the chains went on with {exact}.")
                 self.chains.follow(exact)
                 exact, draws, offset, settled = self._weighted(exact, 1.0, self.chains.run(CHUNK))
@@ -83,7 +85,8 @@ class Correction:
                 problem, self.route.exact, points, settings.FILTER_VARIANCE, self.fixed, log_densities
             )
             self.decisions += reasons
-            trial = weighting.weigh(chains, exact, window)
+            turns = max(math.ceil(weighting.enough_for_a_trial(problem) / chains.count), FEWEST_DRAWS)
+            trial = weighting.weigh(chains, exact, take(window, np.s_[:, :: -max(CHUNK // turns, 1)]))
         self._leave(faults.trial_fault(chains, exact, trial, self.route))
         if fault := faults.edge_fault(faults.beyond_an_edge(chains, exact, trial)):
             self._leave(fault)
@@ -106,8 +109,10 @@ class Correction:
     ) -> tuple[Likelihood, Weighted, float, bool]:
         """The likelihood that weighed the draws, those draws, the resampler's offset, and whether the chains agree."""
         margin = min(1.1 / max(efficiency, 0.01), 1.5)  # for the effective draws that weights cost
+        # Short chains hide how slowly their slowest parameter moves, so a long run goes further before it thins them.
+        wanted = max(min(self.target_ess, 400) * margin, min(self.target_ess, 2 * settings.LONG_RUN) / 2)
         with self.budget.portion(settings.SAMPLING_SHARE):
-            cheap, thin, ess = settled_draws(self.chains, first, min(self.target_ess, 400) * margin)
+            cheap, thin, ess = settled_draws(self.chains, first, wanted)
         settled = ess >= settings.SETTLED_ESS
         if not settled and not self.budget.ran_out:
             self._leave(Fault(Cause.STUCK, "the gradient chains did not agree"))
@@ -163,6 +168,6 @@ def _without_near_copies(draws: HamiltonianState, useful: float, costly: bool) -
     """
     chains, count = draws.log_density.shape
     fewest = np.clip(_FEWEST_WEIGHED // chains, FEWEST_DRAWS, CHUNK)
-    every = max(int(min((0.3 if costly else 1.25) * draws.log_density.size / useful, count / fewest)), 1)
+    every = max(int(min((0.3 if costly else 1.6) * draws.log_density.size / useful, count / fewest)), 1)
     rows = np.arange(count - 1, -1, -every)[: count // every // 4 * 4][::-1]
     return take(draws, np.s_[:, rows]), every

@@ -23,7 +23,7 @@ from popjax.inference.problem import Problem
 from popjax.inference.targets import Evaluated, concatenated, end_to_end, take
 from popjax.likelihoods.base import Likelihood
 
-_MOST_FOR_A_TREND = 8192
+_FEWEST_TRIED, _MOST_TRIED = 256, 8192
 _ENOUGH_FOR_TAILS = 4096
 """If so many of the draws pass with room to spare, the rest need not be judged."""
 
@@ -153,9 +153,14 @@ def weigh_enough(
     return draws, offset
 
 
+def enough_for_a_trial(problem: Problem) -> int:
+    """How many weighted draws show the spread of the weights, and any trend in them: a few for each parameter."""
+    return min(max(4 * problem.space.size, _FEWEST_TRIED), _MOST_TRIED)
+
+
 def enough_for_a_trend(chains: GradientChains, exact: Likelihood, draws: Weighted) -> Weighted:
-    """More weighted draws, until there are a few for each parameter."""
-    runner, wanted = chains.problem.runner, min(4 * chains.problem.space.size, _MOST_FOR_A_TREND)
+    """More weighted draws, until there are `enough_for_a_trial`."""
+    runner, wanted = chains.problem.runner, enough_for_a_trial(chains.problem)
     parts, size = [draws], draws.log_weights.size
     for done in range(size, wanted, CHUNK * chains.count):
         runner.progress("Learning how the cheap posterior errs", done / wanted)

@@ -39,22 +39,40 @@ def _by_quantity(statistics: Callable[[np.ndarray], np.ndarray], values: np.ndar
     return whole.reshape((*whole.shape[:-1], *values.shape[2:]))
 
 
-def _ranks(values: np.ndarray) -> np.ndarray:
-    """Twice each value's rank from 0 among its quantity's, with ties averaged."""
+class _Ranked(NamedTuple):
+    """A block's normal `scores`, with ties averaged, and each quantity's values `ordered`, as (quantities, draws)."""
+
+    scores: np.ndarray
+    ordered: np.ndarray
+
+    def quantile(self, share: float) -> np.ndarray:
+        """The nearest value, in a shape to set against the block."""
+        return self.ordered[:, round(share * (self.ordered.shape[1] - 1)), None, None]
+
+
+def _ranked(values: np.ndarray) -> _Ranked:
     rows = values.reshape(len(values), -1)
     count = rows.shape[1]
-    order = (np.argsort(rows, axis=1) + count * np.arange(len(rows))[:, None]).ravel()
-    ordered, starts = rows.ravel()[order], np.ones(rows.size + 1, bool)
+    order = (_order(rows) + count * np.arange(len(rows))[:, None]).ravel()
+    ordered, starts = rows.take(order), np.ones(rows.size + 1, bool)
     starts[1:-1] = ordered[1:] != ordered[:-1]
     starts[::count] = True
     edges = np.flatnonzero(starts).astype(np.int32)
-    ties, ranks = np.diff(edges), np.empty(rows.size, np.int32)
-    ranks[order] = np.repeat(2 * (edges[:-1] % count) + ties - 1, ties)
-    return ranks.reshape(values.shape)
+    ties, scores = np.diff(edges), np.empty(rows.size, np.float32)
+    twice_the_rank = 2 * (edges[:-1] % count) + ties - 1
+    scores[order] = np.repeat(_score_of_rank(count).take(twice_the_rank), ties)
+    return _Ranked(scores.reshape(values.shape), ordered.reshape(rows.shape))
 
 
-def _normal_scores(values: np.ndarray) -> np.ndarray:
-    return _score_of_rank(values[0].size).take(_ranks(values))
+def _order(rows: np.ndarray) -> np.ndarray:
+    """`argsort` of each row. Sorting words that hold a value and its position takes half the time."""
+    if rows.dtype != np.float32:
+        return np.argsort(rows, axis=1)
+    bits = rows.view(np.int32)
+    words = np.empty((*rows.shape, 2), "<i4")
+    words[..., 0], words[..., 1] = np.arange(rows.shape[1]), bits ^ (bits >> 31 & 0x7FFFFFFF)  # in the floats' order
+    words.view("<i8").sort(axis=1)
+    return words[..., 0]
 
 
 @functools.lru_cache(maxsize=4)
@@ -87,27 +105,25 @@ def mean_ess(values: np.ndarray) -> np.ndarray:
 
 
 def bulk_ess(values: np.ndarray) -> np.ndarray:
-    return _by_quantity(lambda block: _ess(_normal_scores(block)), values)
+    return _by_quantity(lambda block: _ess(_ranked(block).scores), values)
 
 
-def _worse_r_hat(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    median = np.quantile(values, 0.5, axis=(1, 2), keepdims=True, method="nearest")
-    return np.maximum(_r_hat(scores), _r_hat(_normal_scores(np.abs(values - median))))
+def _worse_r_hat(values: np.ndarray, ranked: _Ranked) -> np.ndarray:
+    return np.maximum(_r_hat(ranked.scores), _r_hat(_ranked(np.abs(values - ranked.quantile(0.5))).scores))
 
 
 def r_hat(values: np.ndarray) -> np.ndarray:
     """The worse of the R-hat for the location and that for the spread."""
-    return _by_quantity(lambda block: _worse_r_hat(block, _normal_scores(block)), values).astype(float)
+    return _by_quantity(lambda block: _worse_r_hat(block, _ranked(block)), values).astype(float)
 
 
 def mixing(values: np.ndarray) -> Mixing:
     """The bulk ESS, the ESS of the 5% and 95% points, and `r_hat`."""
 
     def statistics(block: np.ndarray) -> np.ndarray:
-        scores = _normal_scores(block)
-        edges = np.quantile(block, [0.05, 0.95], axis=(1, 2), keepdims=True, method="nearest")
-        tails = np.minimum(*(_ess((block <= edge).astype(np.float32)) for edge in edges))
-        return np.stack([_ess(scores), tails, _worse_r_hat(block, scores)])
+        ranked = _ranked(block)
+        tails = np.minimum(*(_ess((block <= ranked.quantile(edge)).astype(np.float32)) for edge in (0.05, 0.95)))
+        return np.stack([_ess(ranked.scores), tails, _worse_r_hat(block, ranked)])
 
     return Mixing(*_by_quantity(statistics, values))
 

@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from popjax.inference.diagnostics.chains import mean_ess
 from popjax.inference.diagnostics.weights import effective_size, log_mean
@@ -12,6 +12,7 @@ from popjax.inference.posterior import Posterior
 from popjax.inference.problem import Problem
 
 WITHHELD = math.nan, math.nan
+_PRECISION = 1e-6
 _LEAST_OVERLAP = 15
 """With fewer effective draws than this in common, an error bar says nothing of what was missed."""
 
@@ -30,7 +31,9 @@ def bridged(inside: np.ndarray, outside: np.ndarray, least_overlap: float = _LEA
     def imbalance(log_evidence: float) -> float:
         return special.expit(outside - log_evidence).mean() - special.expit(log_evidence - inside).mean()
 
-    estimate = optimize.brentq(imbalance, min(inside.min(), outside.max()) - 50, max(inside.max(), outside.max()) + 50)
+    low, high = float(min(inside.min(), outside.max())) - 50, float(max(inside.max(), outside.max())) + 50
+    while low + _PRECISION < (estimate := (low + high) / 2) < high:  # SciPy's solvers take longer to import
+        low, high = (estimate, high) if imbalance(estimate) > 0 else (low, estimate)
     ours, theirs = special.expit(estimate - inside), special.expit(outside - estimate)
     counts = float(mean_ess(ours)), theirs.size
     if theirs.mean() * min(counts) < least_overlap:

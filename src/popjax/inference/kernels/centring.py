@@ -33,6 +33,12 @@ class _Given(NamedTuple):
     def log_volume(self) -> Any:
         return namespace_of(self.variances).log(self.variances).sum(-1) / 2
 
+    def standardised(self, points: Any) -> Any:
+        return _with_leading(points, (points[..., : self.means.shape[-1]] - self.means) / self.variances**0.5)
+
+    def unstandardised(self, straight: Any) -> Any:
+        return _with_leading(straight, self.means + straight[..., : self.means.shape[-1]] * self.variances**0.5)
+
 
 class Centring(NamedTuple):
     """A map from standardised effects to the parameters' own coordinates. It takes NumPy or JAX arrays.
@@ -72,12 +78,12 @@ class Centring(NamedTuple):
     def bent(self, straight: Any) -> tuple[Any, Any]:
         """The points that have these standardised coordinates, and the log Jacobian of that."""
         given = self.given_sds(straight)
-        return _with_leading(straight, given.means + self._own(straight) * given.variances**0.5), given.log_volume
+        return given.unstandardised(straight), given.log_volume
 
     def unbent(self, points: Any) -> tuple[Any, Any]:
         """The standardised coordinates of these points, and the log Jacobian of `bent`."""
         given = self.given_sds(points)
-        return _with_leading(points, (self._own(points) - given.means) / given.variances**0.5), given.log_volume
+        return given.standardised(points), given.log_volume
 
     def _pull(self, given: _Given, own: Any, gradient: Any) -> Any:
         """What the SDs' gradient gains from moving the effects with them, and from the volume."""
@@ -87,22 +93,20 @@ class Centring(NamedTuple):
 
     def straightened(self, state: HamiltonianState) -> HamiltonianState:
         given, own, gradient = self.given_sds(state.position), self._own(state.position), self._own(state.gradient)
-        scales = given.variances**0.5
         return HamiltonianState(
-            _with_leading(state.position, (own - given.means) / scales),
+            given.standardised(state.position),
             state.log_density + given.log_volume,
-            _with_leading(state.gradient, gradient * scales + self._pull(given, own, gradient)),
+            _with_leading(state.gradient, gradient * given.variances**0.5 + self._pull(given, own, gradient)),
         )
 
     def curved(self, state: HamiltonianState) -> HamiltonianState:
         """The inverse of `straightened`."""
         given = self.given_sds(state.position)
-        scales = given.variances**0.5
-        own, gradient = given.means + self._own(state.position) * scales, self._own(state.gradient) / scales
+        points, gradient = given.unstandardised(state.position), self._own(state.gradient) / given.variances**0.5
         return HamiltonianState(
-            _with_leading(state.position, own),
+            points,
             state.log_density - given.log_volume,
-            _with_leading(state.gradient, gradient - self._pull(given, own, gradient)),
+            _with_leading(state.gradient, gradient - self._pull(given, self._own(points), gradient)),
         )
 
 

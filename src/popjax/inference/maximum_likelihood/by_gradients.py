@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import jax
 import numpy as np
+import scipy
 from jax import Array
-from scipy import optimize
 
 from popjax.inference import settings
 from popjax.inference.adaptation.pilot import choose_filter
@@ -118,7 +118,7 @@ class Marginal:
 
         x, options = np.zeros(basis.shape[1]), {"gtol": 3e-3, "maxiter": _MOST_ITERATIONS}
         if len(x):
-            x = optimize.minimize(loss, x, jac=True, method="BFGS", callback=stop_in_time, options=options).x
+            x = scipy.optimize.minimize(loss, x, jac=True, method="BFGS", callback=stop_in_time, options=options).x
         value, _, point = self.at(start + basis @ x)
         return value, point
 

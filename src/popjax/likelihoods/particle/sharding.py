@@ -20,7 +20,7 @@ def _powers(log_values: Array, shift: Any, power: Any) -> Array:
 
 
 def log_total(log_values: Array) -> Array:
-    """`logsumexp` of a vector."""
+    """`logsumexp` of a vector, with its powers in a kernel of their own, which the quick compiler vectorises."""
     top = lax.stop_gradient(log_values.max())
     top = jnp.where(jnp.isfinite(top), top, 0.0)
     return jnp.log(_powers(log_values, top, 1.0).sum()) + top

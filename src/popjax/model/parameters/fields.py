@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.spatial import KDTree, distance
 
 from popjax.errors import InputError
 from popjax.model.parameters.structured import Axes, Structured, series
@@ -29,10 +29,10 @@ class Spline(NamedTuple):
     def basis(self, places: Places) -> np.ndarray:
         knots = _chosen_knots(places) if places.knots is None else places.knots
         unit = self.unit or np.ptp(places.everywhere, axis=0).max() / 2
-        left, sizes, right = np.linalg.svd((distance.cdist(knots, knots) / unit) ** 3)
+        left, sizes, right = np.linalg.svd((scipy.spatial.distance.cdist(knots, knots) / unit) ** 3)
         if not sizes[-1] > 1e-13 * sizes[0]:
             raise InputError("some knots are at the same place, or nearly. Remove one of each such pair.")
-        return (distance.cdist(places.points, knots) / unit) ** 3 @ (right.T / np.sqrt(sizes) @ left.T)
+        return (scipy.spatial.distance.cdist(places.points, knots) / unit) ** 3 @ (right.T / np.sqrt(sizes) @ left.T)
 
     def scales(self, places: Places, length: Any) -> Any:
         return 1.0
@@ -48,7 +48,7 @@ def _chosen_knots(places: Places) -> np.ndarray:
         knots.append(points[nearest.argmax()])
     centres = np.array(knots)
     for _ in range(20):
-        owners = KDTree(centres).query(points)[1]
+        owners = scipy.spatial.KDTree(centres).query(points)[1]
         sizes = np.bincount(owners, minlength=len(centres))[:, None]
         totals = np.column_stack([np.bincount(owners, column, len(centres)) for column in points.T])
         centres = np.where(sizes, totals / np.maximum(sizes, 1), centres)
