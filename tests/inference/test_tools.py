@@ -69,6 +69,13 @@ def test_chain_diagnostics_agree_with_arviz(case):
     assert (found.r_hat > 1.05) == (case in ("apart", "two widths"))
 
 
+def test_both_float_types_rank_alike_with_ties_signed_zeros_and_infinities():
+    values = np.stack([CHAINS["apart"] - 2, np.round(CHAINS["apart"] - 2), CHAINS["apart"] * 1e-42], -1)
+    values[0, :3, 0] = np.inf, -np.inf, np.inf
+    narrow = values.astype(np.float32)
+    np.testing.assert_array_equal(bulk_ess(narrow), bulk_ess(narrow.astype(float)))
+
+
 def test_the_effective_size_of_a_known_chain_a_constant_and_a_gap():
     values = np.stack([CHAINS["slow"], np.ones((8, 5000)), np.full((8, 5000), np.nan)], axis=-1)
     np.testing.assert_allclose(bulk_ess(values), [40_000 / 9, 40_000, 40_000], rtol=0.2)

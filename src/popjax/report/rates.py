@@ -1,5 +1,8 @@
 """Plots of the rates over the years, and of what drove the population."""
 
+from collections import Counter
+from collections.abc import Iterable
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -48,7 +51,7 @@ def rates(fit: Fitted, drivers: xr.Dataset | None = None) -> Figure:
     """
     curves = yearly_rates(fit, drivers)
     notes = [f"the first {_MOST_RATES} of {len(curves)}"] * (len(curves) > _MOST_RATES)
-    figure, axes = panels([_cut(name) for name in curves][:_MOST_RATES], [*fit.labels, *notes], height=2.2)
+    figure, axes = panels(_cut(curves)[:_MOST_RATES], [*fit.labels, *notes], height=2.2)
     for ax, (times, draws) in zip(axes, curves.values(), strict=False):
         band(ax, times, draws)
     label_times(axes, fit.model.calendar)
@@ -71,7 +74,7 @@ def growth(fit: Fitted, drivers: xr.Dataset) -> Figure:
         shares = largest(pooled_structure(drivers["variance_share"]))
         left, bottom, width, height = axes[1].get_position().bounds
         axes[1].set_position((left + 0.11, bottom, width - 0.11, height))
-        bars(axes[1], [_cut(name, 24) for name in shares["source"].values], shares.values.T)
+        bars(axes[1], _cut(shares["source"].values, 24), shares.values.T)
     return figure
 
 
@@ -96,7 +99,7 @@ def changes(fit: Fitted, drivers: xr.Dataset) -> Figure:
         above, below = above + values.clip(lower=0), below + values.clip(upper=0)
     ax.axhline(0, color="#888888", linewidth=0.8)
     ax.margins(x=0.7 / len(parts))
-    legend(ax, [_cut(name, 26) for name in parts], COLOURS, loc="center left", bbox_to_anchor=(1, 0.5))
+    legend(ax, _cut(parts, 26), COLOURS, loc="center left", bbox_to_anchor=(1, 0.5))
     label_times([ax], fit.model.calendar)
     return figure
 
@@ -106,5 +109,8 @@ def largest(array: xr.DataArray, most: int = _MOST_SOURCES) -> xr.DataArray:
     return array[:, np.argsort(-np.abs(array.mean("draw").values), kind="stable")[:most]]
 
 
-def _cut(name: str, most: int = 34) -> str:
-    return str(name) if len(name) <= most else f"{name[: most // 2 - 3]}...{name[-most // 2 :]}"
+def _cut(names: Iterable[str], most: int = 34) -> list[str]:
+    """The names with the middle of long ones left out, unless that would make two alike."""
+    pairs = [(x, x if len(x) <= most else f"{x[: most // 2 - 3]}...{x[-most // 2 :]}") for x in map(str, names)]
+    uses = Counter(short for _, short in pairs)
+    return [short if uses[short] == 1 else name for name, short in pairs]
