@@ -2,7 +2,6 @@ PYTHON ?= python3
 VENV ?= .venv
 NEWEST ?= python3.13
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # Bytecode is written as modules are first used, which is quicker than compiling all that is installed.
 unexport PYTHONDONTWRITEBYTECODE
@@ -15,11 +14,12 @@ demo: $(VENV)/.installed
 docs: $(VENV)/.installed
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
+# The quick tests of a file share compiled code, so they stay together. The slow ones go to whichever core is free.
 test: lint docs
-	$(PYTEST) -m "not slow"
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
 
-test-all: lint docs
-	$(PYTEST)
+test-all: test
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 # The tests of all that depends on JAX's internals, on the newest Python and JAX. NEWEST is that Python.
 test-newest: $(VENV)/.newest/.installed

@@ -42,6 +42,8 @@ def accuracy(name, fit, first):
         return f"means within {furthest(fit, published(folder.name)):.2f} published SD"
     if fit.survey.simulated:
         return against_truth(fit, fit.summary())
+    if fit is first:
+        return "no reference"
     return f"means within {furthest(fit, first.summary()):.2f} SD of the first fit's"
 
 

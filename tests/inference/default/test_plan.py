@@ -3,9 +3,11 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import pytest
 
 from popjax.inference import settings
+from popjax.inference.default.facts import swings_wildly
 from popjax.inference.default.plan import Cause, Facts, Fault, Sum, plan
 
 
@@ -129,3 +131,21 @@ def test_particles_come_first_where_a_gaussian_is_in_doubt_and_again_if_only_the
     assert (found[0].by_weights, found[0].exact, found[1].cheap) == (True, (BOOTSTRAP,), KALMAN)
     assert "it is wild" in found[0].reason
     assert sum(route.by_weights for route in found) == tries
+
+
+YEARS = np.arange(30)
+SERIES = {
+    "steady growth": (100 * 1.2**YEARS, False),
+    "steady decline": (np.round(300 * 0.8**YEARS), False),
+    "mild cycles": (100 * 2 ** np.sin(YEARS), False),
+    "one count": (np.array([7.0]), False),
+    "an outbreak": (np.round(80 * np.exp(-((YEARS - 15) ** 2) / 20)), True),
+    "growth with wide cycles": (100 * 1.1**YEARS * 5 ** np.sin(YEARS), True),
+    "a leap": (np.where(YEARS < 15, 10.0, 500.0), True),
+}
+
+
+@pytest.mark.parametrize("name", SERIES)
+def test_a_steady_trend_is_no_reason_to_give_up_gradients(name):
+    values, wild = SERIES[name]
+    assert swings_wildly(values) is wild

@@ -86,9 +86,9 @@ def run_until(
         crowded = chains * draws > _MOST_DRAWS or sum(x.size for x in jax.tree.leaves(kept)) > _MOST_NUMBERS
         if may_discard and crowded and chains * draws > 4 * max(ess, target_ess / 2) and draws >= 2 * CHUNK:
             kept, thin, draws = take(kept, np.s_[:, 1::2]), 2 * thin, draws // 2
-        most = 1.0  # until the chains mix, their ESS foretells nothing
-        if ess >= 8 * chains and chains * draws <= _MOST_DRAWS:
-            most = max(CHUNK / draws, 0.34) if costly else 3
+        most = 1.0  # an ESS foretells little, before the chains mix or after one heavy weight
+        if costly and ess >= 8 * chains and chains * draws <= _MOST_DRAWS:
+            most = max(CHUNK / draws, 0.34)
         # The least of many noisy estimates is too low, so a distant target is first approached. Near it, a margin
         # keeps runs from stopping on a lucky estimate.
         growth = np.clip((0.8 if target_ess > 2 * ess else 1.05) * target_ess / ess - 1, 0.1, most)

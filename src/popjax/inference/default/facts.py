@@ -63,9 +63,16 @@ def why_not_gaussian(problem: Problem) -> str:
         return ""
     if shape.later_scores > settings.MANY_DRAWS_FOR_A_CLASS * shape.size:
         return "each step has many draws"
-    swings = (np.quantile(values + 1, [0.05, 0.95]) for values in system.series() if len(values) and values.min() >= 0)
-    wild = any(high > settings.WILD_SWING * low for low, high in swings)
+    wild = any(swings_wildly(values) for values in system.series() if len(values) and values.min() >= 0)
     return "the data swing too widely for a Gaussian approximation" if wild else ""
+
+
+def swings_wildly(values: np.ndarray) -> bool:
+    """Whether a series' high values are far above its low ones, and steady growth or decline is not the main cause."""
+    logs, times = np.log1p(values, dtype=float), np.arange(len(values)) - (len(values) - 1) / 2
+    about_trend = logs - times * (times @ logs) / max(times @ times, 1)
+    whole, left = (np.ptp(np.quantile(x, [0.05, 0.95])) for x in (logs, about_trend))
+    return bool(min(whole, 2 * left) > math.log(settings.WILD_SWING))
 
 
 def _sums(problem: Problem, insists: bool) -> Iterator[Sum]:
