@@ -18,10 +18,10 @@ def test_a_stuck_chain_is_named_and_is_replaced_before_draws_are_kept():
     chains = warmed_up(problem, choices.differentiable(system, problem.example))
     frozen(chains)
     positions = chains.state.position.copy()
-    positions[3] = system.space.unconstrain({"sd": 25.0, "e": y})
+    positions[3] = system.space.unconstrain({"sd": 1e-6, "e": y})  # in the neck, where no step is small enough
     chains.state = chains.evaluate(positions)
     chains.forget()
     window = chains.run(16)
     assert np.flatnonzero(chains.stuck).tolist() == [3]
     assert "1 of the chains hardly moved" in " ".join(_from_figures(chains.figures()))
-    assert problem.params(frozen(chains, window).position)["sd"].max() < 2
+    assert problem.params(frozen(chains, window).position)["sd"].min() > 0.05
