@@ -42,12 +42,14 @@ def frozen(
                     break
                 window = concatenated([window, chains.run(CHUNK)], axis=1)
                 continue
-            retune(chains, concatenated([*earlier, window], axis=1), chains.info)
+            # A stuck chain's draws can lie so far out that they would spoil every fit to them, now and next time.
+            retune(chains, take(concatenated([*earlier, window], axis=1), ~stuck), chains.info)
             check()
+            earlier, seen, done = [take(window, np.s_[:, length // 2 :])], ess + seen / 2, done + 1
             if stuck.any():
                 chains.replace(stuck)
+                earlier = []
             chains.forget()
-            earlier, seen, done = [take(window, np.s_[:, length // 2 :])], ess + seen / 2, done + 1
             window = chains.run(min(CHUNK * (1 + done // 2), _LONGEST_WINDOW))
     return window
 
