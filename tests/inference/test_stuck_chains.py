@@ -24,5 +24,6 @@ def test_a_stuck_chain_is_named_and_is_replaced_before_draws_are_kept():
     window = chains.run(16)
     assert np.flatnonzero(chains.stuck).tolist() == [3]
     assert "1 of the chains hardly moved" in " ".join(_from_figures(chains.figures()))
-    # The posterior reaches down to zero, so the bound is just clear of the planted value.
-    assert problem.params(frozen(chains, window).position)["sd"].min() > 1e-5
+    kept = problem.params(frozen(chains, window).position)["sd"]
+    assert kept.max() < 2
+    assert kept.min() > 1e-5  # the posterior reaches down to zero, so this is just clear of the planted value
