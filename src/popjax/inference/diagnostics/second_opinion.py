@@ -93,7 +93,8 @@ def _beyond_the_draws(
     low, high = values.min(0) - values.std(0) / 2, values.max(0) + values.std(0) / 2
 
     def log_ratios(likelihood: Likelihood, shifts: np.ndarray) -> np.ndarray:
-        rows = rng.choice(len(positions), len(shifts))
+        # Copies of a draw lie side by side, so evenly spaced rows do not meet one twice.
+        rows = ((rng.random() + np.arange(len(shifts))) * len(positions) / len(shifts)).astype(int)
         before = positions[rows].astype(float)
         after = before + np.pad(shifts, [(0, 0), (0, before.shape[1] - shifts.shape[1])])
         found = problem.evaluate_in_time(likelihood, after)
@@ -110,7 +111,7 @@ def _beyond_the_draws(
         for suspect in np.argsort(-first)[:_SUSPECTS]:
             if first[suspect] > math.log(settings.MOST_MISSED) - 2:
                 ratios = np.sort(log_ratios(likelihood, np.tile(shifts[suspect], (_COMPARED, 1))))
-                # The largest is left out, so that no single lucky filter convicts.
+                # The largest is left out, so that no single odd draw or lucky filter convicts.
                 mass = special.logsumexp(ratios[:-1]) - math.log(len(ratios))
                 missed = max(missed, float(np.logaddexp(0, mass))) if mass > math.log(settings.MOST_MISSED) else missed
     return missed
