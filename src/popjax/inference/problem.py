@@ -11,7 +11,6 @@ import numpy as np
 from popjax.errors import InputError
 from popjax.execution.memory import check_memory
 from popjax.execution.runner import Results, Runner
-from popjax.inference import settings
 from popjax.inference.targets import Evaluated, ExactPosterior
 from popjax.likelihoods import choices
 from popjax.likelihoods.base import Cost, Likelihood
@@ -102,15 +101,14 @@ class Problem:
         self, likelihood: Likelihood, positions: np.ndarray, seeds: np.ndarray | None, paths: bool, least: int | None
     ) -> Evaluated:
         items = np.asarray(positions, jnp.result_type(float)), self.seeds(len(positions)) if seeds is None else seeds
-        # A small filter keeps its path regardless, since that costs less than compiling a second program.
-        posterior = self.posterior(likelihood, paths or self.filter_work(likelihood) < settings.COMPILING_WORK)
+        # Paths are drawn regardless. They add about an eighth to a filter, and a second program takes longer to compile.
         trim = (lambda found: found) if paths else Evaluated.without_path
-        found = self.runner.map(posterior, self.system, items, self.batch(likelihood), trim, least)
+        found = self.runner.map(self.posterior(likelihood), self.system, items, self.batch(likelihood), trim, least)
         self.seconds_each[likelihood] = self.runner.seconds / len(found.points)
         return in_float64(found)
 
-    def posterior(self, likelihood: Likelihood, with_path: bool = True) -> ExactPosterior:
-        return ExactPosterior(self.space, likelihood, self.cost(likelihood).compile_fast, with_path)
+    def posterior(self, likelihood: Likelihood) -> ExactPosterior:
+        return ExactPosterior(self.space, likelihood, self.cost(likelihood).compile_fast)
 
     def prepare(self, likelihood: Likelihood) -> None:
         """Have `evaluate(likelihood, ...)` compiled in the background."""

@@ -70,7 +70,6 @@ class ExactPosterior:
     space: ParameterSpace
     likelihood: Likelihood
     compile_fast: bool = True
-    with_path: bool = True
 
     def __call__(self, system: StateSpace, position: Array, seed: Array, scores: Array | None = None) -> Evaluated:
         point, latent = jnp.split(position, [self.space.size])
@@ -79,8 +78,7 @@ class ExactPosterior:
             scores, log_prior = latent, log_prior + _log_prior_of_scores(latent)
         value, status, extras = self.likelihood.estimate(seed, system, params, scores)
         value = jnp.where(jnp.isfinite(log_prior + value), value, -jnp.inf)
-        found = Evaluated(point, seed, log_prior, value, extras | {"status": status})
-        return found if self.with_path else found.without_path()
+        return Evaluated(point, seed, log_prior, value, extras | {"status": status})
 
 
 @dataclass(frozen=True)
