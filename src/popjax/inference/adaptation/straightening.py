@@ -1,5 +1,9 @@
 """Find a curved ridge in the chains' draws, and the bend that straightens it."""
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from popjax.inference import settings
@@ -15,6 +19,25 @@ _WORTH_A_TRIAL = 0.06
 _TRIED, _FEWEST_DRAWS, _MOST_DRAWS = 2, 150, 1000
 
 
+class _Trial(NamedTuple):
+    """A bend, the metric of the draws that it has straightened, and those draws where the metric leaves them widest."""
+
+    drivers: list[int]
+    bend: Bend
+    metric: Metric
+    widest: np.ndarray
+
+    @staticmethod
+    def of(drivers: list[int], bend: Bend, straight: HamiltonianState, rank: int) -> "_Trial":
+        metric = estimate_metric(straight.position, straight.gradient, rank)
+        return _Trial(drivers, bend, metric, along_the_misfit(metric, straight.position, straight.gradient))
+
+    @property
+    def misfit(self) -> float:
+        """A soft maximum of the variances, which is 1 for a normal law. A trajectory's length grows in step with it."""
+        return float((self.widest.var(0) ** 4).mean() ** 0.25)
+
+
 def fit_straightening(space: ParameterSpace, draws: HamiltonianState, span: int) -> Straightening:
     """The coordinates in which these (draws, size) are nearest to normal. The bend covers the first `span`."""
     centring = fit_centring(space, draws)
@@ -26,35 +49,28 @@ def fit_bend(draws: HamiltonianState, span: int, parameters: int) -> Bend:
 
     It moves the first `span` coordinates. Its drivers are among the first `parameters`, and are added one at a time.
     """
-    count, best, rank = len(draws.position), Bend.none(span), rank_for(parameters, span)
+    count = len(draws.position)
     if count < _FEWEST_DRAWS:
-        return best
+        return Bend.none(span)
     draws = take(draws, np.linspace(0, count - 1, min(count, _MOST_DRAWS)).astype(int))
     draws = HamiltonianState(draws.position[:, :span].astype(float), None, draws.gradient[:, :span].astype(float))
-    metric, widest = _shape(draws, rank)
-    unbent = _misfit(widest)
-    if not (unbent > settings.CURVED and draws.position.std(0).all()):
-        return best
-    drivers: list[int] = []
-    while len(drivers) < DRIVERS and (promising := _promising(draws.position[:, :parameters], drivers, widest)):
-        bends = {j: _regressed(draws, [*drivers, j], metric) for j in promising}
-        shapes = {j: _shape(bend.straightened(draws), rank) for j, bend in bends.items()}
-        j = min(shapes, key=lambda j: _misfit(shapes[j][1]))
-        if _misfit(shapes[j][1]) * settings.WORTH_A_DRIVER > _misfit(widest):
+    best = unbent = _Trial.of([], Bend.none(span), draws, rank_for(parameters, span))
+    if not (unbent.misfit > settings.CURVED and draws.position.std(0).all()):
+        return unbent.bend
+    candidates = draws.position[:, :parameters]
+    while len(best.drivers) < DRIVERS and (promising := _promising(candidates, best.drivers, best.widest)):
+        with ThreadPoolExecutor(len(promising)) as pool:
+            trial = min(pool.map(partial(_with_driver, draws, best), promising), key=lambda each: each.misfit)
+        if trial.misfit * settings.WORTH_A_DRIVER > best.misfit:
             break
-        drivers, best, (metric, widest) = [*drivers, j], bends[j], shapes[j]
-    return best if _misfit(widest) * settings.WORTH_A_BEND < unbent else Bend.none(span)
+        best = trial
+    return best.bend if best.misfit * settings.WORTH_A_BEND < unbent.misfit else unbent.bend
 
 
-def _shape(draws: HamiltonianState, rank: int) -> tuple[Metric, np.ndarray]:
-    """The draws' metric, and the draws along the few directions in which it leaves them widest."""
-    metric = estimate_metric(draws.position, draws.gradient, rank)
-    return metric, along_the_misfit(metric, draws.position, draws.gradient)
-
-
-def _misfit(widest: np.ndarray) -> float:
-    """A soft maximum of the variances, which is 1 for a normal law. A trajectory's length grows in step with it."""
-    return float((widest.var(0) ** 4).mean() ** 0.25)
+def _with_driver(draws: HamiltonianState, earlier: _Trial, driver: int) -> _Trial:
+    drivers = [*earlier.drivers, driver]
+    bend = _regressed(draws, drivers, earlier.metric)
+    return _Trial.of(drivers, bend, bend.straightened(draws), len(earlier.metric.stretches))
 
 
 def _terms(points: np.ndarray, drivers: list[int]) -> np.ndarray:
