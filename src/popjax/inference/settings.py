@@ -43,10 +43,11 @@ gradient's, since a fit by gradients is then quicker. They always give way above
 # Adaptation.
 
 ACCEPTANCE = 0.8
-"""The mean chance of acceptance that step sizes are tuned to, unless trajectories diverge."""
+"""The mean chance of acceptance that step sizes are tuned to, unless trajectories are unstable."""
 
-FEW_DIVERGENT = 0.005
-"""Above this share of divergent trajectories, the step is shortened, as `funnel` needs."""
+FEW_UNSTABLE = 0.005
+"""Above this share of unstable trajectories, the step is shortened. Otherwise a chain that gets into the place where
+they fail stays there for hundreds of draws, as in the neck of `funnel` and in the long tail of a bat's survival SD."""
 
 STUCK = 0.2
 """A chain that moves less than this share as often as the median one is stuck, as in the neck of the black grouse's
@@ -109,6 +110,9 @@ ROUND_WORK = 5e7
 
 TEMPERING_ESS, FITTED_ESS = 10, 40
 """The effective draws for each parameter that tempering keeps, and ends with. Fewer lose the ridge of `measles`."""
+
+WEIGHED_PER_USEFUL, WEIGHED_PER_COSTLY_USEFUL = 0.6, 3.3
+"""Draws are thinned until so many are left for each that says something new. Costly ones are seldom worth dropping."""
 
 MOST_WEIGHED = 60
 """The most draws that are weighted for each effective one."""

@@ -35,7 +35,7 @@ def frozen(
             runner.progress("Tuning chains", done / (done + 2))
             ess, length = least_ess(chains.problem, window.position), window.log_density.shape[1]
             mixing = ess >= settings.GOOD_MIXING * window.log_density.size or seen >= settings.TUNED_ESS
-            steady = chains.info.divergent.mean() <= 2 * settings.FEW_DIVERGENT or done >= _MOST_SHORTENINGS
+            steady = chains.info.unstable.mean() <= 2 * settings.FEW_UNSTABLE or done >= _MOST_SHORTENINGS
             stuck = chains.stuck
             if mixing and steady and not stuck.any():
                 if max(ess, seen) >= settings.TUNED_ESS:
@@ -69,7 +69,7 @@ def retune(
     sds = (x.std(0).max() for x in (white, white @ metric.axes, along_the_misfit(metric, points, gradients)))
     duration = settings.QUARTER_TURN * max(1.0, *sds)
     if info is not None:
-        if info.divergent.mean() > settings.FEW_DIVERGENT:
+        if info.unstable.mean() > settings.FEW_UNSTABLE:
             chains.acceptance = min((1 + chains.acceptance) / 2, 0.975)
         # For a normal law, the chance of acceptance is 2 Phi(-c step^2).
         measured = np.clip(info.mean_acceptance.mean(), 0.01, 0.995)

@@ -116,6 +116,7 @@ class Info(NamedTuple):
     mean_acceptance: Any = 0.0
     divergent: Any = 0.0
     invalid: Any = 0.0
+    unstable: Any = 0.0
     jumped: Any = 0.0
     work: Any = 0.0
 

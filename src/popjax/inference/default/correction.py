@@ -86,7 +86,7 @@ class Correction:
             )
             self.decisions += reasons
             turns = max(math.ceil(weighting.enough_for_a_trial(problem) / chains.count), FEWEST_DRAWS)
-            trial = weighting.weigh(chains, exact, take(window, np.s_[:, :: -max(CHUNK // turns, 1)]))
+            trial = weighting.weigh(chains, exact, take(window, np.s_[:, :: max(CHUNK // turns, 1)]))
         self._leave(faults.trial_fault(chains, exact, trial, self.route))
         if fault := faults.edge_fault(faults.beyond_an_edge(chains, exact, trial)):
             self._leave(fault)
@@ -94,7 +94,8 @@ class Correction:
         first = frozen(chains, window, lambda: self._leave(faults.too_slow(chains, self.route)))
         if trial.efficiency < settings.POOR_EFFICIENCY and trial.spread <= 2 * settings.TRUSTED_SPREAD:
             with self.budget.portion(settings.TRIAL_SHARE):
-                trial = weighting.enough_for_a_trend(chains, exact, trial)
+                first = weighting.enough_for_a_trend(chains, first)
+                trial = weighting.weigh(chains, exact, take(first, np.s_[:, ::2]))
         if not self.budget.ran_out and (tilt := weighting.tilt_towards(trial)):
             self.decisions.append(
                 f"{trial.efficiency:.0%} of a trial's weighted draws were effective, and the chains were tilted "
@@ -168,6 +169,7 @@ def _without_near_copies(draws: HamiltonianState, useful: float, costly: bool) -
     """
     chains, count = draws.log_density.shape
     fewest = np.clip(_FEWEST_WEIGHED // chains, FEWEST_DRAWS, CHUNK)
-    every = max(int(min((0.3 if costly else 1.6) * draws.log_density.size / useful, count / fewest)), 1)
+    wanted = useful * (settings.WEIGHED_PER_COSTLY_USEFUL if costly else settings.WEIGHED_PER_USEFUL)
+    every = max(int(min(draws.log_density.size / wanted, count / fewest)), 1)
     rows = np.arange(count - 1, -1, -every)[: count // every // 4 * 4][::-1]
     return take(draws, np.s_[:, rows]), every

@@ -158,15 +158,14 @@ def enough_for_a_trial(problem: Problem) -> int:
     return min(max(4 * problem.space.size, _FEWEST_TRIED), _MOST_TRIED)
 
 
-def enough_for_a_trend(chains: GradientChains, exact: Likelihood, draws: Weighted) -> Weighted:
-    """More weighted draws, until there are `enough_for_a_trial`."""
-    runner, wanted = chains.problem.runner, enough_for_a_trial(chains.problem)
-    parts, size = [draws], draws.log_weights.size
-    for done in range(size, wanted, CHUNK * chains.count):
+def enough_for_a_trend(chains: GradientChains, draws: HamiltonianState) -> HamiltonianState:
+    """These (chains, draws, ...) and more, until every second one makes `enough_for_a_trial`."""
+    runner, wanted, parts = chains.problem.runner, 2 * enough_for_a_trial(chains.problem), [draws]
+    for done in range(draws.log_density.size, wanted, CHUNK * chains.count):
         runner.progress("Learning how the cheap posterior errs", done / wanted)
         if runner.budget.is_spent():
             break
-        parts.append(weigh(chains, exact, chains.run(CHUNK, 2)))
+        parts.append(chains.run(CHUNK))
     return concatenated(parts, axis=1)
 
 

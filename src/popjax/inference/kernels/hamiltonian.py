@@ -12,7 +12,7 @@ from popjax.inference.kernels.base import Kernel, exponential, normals, select
 from popjax.inference.kernels.proposals import Metric
 from popjax.random.numerics import anywhere
 
-_DIVERGENT = 1000.0
+_UNSTABLE, _DIVERGENT = 20.0, 1000.0
 
 
 class HamiltonianState(NamedTuple):
@@ -31,12 +31,14 @@ class HamiltonianInfo(NamedTuple):
         mean_acceptance: the mean chance of acceptance along it, where the density is finite. Tune the step by this.
         divergent: whether the energy rose by over 1,000 on the way.
         invalid: whether the trajectory ended where the density is zero or NaN, which is a rejection.
+        unstable: whether the energy rose by over 20 on the way, as it does only where the step is too long for a place.
     """
 
     accepted: Any = 0.0
     mean_acceptance: Any = 0.0
     divergent: Any = 0.0
     invalid: Any = 0.0
+    unstable: Any = 0.0
 
     @property
     def accuracy(self) -> Any:
@@ -122,15 +124,15 @@ def leapfrog_kernel(
             now = halfway + half * force
             error = energy_error(origin, here, white, now)
             finite = (index > 0) & (here.log_density > -jnp.inf)
-            seen = jnp.stack([jnp.exp(-jnp.maximum(error, 0)), 1.0, ~(error < _DIVERGENT)])
+            seen = jnp.stack([jnp.exp(-jnp.maximum(error, 0)), 1.0, ~(error < _UNSTABLE), ~(error < _DIVERGENT)])
             tally = path.tally + jnp.where(finite, jnp.nan_to_num(seen), 0.0)
             return _Path(origin, here, white, now, force, error, tally)
 
-        start = _Path(state, state, first_white, momentum, force_at(state, first_white), jnp.zeros(()), jnp.zeros(3))
+        start = _Path(state, state, first_white, momentum, force_at(state, first_white), jnp.zeros(()), jnp.zeros(4))
         path = lax.fori_loop(jnp.where(anywhere(jnp.isnan(state.gradient[0])), 0, 1), num_steps + 1, leapfrog, start)
-        accepted, (chances, finite, diverged) = path.error < margin, path.tally
+        accepted, (chances, finite, unstable, diverged) = path.error < margin, path.tally
         invalid = (path.here.log_density == -jnp.inf) & (diverged == 0)
-        info = HamiltonianInfo(accepted, chances / jnp.maximum(finite, 1), diverged > 0, invalid)
+        info = HamiltonianInfo(accepted, chances / jnp.maximum(finite, 1), diverged > 0, invalid, unstable > 0)
         return select(accepted, path.here, path.origin), info
 
     return Kernel(init, step)
@@ -145,4 +147,4 @@ class _Path(NamedTuple):
     force: Array
     error: Array
     tally: Array
-    """Over the steps with a finite density: the sum of their chances of acceptance, their number, and the divergent."""
+    """Sums over the steps of finite density: of the chance of acceptance, of 1, and of being unstable or divergent."""
