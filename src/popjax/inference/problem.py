@@ -101,7 +101,7 @@ class Problem:
         self, likelihood: Likelihood, positions: np.ndarray, seeds: np.ndarray | None, paths: bool, least: int | None
     ) -> Evaluated:
         items = np.asarray(positions, jnp.result_type(float)), self.seeds(len(positions)) if seeds is None else seeds
-        # Paths are drawn regardless. They add about an eighth to a filter, and a second program takes longer to compile.
+        # Paths are always drawn. They add an eighth to a filter, which is less than compiling a second program.
         trim = (lambda found: found) if paths else Evaluated.without_path
         found = self.runner.map(self.posterior(likelihood), self.system, items, self.batch(likelihood), trim, least)
         self.seconds_each[likelihood] = self.runner.seconds / len(found.points)
