@@ -42,8 +42,8 @@ gradient's, since a fit by gradients is then quicker. They always give way above
 
 # Adaptation.
 
-ACCEPTANCE = 0.8
-"""The mean chance of acceptance that step sizes are tuned to, unless trajectories are unstable."""
+ACCEPTANCE, MOST_ACCEPTANCE = 0.8, 0.975
+"""The mean chance of acceptance that step sizes are tuned to, and the highest that unstable trajectories call for."""
 
 FEW_UNSTABLE = 0.005
 """Above this share of unstable trajectories, the step is shortened. Otherwise a chain that gets into the place where
@@ -148,8 +148,9 @@ WORST_ERROR = 0.6
 
 # The evidence.
 
-EVIDENCE_ERROR = 0.1
-"""Where a direct bridge has a larger error, as with the thousands of scores of 40 regions, annealing is tried."""
+EVIDENCE_ERROR = 0.15
+"""Where a direct bridge has a larger error, as with the thousands of scores of 40 regions, annealing is tried. It
+seldom does better than this, as on the seals."""
 
 ANNEALING_EFFORT = 0.3
 """The gradients that it may take, as a share of those that the fit has taken."""

@@ -70,7 +70,7 @@ def retune(
     duration = settings.QUARTER_TURN * max(1.0, *sds)
     if info is not None:
         if info.unstable.mean() > settings.FEW_UNSTABLE:
-            chains.acceptance = min((1 + chains.acceptance) / 2, 0.975)
+            chains.acceptance = min((1 + chains.acceptance) / 2, settings.MOST_ACCEPTANCE)
         # For a normal law, the chance of acceptance is 2 Phi(-c step^2).
         measured = np.clip(info.mean_acceptance.mean(), 0.01, 0.995)
         step *= np.clip(special.ndtri(chains.acceptance / 2) / special.ndtri(measured / 2), 0.1, 3) ** 0.4
