@@ -93,7 +93,8 @@ SETTLED_ESS = 300
 # Correction.
 
 FILTER_VARIANCE = 0.4
-"""The variance of a filter's log likelihood that gives the most effective weighted draws for their cost."""
+"""The variance of a filter's log likelihood that gives the most effective weighted draws for their cost, after the
+shortest trajectories. The best falls as the root of their length, to a third of this for the bats."""
 
 LONG_RUN, NOISIEST_SHARE = 2000, 0.125
 """From this target ESS up, a run is sure to meet the heaviest weights. So this share of its draws, where the filter is
@@ -152,8 +153,8 @@ EVIDENCE_ERROR = 0.15
 """Where a direct bridge has a larger error, as with the thousands of scores of 40 regions, annealing is tried. It
 seldom does better than this, as on the seals."""
 
-ANNEALING_EFFORT = 0.3
-"""The gradients that it may take, as a share of those that the fit has taken."""
+ANNEALING_EFFORT = 0.3, 0.6
+"""The gradients that it takes, as a share of the fit's: as a rule, and at most, for a gap as wide as the bats'."""
 
 # The check.
 

@@ -82,7 +82,7 @@ class Correction:
             window = chains.run(CHUNK)
             points, log_densities, _ = end_to_end(window)
             exact, reasons = least_noisy(
-                problem, self.route.exact, points, settings.FILTER_VARIANCE, self.fixed, log_densities
+                problem, self.route.exact, points, _best_noise(chains), self.fixed, log_densities
             )
             self.decisions += reasons
             turns = max(math.ceil(weighting.enough_for_a_trial(problem) / chains.count), FEWEST_DRAWS)
@@ -159,6 +159,11 @@ class Correction:
         if few:
             return by_particle_mcmc(walking_chains(problem, exact, points, count), self.target_ess)
         return by_particle_mcmc(screened_chains(self.chains, exact, points, count), self.target_ess)
+
+
+def _best_noise(chains: GradientChains) -> float:
+    """The variance that a filter should have. The more that a draw costs, the less of it should be lost to noise."""
+    return settings.FILTER_VARIANCE * math.sqrt(min(settings.FEWEST_LEAPFROG_STEPS / chains.tuning.num_steps, 1))
 
 
 def _without_near_copies(draws: HamiltonianState, useful: float, costly: bool) -> tuple[HamiltonianState, int]:

@@ -20,7 +20,7 @@ from popjax.inference.targets import end_to_end, log_constant, take
 
 _NUMBERS_AT_ONCE, _ENOUGH_DRAWS = 2**22, 6000
 _PILOT, _WIDEST_DIRECT_GAP = 64, 25
-_FEWEST_RUNS, _MOST_RUNS, _MOST_GAP_IN_A_STEP = 48, 512, 4
+_FEWEST_RUNS, _MOST_RUNS, _MOST_GAP_IN_A_STEP = 48, 512, 2
 _LEAST_OVERLAP = 8
 """Annealed runs are independent and their log weights are nearly normal, so fewer suffice than of plain draws."""
 
@@ -106,7 +106,8 @@ def _annealed(chains: GradientChains, law: BentNormal, draws: HamiltonianState, 
         gap: how far the log ratios at the two laws' draws lie apart. The steps that are needed grow with it.
     """
     problem, num_steps = chains.problem, min(chains.tuning.num_steps, settings.QUARTER_TURN / chains.step_sizes[0])
-    wanted = settings.ANNEALING_EFFORT * chains.gradients
+    needed = 2 * _FEWEST_RUNS * gap * (num_steps + 1)  # for a step across each unit of the gap, both ways
+    wanted = np.clip(needed, *np.multiply(settings.ANNEALING_EFFORT, chains.gradients))
     trajectories = problem.runner.budget.affordable(wanted, chains.seconds_each) / (num_steps + 1) / 2
     count = problem.runner.filling(int(np.clip(trajectories / (2 * gap), _FEWEST_RUNS, _MOST_RUNS)), chains.count)
     count = min(count, len(draws.position))
