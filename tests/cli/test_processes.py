@@ -13,6 +13,7 @@ import pytest
 
 import popjax as pj
 from popjax.cli import cluster
+from popjax.cli.app import _unwind
 from tests import enumerated
 
 FIT = ["fit", enumerated.FILE, "--filter", "bootstrap", "--particles", 64]
@@ -178,3 +179,15 @@ def test_the_tasks_of_an_srun_can_stay_apart(run, monkeypatch):
     monkeypatch.setattr(cluster, "join", None)
     status, printed, _ = run("devices")
     assert (status, "in 1 process" in printed, "C twins: " in printed) == (0, True, True)
+
+
+def test_a_second_sigterm_does_not_break_into_the_way_out():
+    """`timeout` and schedulers may signal both a process and its group."""
+    earlier = signal.signal(signal.SIGTERM, _unwind)
+    try:
+        with pytest.raises(SystemExit) as first:
+            signal.raise_signal(signal.SIGTERM)
+        signal.raise_signal(signal.SIGTERM)
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+    assert first.value.code == 128 + signal.SIGTERM

@@ -40,9 +40,14 @@ for command in (
     app.command()(command)
 
 
+def _unwind(number: int, frame: object) -> None:
+    """Leave as after Ctrl-C, so that the checkpoint is flushed. A second signal could hang that, so is ignored."""
+    signal.signal(number, lambda *_: None)
+    sys.exit(128 + number)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
-    # A scheduler's SIGTERM unwinds like Ctrl-C, so that the checkpoint is flushed on the way out.
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    signal.signal(signal.SIGTERM, _unwind)  # as a scheduler sends
     # Importing and tracing make millions of small objects. Sweeping them less often saves a fifth of their time.
     gc.freeze()
     gc.set_threshold(100_000)
