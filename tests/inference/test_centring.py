@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from popjax.inference.adaptation.centring import fit_centring, no_centring
+from popjax.inference.adaptation.centring import _evidence_on, fit_centring, no_centring
 from popjax.inference.kernels.hamiltonian import HamiltonianState
 from popjax.model.parameters.priors import Prior
 from popjax.model.parameters.space import ParameterSpace
@@ -64,3 +64,13 @@ def test_the_map_carries_densities_and_gradients_both_ways(draws):
 
 def test_a_model_with_no_random_effects_has_no_centring():
     assert no_centring(ParameterSpace({"a": "Normal(0, 1)", "b": "Uniform(0, exp(a))"})) is None
+
+
+def test_coefficients_that_the_data_pin_only_together_are_centred_less():
+    rng, size = np.random.default_rng(0), 20
+    precision = np.eye(size) + 99 * np.ones((size, size))  # only their sum is seen
+    effects = rng.multivariate_normal(np.zeros(size), np.linalg.inv(precision), 4000)
+    in_a_basis = np.arange(size) < size // 2
+    informations, _ = _evidence_on(effects, -effects @ precision, np.ones((len(effects), 1)), in_a_basis)
+    marginal = 1 / np.linalg.inv(precision)[0, 0]
+    np.testing.assert_allclose(1 + informations, np.where(in_a_basis, (100 * marginal) ** 0.5, 100), rtol=0.1)

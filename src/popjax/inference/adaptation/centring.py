@@ -28,7 +28,7 @@ def fit_centring(space: ParameterSpace, draws: HamiltonianState) -> Centring | N
     members = _find_sds(space, points[:: -(-len(points) // _MOST_FOR_SDS)], centring)
     for slot, (cells, sd) in enumerate(zip(members, centring.given_sds(points).sds.T, strict=False)):
         centring.informations[slot, cells], centring.pulls[slot, cells] = _evidence_on(
-            points[:, cells], gradients[:, cells], sd[:, None]
+            points[:, cells], gradients[:, cells], sd[:, None], space.in_a_basis[cells]
         )
     return centring
 
@@ -49,8 +49,22 @@ def _find_sds(space: ParameterSpace, points: np.ndarray, centring: Centring) -> 
     return [cells[owners == owner] for owner in chosen]
 
 
-def _evidence_on(effects: np.ndarray, gradients: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each effect's information and pull. Its gradient has a mean of zero, and its precision as a mean square."""
+def _evidence_on(
+    effects: np.ndarray, gradients: np.ndarray, sd: np.ndarray, in_a_basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each effect's information and pull. Its gradient has a mean of zero, and its precision as a mean square.
+
+    That is its precision given the others. The data pin just a few combinations of the coefficients of a basis, so
+    there it overstates what they say, and the SD would hardly move. Its geometric mean with the marginal one serves.
+    """
     mean_square = (sd**2).mean()
-    informations = np.maximum((gradients**2).mean(0) - 1, 0) / mean_square
-    return informations, (sd * (gradients + effects * (1 + informations * sd**2))).mean(0) / mean_square
+
+    def evidence(precisions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        informations = np.maximum(precisions - 1, 0) / mean_square
+        return informations, (sd * (gradients + effects * (1 + informations * sd**2))).mean(0) / mean_square
+
+    conditional = (gradients**2).mean(0)
+    informations, pulls = evidence(conditional)
+    given_sd = 1 + informations * sd**2
+    excess = ((effects - pulls * sd / given_sd) ** 2 * given_sd).mean(0)
+    return evidence(conditional / np.sqrt(np.where(in_a_basis, np.maximum(excess, 1), 1)))

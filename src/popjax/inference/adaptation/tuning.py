@@ -26,9 +26,9 @@ def frozen(
     """The first draws to keep, as (chains, draws, ...). The tuning that made them is not changed again.
 
     A window grows at one tuning while it mixes well. If it does not, its draws serve to retune, and are dropped.
-    `check` is called after each change, and may raise.
+    That ends once the longest window is no better than the one before. `check` is called after each change, and may raise.
     """
-    runner, earlier, seen, done = chains.problem.runner, list[HamiltonianState](), 0.0, 0
+    runner, earlier, seen, last, done = chains.problem.runner, list[HamiltonianState](), 0.0, 0.0, 0
     with runner.budget.portion(settings.TUNING_SHARE):
         window = window or chains.run(CHUNK)
         while chains.spent() < 0.5 and done < settings.MOST_WINDOWS and not runner.budget.is_spent():
@@ -37,15 +37,16 @@ def frozen(
             mixing = ess >= settings.GOOD_MIXING * window.log_density.size or seen >= settings.TUNED_ESS
             steady = chains.info.unstable.mean() <= 2 * settings.FEW_UNSTABLE or done >= _MOST_SHORTENINGS
             stuck = chains.stuck
-            if mixing and steady and not stuck.any():
-                if max(ess, seen) >= settings.TUNED_ESS:
+            no_better = length >= _LONGEST_WINDOW and ess <= last
+            if (mixing or no_better) and steady and not stuck.any():
+                if no_better or max(ess, seen) >= settings.TUNED_ESS:
                     break
                 window = concatenated([window, chains.run(CHUNK)], axis=1)
                 continue
             # A stuck chain's draws can lie so far out that they would spoil every fit to them, now and next time.
             retune(chains, take(concatenated([*earlier, window], axis=1), ~stuck), chains.info)
             check()
-            earlier, seen, done = [take(window, np.s_[:, length // 2 :])], ess + seen / 2, done + 1
+            earlier, seen, last, done = [take(window, np.s_[:, length // 2 :])], ess + seen / 2, ess, done + 1
             if stuck.any():
                 chains.replace(stuck)
                 earlier = []

@@ -348,6 +348,13 @@ class ParameterSpace:
         normal = (dist.Normal, Autoregressive, Field)
         return [name for name, p in self.parameters.items() if p.hierarchical and self._families[name] in normal]
 
+    @property
+    def in_a_basis(self) -> np.ndarray:
+        """For each coordinate, whether it is one of a few that make many values, as a spline's coefficients do."""
+        sizes = {name: math.prod(shape) for name, shape in self._free_shapes.items()}
+        fewer = [size < math.prod(self.parameters[name].shape) for name, size in sizes.items()]
+        return np.repeat(fewer, list(sizes.values()))
+
     def log_sds_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the `effects`' coordinates; and at each point, the log of how far each moves its value."""
         positions, logs = self.split(np.arange(self.size)), []
