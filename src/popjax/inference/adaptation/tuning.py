@@ -26,7 +26,8 @@ def frozen(
     """The first draws to keep, as (chains, draws, ...). The tuning that made them is not changed again.
 
     A window grows at one tuning while it mixes well. If it does not, its draws serve to retune, and are dropped.
-    That ends once the longest window is no better than the one before. `check` is called after each change, and may raise.
+    That ends once the longest window is no better than the one before.
+    `check` is called after each change, and may raise.
     """
     runner, earlier, seen, last, done = chains.problem.runner, list[HamiltonianState](), 0.0, 0.0, 0
     with runner.budget.portion(settings.TUNING_SHARE):
