@@ -15,7 +15,7 @@ from popjax.likelihoods import choices
 from popjax.likelihoods.base import Likelihood
 from popjax.likelihoods.particle.filter import MOST_PARTICLES
 
-_POINTS, _REPEATS = 32, 8
+_POINTS, _REPEATS, _USUAL_GROWTH = 32, 8, 16
 _MOST_TELLING = 6.0
 """A larger variance is that of a collapsed filter, and does not say how many particles it needs."""
 _POINTS_FOR_A_TREND = 1024
@@ -93,8 +93,8 @@ def noisiest(problem: Problem, likelihood: Likelihood, points: np.ndarray) -> Re
 
 
 def growth(variance: float, aim: float) -> int:
-    """The power of two by which to refine."""
-    return 2 ** math.ceil(math.log2(max(min(variance, _MOST_TELLING) / aim, 1)))
+    """The power of two by which to refine. Each size compiles anew, so the steps are long."""
+    return 2 ** math.ceil(math.log2(np.clip(variance / aim, 1, max(_MOST_TELLING / aim, _USUAL_GROWTH))))
 
 
 def least_noisy(
